@@ -1,0 +1,248 @@
+"""Conversion and validation of everything that users pass in.
+
+A bad concrete value raises. A traced value cannot, so it becomes NaN where it breaks its rule.
+"""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+ArrayLike: TypeAlias = Any
+"""A number, a nested list or tuple, or a NumPy, JAX or pandas array."""
+PyTree: TypeAlias = Any
+
+MAX_BYTES = 2**32
+"""The most memory that a history or a set of dense Jacobians may take."""
+
+
+class Rule(NamedTuple):
+    """A condition on a parameter. `holds` uses operators alone, to serve both NumPy and JAX."""
+
+    holds: Callable[[Any], Any]
+    wanted: str
+    ndim: int | None = None
+    """0 for one number, 1 for a vector, None for any shape."""
+
+    def scalar(self) -> "Rule":
+        return self._replace(ndim=0)
+
+
+def _ordered(sign: int, finite: bool) -> Callable[[Any], Any]:
+    def holds(w: Any) -> Any:
+        ordered = (sign * w[..., 1:] >= sign * w[..., :-1]).all(-1, keepdims=True)
+        inside = (w >= 0) & (w < np.inf) if finite else w >= 0
+        return ordered & inside.all(-1, keepdims=True)
+
+    return holds
+
+
+THRESHOLD = Rule(lambda v: v >= 0, "zero or more (inf is allowed)")
+NONNEGATIVE = Rule(lambda v: (v >= 0) & (v < np.inf), "finite and zero or more")
+POSITIVE = Rule(lambda v: (v > 0) & (v < np.inf), "finite and above zero")
+FRACTION = Rule(lambda v: (v > 0) & (v < 1), "strictly between 0 and 1")
+COUNT = Rule(lambda v: (v >= 0) & (v < np.inf) & (v == v.round()), "a whole number, 0 or more", 0)
+DECIBELS = Rule(lambda v: v > -np.inf, "a number of decibels (inf for no noise)", 0)
+NONDECREASING = Rule(
+    _ordered(1, finite=False),
+    "nonnegative and nondecreasing, so that the largest magnitude gets the smallest weight "
+    "(for the opposite order, use SLOPE)",
+    1,
+)
+NONINCREASING = Rule(
+    _ordered(-1, finite=True),
+    "finite, nonnegative and nonincreasing (for the opposite order, use ROWL)",
+    1,
+)
+
+
+def is_traced(*trees: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def show(value: Any) -> str:
+    """A short rendering of a value, for error messages."""
+    if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
+        return np.array2string(np.asarray(value), threshold=8, separator=", ")
+    text = repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def _floating(value: ArrayLike, name: str) -> Any:
+    """`value` as an inexact JAX or NumPy array. Concrete host data stays on the host."""
+    if isinstance(value, list | tuple) and is_traced(value):
+        value = jnp.asarray(value)
+    if hasattr(value, "todense"):
+        raise TypeError(
+            f"{name} is a sparse matrix ({type(value).__name__}); pass {name}.todense(), "
+            "or give LeastSquares a function that multiplies by it."
+        )
+    try:
+        array = value if isinstance(value, jax.Array) else np.asarray(value)
+        if array.dtype == object and value is not None:
+            kinds = {type(v) for v in np.ravel(array)}
+            if not any(issubclass(kind, str | bytes) for kind in kinds):
+                array = array.astype(complex if complex in kinds else float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be a rectangular array of numbers with none missing, got {show(value)}."
+        ) from error
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
+        if not (jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool):
+            raise TypeError(f"{name} must be a number or an array of numbers, got {show(value)}.")
+        array = array.astype(float)
+    if isinstance(value, np.ma.MaskedArray):
+        array = np.where(np.ma.getmaskarray(value), np.nan, array)
+    return array
+
+
+def as_array(value: ArrayLike, name: str, min_ndim: int = 0) -> Array:
+    """Data as a JAX array: integers become floats, floats keep their dtype, masked entries NaN."""
+    array = jnp.asarray(_floating(value, name))
+    if array.ndim < min_ndim:
+        raise ValueError(
+            f"{name} must have at least {min_ndim} dimension(s), got shape {array.shape}; "
+            "add the missing axis."
+        )
+    return array.astype(array.dtype)  # Drops the weak type, which a loop's carry would trip on.
+
+
+def as_tree(value: PyTree, name: str) -> PyTree:
+    """A pytree of arrays. A list or tuple of plain numbers, however nested, is one array."""
+
+    def is_array(node: Any) -> bool:
+        leaves = jax.tree.leaves(node)
+        plain = all(isinstance(leaf, numbers.Number) for leaf in leaves)
+        return type(node) in (list, tuple) and bool(leaves) and plain
+
+    return jax.tree.map(lambda leaf: as_array(leaf, name), value, is_leaf=is_array)
+
+
+def working_dtype(*dtypes: DTypeLike) -> np.dtype:
+    """The dtype to compute in: the common one, and at least single precision."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(jnp.float32, *dtypes)
+
+
+def real_dtype(dtype: DTypeLike) -> np.dtype:
+    return jnp.finfo(dtype).dtype
+
+
+def widen(x: Array) -> Array:
+    return x.astype(working_dtype(x.dtype))
+
+
+def checked(value: ArrayLike, name: str, rule: Rule) -> Any:
+    """A real parameter, validated if it is concrete: a float, or a NumPy or JAX array."""
+    array = _floating(value, name)
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} must be real, got {show(value)}; pass its magnitude.")
+    if rule.ndim == 0 and array.ndim:
+        raise ValueError(
+            f"{name} must be one number, got shape {array.shape}; use jax.vmap for several."
+        )
+    if rule.ndim == 1 and not array.ndim:
+        raise ValueError(f"{name} must hold one number for each entry, got {show(value)}.")
+    if not is_traced(array) and not np.all(rule.holds(np.asarray(array, float))):
+        raise ValueError(f"{name} must be {rule.wanted}, got {show(array)}.")
+    if isinstance(array, jax.Array):
+        return array
+    return array.astype(float) if array.ndim else float(array)
+
+
+def parameter(value: ArrayLike, name: str, rule: Rule, dtype: DTypeLike) -> Array:
+    """A validated parameter as a real array that can be combined with data of `dtype`."""
+    value = checked(value, name, rule)
+    with np.errstate(over="ignore"):
+        array = jnp.asarray(value, real_dtype(working_dtype(dtype))).astype(
+            real_dtype(working_dtype(dtype))
+        )
+    return nan_unless(rule.holds(array), array) if is_traced(value) else array
+
+
+def nan_unless(condition: Array, x: Array) -> Array:
+    """`x` where the condition holds, NaN elsewhere."""
+    return jnp.where(jnp.broadcast_to(condition, x.shape), x, jnp.nan)
+
+
+def at_most(low: ArrayLike, high: ArrayLike, names: tuple[str, str], remedy: str) -> Any:
+    """Whether low <= high, for the caller to turn into NaN. Raises if that is known to fail."""
+    low, high = _floating(low, names[0]), _floating(high, names[1])
+    if is_traced(low, high):
+        low, high = broadcast(**{names[0]: jnp.asarray(low), names[1]: jnp.asarray(high)})
+        dtype = working_dtype(low.dtype, high.dtype)
+        return low.astype(dtype) <= high.astype(dtype)
+    if np.any(np.asarray(low) > np.asarray(high)):
+        raise ValueError(
+            f"{names[0]} must not exceed {names[1]}, got {show(low)} and {show(high)}; {remedy}."
+        )
+    return True
+
+
+def broadcast(**arrays: Array) -> list[Array]:
+    """The arrays at their common shape, or an error that names them."""
+    try:
+        shape = np.broadcast_shapes(*(a.shape for a in arrays.values()))
+    except ValueError:
+        shapes = ", ".join(f"{name} {a.shape}" for name, a in arrays.items())
+        raise ValueError(
+            f"These shapes do not broadcast: {shapes}; make each a scalar, or match the axes."
+        ) from None
+    return [jnp.broadcast_to(a, shape) for a in arrays.values()]
+
+
+def align(**arrays: Array) -> list[Array]:
+    """The first array at the common shape, and the others at its rank, so they stay small."""
+    first, others = broadcast(**arrays)[0], list(arrays.values())[1:]
+    return [first, *(jnp.expand_dims(a, tuple(range(first.ndim - a.ndim))) for a in others)]
+
+
+def same_length(weights: Array, n: int) -> None:
+    if weights.shape[-1] != n:
+        raise ValueError(
+            f"weights has length {weights.shape[-1]}, but x has {n} entries along the sorted "
+            "axis; pass one weight for each entry."
+        )
+
+
+def integer(value: Any, name: str, low: int = 0, high: int = 2**31 - 1) -> int:
+    """A size or a count that must be known at trace time."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} must be a concrete integer, got a traced value; "
+            "close over it or list it in static_argnames."
+        )
+    number = value.item() if getattr(value, "shape", None) == () else value
+    whole = isinstance(number, int) or (isinstance(number, float) and number.is_integer())
+    if isinstance(number, bool) or not whole or not low <= number <= high:
+        raise ValueError(f"{name} must be a whole number from {low} to {high}, got {show(value)}.")
+    return int(number)
+
+
+def as_key(key: Any) -> Array:
+    """One typed random key, from a typed or a legacy key."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and shape is not None and len(shape) == 1:
+        return jax.random.wrap_key_data(key)
+    raise TypeError(f"key must be one random key, got {show(key)}; use jax.random.key(seed).")
+
+
+def function(value: Any, name: str, example: str) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, got {show(value)}; for example {example}.")
+
+
+def fits(n_bytes: float, what: str, remedy: str) -> None:
+    """Refuses a request before it can exhaust the machine's memory."""
+    if n_bytes > MAX_BYTES:
+        raise ValueError(
+            f"{what} would take {n_bytes / 2**30:,.1f} GiB, over the limit of "
+            f"{MAX_BYTES // 2**30} GiB; {remedy}."
+        )

@@ -1,0 +1,77 @@
+"""Products at full precision, and vector algebra on pytrees."""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._inputs import PyTree, real_dtype, working_dtype
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision: GPUs and TPUs would otherwise round the factors."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def adjoint(a: Array) -> Array:
+    return jnp.conj(a).mT
+
+
+def finite_part(a: Array) -> tuple[Array, Array]:
+    """Zeroes the matrices that hold NaN or inf, on which a factorisation need not terminate."""
+    finite = jnp.isfinite(a).all((-2, -1), keepdims=True)
+    return finite, jnp.where(finite, a, 0)
+
+
+def tree_dtype(x: PyTree) -> jnp.dtype:
+    """The real dtype of a pytree's norms."""
+    return real_dtype(working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(x))))
+
+
+def scaled(factor: Array, x: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: factor.astype(a.dtype) * a, x)
+
+
+def add_scaled(x: PyTree, factor: Array, y: PyTree) -> PyTree:
+    """`x + factor * y`."""
+    return jax.tree.map(operator.add, x, scaled(factor, y))
+
+
+def subtract(x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(operator.sub, x, y)
+
+
+def select(condition: Array, x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
+
+
+def inner(x: PyTree, y: PyTree) -> Array:
+    """The real inner product."""
+    dtype = tree_dtype(x)
+    parts = jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b).sum().astype(dtype), x, y)
+    return functools.reduce(operator.add, jax.tree.leaves(parts))
+
+
+def peak(x: PyTree) -> Array:
+    """The largest magnitude."""
+    dtype = tree_dtype(x)
+    return jnp.stack([jnp.abs(a).max(initial=0).astype(dtype) for a in jax.tree.leaves(x)]).max()
+
+
+def unit_of(x: PyTree) -> Array:
+    """A positive number of the size of `x`. Dividing by it keeps squares in range."""
+    size = lax.stop_gradient(peak(x))
+    return jnp.where((size > jnp.finfo(size.dtype).tiny) & (size < jnp.inf), size, 1)
+
+
+def norm(x: PyTree) -> Array:
+    """The Euclidean norm, at any scale. It is a diagnostic, and has no derivative."""
+    unit = unit_of(x)
+    x = scaled(1 / unit, lax.stop_gradient(x))
+    return unit * jnp.sqrt(inner(x, x))
+
+
+def all_finite(x: PyTree) -> Array:
+    return jnp.all(jnp.array([jnp.isfinite(a).all() for a in jax.tree.leaves(x)], bool))

@@ -1,0 +1,63 @@
+"""The base of penalties and losses: immutable objects that JAX transforms as pytrees."""
+
+import dataclasses
+import inspect
+from typing import Any, Self
+
+import jax
+from jax.tree_util import GetAttrKey
+
+_Layout = tuple[tuple[str, ...], tuple[tuple[str, Any], ...]]
+
+
+class Frozen:
+    """Each subclass is a pytree. Its attributes can be set once.
+
+    Floats, arrays and pytrees are leaves. Python integers, strings and functions are static.
+    A subclass with annotated fields and no `__init__` gets one, as a dataclass.
+    """
+
+    # Set on unflattened copies, whose leaves may be placeholders of any type.
+    __slots__ = ("__dict__", "__weakref__", "_dynamic")
+
+    def __init_subclass__(cls) -> None:
+        if "__init__" not in vars(cls) and inspect.get_annotations(cls):
+            dataclasses.dataclass(cls, eq=False, repr=False, frozen=True)
+            # The guard below serves instead, and a user's own @dataclass may now add its own.
+            del cls.__setattr__, cls.__delattr__
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[tuple[GetAttrKey, Any]], _Layout]:
+        fields = vars(self)
+        dynamic = getattr(self, "_dynamic", None)
+        if dynamic is None:
+            dynamic = tuple(name for name, value in fields.items() if not _is_static(value))
+        static = tuple((name, value) for name, value in fields.items() if name not in dynamic)
+        return [(GetAttrKey(name), fields[name]) for name in dynamic], (dynamic, static)
+
+    @classmethod
+    def _unflatten(cls, layout: _Layout, leaves: Any) -> Self:
+        self = object.__new__(cls)
+        vars(self).update(zip(layout[0], leaves, strict=True), **dict(layout[1]))
+        object.__setattr__(self, "_dynamic", layout[0])
+        return self
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with some leaves replaced, and no validation."""
+        dynamic, layout = self._flatten()
+        return self._unflatten(layout, [changes.get(key.name, leaf) for key, leaf in dynamic])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            raise AttributeError(
+                f"{type(self).__name__} is immutable; build a new one with the {name} you want."
+            )
+        object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({fields})"
+
+
+def _is_static(value: Any) -> bool:
+    return isinstance(value, int | str) or (callable(value) and jax.tree_util.all_leaves([value]))

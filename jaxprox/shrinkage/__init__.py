@@ -1,0 +1,1 @@
+"""Shrinkage operators, array in and array out, and the kernels behind them."""
