@@ -1,0 +1,182 @@
+"""What every penalty has, and what a user's own gets from `value` and `prox` alone."""
+
+import abc
+from typing import Any, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox import _inputs
+from jaxprox._autodiff import for_custom_rule
+from jaxprox._inputs import POSITIVE, ArrayLike
+from jaxprox._pytree import Frozen
+from jaxprox.penalties import atoms, roots
+
+
+@dataclass_transform(eq_default=False)
+class Penalty(Frozen, abc.ABC):
+    """A function of vectors together with its proximity operator.
+
+    To add your own, subclass this and write `value` and `prox` in JAX. Annotated fields become the
+    constructor's arguments. The class is registered as a pytree for you: floats and arrays are its
+    leaves, and Python integers, strings and functions are static.
+
+    `relax` and `envelope` treat such a penalty by the atom method, in at most 64 real dimensions.
+    If the penalty is a sum over entries, subclass `Separable`, which has no limit.
+
+    Examples:
+        >>> class Sphere(jp.Penalty):  # the constraint |x| = radius
+        ...     radius: float
+        ...
+        ...     def value(self, x):
+        ...         on_it = jnp.isclose(jnp.linalg.norm(x, axis=-1), self.radius)
+        ...         return jnp.where(on_it, 0.0, jnp.inf)
+        ...
+        ...     def prox(self, x, step=1.0):
+        ...         return self.radius * x / jnp.linalg.norm(x, axis=-1, keepdims=True)
+        >>> print(jp.relax(Sphere(1.0), 1.0).prox([[0.0, 4.0], [0.25, 0.0]]).round(2))
+        [[0.  1. ]
+         [0.5 0. ]]
+    """
+
+    _axes = 1
+    """How many trailing axes `value` reduces."""
+
+    @abc.abstractmethod
+    def value(self, x: ArrayLike) -> Array:
+        """The penalty of each vector along the last axis."""
+
+    @abc.abstractmethod
+    def prox(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
+        """A global minimiser of `step * value(p) + |p - x|^2 / 2`, for every step above zero.
+
+        Where there are several, the built-in penalties take the one of smaller magnitude, and of
+        equal entries they keep the earlier.
+        """
+
+    @property
+    def weak_convexity(self) -> ArrayLike:
+        """The paper's eta: adding `eta * |x|^2 / 2` makes the penalty convex.
+
+        0 for a convex penalty, inf for one that is not weakly convex or not known to be.
+        """
+        return float("inf")
+
+    def potential(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
+        """The convex function, the paper's psi, whose gradient is `prox(x, step)`.
+
+        It is the largest `<x, p> - |p|^2 / 2 - step * value(p)`. Where the prox jumps, it has a
+        kink. For complex input, `jax.grad` returns the conjugate of the prox, as JAX always does.
+
+        Examples:
+            >>> print(jax.grad(jp.L1(1.0).potential)(jnp.array([0.5, 3.0])))
+            [0. 2.]
+        """
+        x = _inputs.as_array(x, "x", min_ndim=self._axes)
+        step = _inputs.parameter(step, "step", POSITIVE.scalar(), x.dtype)
+        p = self.prox(_inputs.widen(x), step)
+        pairing = _pairing(*_inputs.broadcast(x=for_custom_rule(_inputs.widen(x)), prox=p))
+        out = pairing.sum(self._reduced_axes) - step * self.value(lax.stop_gradient(p))
+        return out.astype(_inputs.real_dtype(x.dtype))
+
+    def prox_error_bound(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
+        """A bound on the distance from `prox(x, step)` to the true minimiser, for each vector.
+
+        Zero, meaning exact up to rounding, unless the prox comes from the atom method.
+        """
+        return jnp.zeros_like(self.value(_inputs.as_array(x, "x")))
+
+    # The hooks below are what `relax` and `envelope` call. Built-in penalties override them.
+
+    @property
+    def _reduced_axes(self) -> tuple[int, ...]:
+        return tuple(range(-self._axes, 0))
+
+    @property
+    def _elementwise(self) -> bool:
+        return False
+
+    def _check(self, x: Array) -> None:
+        """Raises if the penalty cannot apply to `x`. Called while parameters are still concrete."""
+
+    def _known_envelope(self) -> "Penalty | None":
+        """The envelope, if it is another penalty with a closed form."""
+        return None
+
+    def _envelope(self, x: Array) -> Array:
+        return atoms.envelope_value(self.value, self._unit_prox, x)
+
+    def _relaxed(self, x: Array, delta: Array) -> Array:
+        return atoms.relaxed_prox(self.value, self._unit_prox, x, delta)[0]
+
+    def _relaxed_error(self, x: Array, delta: Array) -> Array:
+        return atoms.relaxed_prox(self.value, self._unit_prox, x, delta)[1]
+
+    def _unit_prox(self, x: Array) -> Array:
+        return self.prox(x, 1.0).astype(x.dtype)
+
+
+class Separable(Penalty):
+    """A penalty that is a sum over entries, so that its prox works elementwise.
+
+    Subclass it as you would `Penalty`: `value` still sums over the last axis. The penalty need not
+    be even. `relax` and `envelope` are then exact, by a root search, at any size. They treat
+    complex entries by their magnitudes.
+
+    Examples:
+        >>> class Integers(jp.Separable):
+        ...     def value(self, x):
+        ...         return jnp.where(x == jnp.round(x), 0.0, jnp.inf).sum(-1)
+        ...
+        ...     def prox(self, x, step=1.0):
+        ...         return jnp.round(x)
+        >>> print(jp.relax(Integers(), 1.0).prox([0.125, 0.5, 2.875]))
+        [0.  0.5 3. ]
+    """
+
+    @property
+    def _elementwise(self) -> bool:
+        return True
+
+    def _terms(self, x: Array) -> Array:
+        """The value of each entry."""
+        one = jax.ShapeDtypeStruct((1,), x.dtype)
+        if jax.eval_shape(self._unit_prox, one).shape == (1,):
+            return self.value(x[..., None])
+        # The prox broadcast one entry to several, so there are parameters for each entry.
+        columns = jax.tree.map(lambda p: jnp.asarray(p)[..., None] if jnp.ndim(p) else p, self)
+        if jax.eval_shape(columns._unit_prox, one).shape[-1] != 1:
+            raise ValueError(
+                f"{type(self).__name__} closes over an array with one number for each entry; "
+                "make that array a field of the class."
+            )
+        return columns.value(x[..., None])
+
+    def _envelope(self, x: Array) -> Array:
+        return jnp.atleast_1d(roots.envelope_terms(self._terms, self._unit_prox, x)).sum(-1)
+
+    def _relaxed(self, x: Array, delta: Array) -> Array:
+        return roots.relaxed_prox(self._terms, self._unit_prox, x, delta)
+
+    def _relaxed_error(self, x: Array, delta: Array) -> Array:
+        return jnp.zeros(x.shape[:-1], delta.dtype)
+
+
+def require_penalty(penalty: Any) -> None:
+    if not isinstance(penalty, Penalty):
+        raise TypeError(
+            f"penalty must be an instance of jp.Penalty, such as jp.L1(0.1), got "
+            f"{_inputs.show(penalty)}; a bare function goes to convert or forward_backward."
+        )
+
+
+@jax.custom_jvp
+def _pairing(x: Array, p: Array) -> Array:
+    return jnp.real(jnp.conj(p) * (x - p / 2))
+
+
+@_pairing.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # p is optimal, so its movement drops out (Danskin). It stays in the rule for the Hessian.
+    return _pairing(*primals), jnp.real(jnp.conj(primals[1]) * tangents[0])

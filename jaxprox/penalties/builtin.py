@@ -1,0 +1,140 @@
+"""What the built-in penalties share: validation, dtypes, signs and phases, and NaN.
+
+A built-in penalty declares its fields with their rules, and writes kernels on magnitudes.
+"""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox import _inputs
+from jaxprox._inputs import POSITIVE, ArrayLike, Rule
+from jaxprox.penalties.base import Penalty, Separable
+from jaxprox.shrinkage.elementwise import scale_threshold
+from jaxprox.shrinkage.polar import keep_phase
+
+
+def field(rule: Rule) -> Any:
+    return dataclasses.field(metadata={"rule": rule})
+
+
+class Builtin(Penalty):
+    @abc.abstractmethod
+    def _value(self, m: Array) -> Array:
+        """The value at magnitudes `m`: for each entry if separable, otherwise for each row."""
+
+    @abc.abstractmethod
+    def _prox(self, m: Array, step: Array) -> Array:
+        """The prox at magnitudes `m`."""
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            {name: _inputs.checked(v, name, rule) for name, v, rule in self._fields()}
+        )
+
+    def value(self, x: ArrayLike) -> Array:
+        out = self._evaluate(type(self)._value, x)
+        return jnp.atleast_1d(out).sum(-1) if self._elementwise else out
+
+    def prox(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
+        x = _inputs.as_array(x, "x")
+        step = _inputs.parameter(step, "step", POSITIVE.scalar(), x.dtype)
+        return self._shrink(type(self)._prox, x, step)
+
+    def _relaxed_error(self, x: Array, delta: Array) -> Array:
+        return self.prox_error_bound(x)
+
+    def _check(self, x: Array) -> None:
+        self._cast(x)
+
+    def _fields(self) -> Iterator[tuple[str, Any, Rule]]:
+        for f in dataclasses.fields(self):
+            yield f.name, getattr(self, f.name), f.metadata["rule"]
+
+    def _cast(self, x: Array) -> Self:
+        """A copy whose parameters suit `x`. Optimisers rebuild pytrees, so it checks them anew."""
+        _inputs.as_array(x, "x", min_ndim=0 if self._elementwise else 1)
+        fields = {name: _inputs.parameter(v, name, r, x.dtype) for name, v, r in self._fields()}
+        return self._with(**fields)
+
+    def _evaluate(self, kernel: Callable[..., Array], x: ArrayLike) -> Array:
+        x = _inputs.as_array(x, "x")
+        return _evaluate(kernel, self._cast(x), x)
+
+    def _shrink(self, kernel: Callable[..., Array], x: Array, number: Array) -> Array:
+        return _shrink(kernel, self._cast(x), x, number)
+
+    def _align(self, x: Array) -> tuple[Self, Array, Array]:
+        """Broadcasts the parameters against `x`, and marks the entries that must come out NaN."""
+        arrays = {name: v for name, v, rule in self._fields() if rule.ndim != 0}
+        expand = _inputs.align if self._elementwise else _inputs.broadcast
+        x, *aligned = expand(x=_inputs.widen(x), **arrays)
+        penalty = self._with(**dict(zip(arrays, aligned, strict=True)))
+        bad = functools.reduce(jnp.logical_or, map(jnp.isnan, jax.tree.leaves((x, penalty))))
+        return penalty, x, bad if self._elementwise else bad.any(-1, keepdims=True)
+
+
+class Coupled(Builtin):
+    """A penalty on whole vectors, with kernels for its envelope and its relaxation."""
+
+    @abc.abstractmethod
+    def _envelope_value(self, m: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _relaxed_prox(self, m: Array, delta: Array) -> Array: ...
+
+    def _envelope(self, x: Array) -> Array:
+        return self._evaluate(type(self)._envelope_value, x)
+
+    def _relaxed(self, x: Array, delta: Array) -> Array:
+        return self._shrink(type(self)._relaxed_prox, x, delta)
+
+
+class Elementwise(Builtin, Separable):
+    """A sum over entries. Its parameters broadcast against them."""
+
+    def _terms(self, x: Array) -> Array:
+        return self._evaluate(type(self)._value, x)
+
+    def _largest(self, formula: Callable[[Self], Array]) -> Array:
+        """The largest value of a formula in the parameters, which may differ between entries."""
+        zero = jnp.zeros(())
+        return jnp.max(formula(self._cast(zero)._align(zero)[0]))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _evaluate(kernel: Callable[..., Array], penalty: Builtin, x: Array) -> Array:
+    penalty, wide, bad = penalty._align(x)
+    bad = bad if penalty._elementwise else bad[..., 0]
+    out = kernel(penalty, jnp.abs(wide)) if wide.size else jnp.zeros(bad.shape)
+    return _inputs.nan_unless(~bad, out).astype(_inputs.real_dtype(x.dtype))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _shrink(kernel: Callable[..., Array], penalty: Builtin, x: Array, number: Array) -> Array:
+    penalty, out, bad = penalty._align(x)
+    if out.size:
+        out = keep_phase(lambda m: kernel(penalty, m, number), out)
+    return _inputs.nan_unless(~(bad | jnp.isnan(number)), out).astype(x.dtype)
+
+
+def convex_if(condition: Any) -> Array:
+    """The weak convexity of a penalty that is either convex or not weakly convex at all."""
+    return jnp.where(jnp.all(condition), 0.0, jnp.inf)
+
+
+def weigh(weight: Array, m: Array) -> Array:
+    """`weight * m`, where an infinite weight on zero costs nothing."""
+    return scale_threshold(jnp.where((m == 0) & jnp.isinf(weight), 0, weight), m)
+
+
+def safe_sqrt(v: Array) -> Array:
+    """A square root whose derivative is finite at 0 and at inf."""
+    edge = (v == 0) | (v == jnp.inf)
+    return jnp.where(edge, jax.lax.stop_gradient(v), jnp.sqrt(jnp.where(edge, 1, v)))

@@ -1,0 +1,44 @@
+"""The lp quasi-norm."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._inputs import FRACTION, NONNEGATIVE, ArrayLike
+from jaxprox.penalties.builtin import Elementwise, convex_if, field
+
+
+class Lp(Elementwise):
+    """`strength * sum(|x|^p)`, for 0 < p < 1. Its prox jumps away from zero at every step.
+
+    Build it as `Lp(strength, p)`.
+
+    Examples:
+        >>> print(jp.Lp(1.0, 0.5).prox([1.4, 4.25]).round(4))
+        [0. 4.]
+    """
+
+    strength: ArrayLike = field(NONNEGATIVE)
+    p: ArrayLike = field(FRACTION)
+
+    @property
+    def weak_convexity(self) -> Array:
+        return convex_if(self.strength == 0)
+
+    def _value(self, m: Array) -> Array:
+        return self.strength * jnp.where(m > 0, jnp.where(m > 0, m, 1) ** self.p, 0)
+
+    def _prox(self, m: Array, step: Array) -> Array:
+        p, t = self.p, step * self.strength
+        landing = (2 * t * (1 - p)) ** (1 / (2 - p))
+        kept = (m > landing * (2 - p) / (2 * (1 - p))) | (t == 0)
+        size = jnp.where(kept & (m > 0) & (m < jnp.inf), m, 1)
+        pull = jnp.where(kept & (m < jnp.inf), p * t / size ** (1 - p) / size, 0)
+
+        def newton(ratio: Array, pull: Array, p: Array) -> Array:
+            """On ratio + pull * ratio^(p - 1) = 1, which is convex with a slope of 1/2 or more."""
+            term = pull * ratio ** (p - 1)
+            return ratio - (ratio + term - 1) / (1 - (1 - p) * term / ratio)
+
+        fixed = lax.stop_gradient((pull, p))
+        ratio = lax.fori_loop(0, 5, lambda _, r: newton(r, *fixed), jnp.ones_like(m))
+        return jnp.where(kept, m * newton(ratio, pull, p), 0)

@@ -1,0 +1,159 @@
+"""The paper's two theorems: the envelope (Theorem 1) and the relaxation (Theorem 2)."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox import _inputs
+from jaxprox._inputs import POSITIVE, ArrayLike
+from jaxprox.penalties.base import Penalty, require_penalty
+from jaxprox.penalties.lifts import Lift
+
+
+def envelope(penalty: Penalty) -> Penalty:
+    """The l.s.c. 1-weakly-convex envelope, `(f + |x|^2 / 2)** - |x|^2 / 2` (Theorem 1).
+
+    It is the largest 1-weakly convex function below the penalty. Its prox at step 1 contains the
+    penalty's, with the jumps filled in; `prox` returns the penalty's own selection.
+
+    Examples:
+        >>> print(jp.envelope(jp.L0(2.0)).value([[1.0], [5.0]]))  # MCP(2, 1)
+        [1.5 2. ]
+    """
+    return _relax(penalty, None)
+
+
+def relax(penalty: Penalty, delta: ArrayLike) -> Penalty:
+    """`envelope(penalty) / (1 + delta)`, whose prox is the continuous relaxation (Theorem 2).
+
+    At step 1 that prox is the `(1 + 1 / delta)`-Lipschitz gradient of a convex function, and it
+    tends to the penalty's prox as delta falls to zero. It is continuous for steps below
+    `1 + delta`.
+
+    Args:
+        penalty: A built-in penalty, a lift of one, or your own.
+        delta: The relaxation parameter, one number above zero.
+
+    Examples:
+        >>> print(jp.relax(jp.L0(2.0), 1.0).prox([0.5, 1.5, 3.0]))  # firm(x, 1, 2)
+        [0. 1. 3.]
+    """
+    return _relax(penalty, _inputs.checked(delta, "delta", POSITIVE.scalar()))
+
+
+def _relax(penalty: Penalty, delta: ArrayLike | None) -> Penalty:
+    require_penalty(penalty)
+    if isinstance(penalty, Lift):  # Lifts commute with both theorems.
+        return type(penalty)(_relax(penalty.penalty, delta))
+    return Relaxed(penalty, delta)
+
+
+class Relaxed(Penalty):
+    """The envelope of `penalty` over `1 + delta`. With no delta, the envelope itself."""
+
+    penalty: Penalty
+    delta: ArrayLike | None
+
+    @property
+    def weak_convexity(self) -> Array:
+        eta = jnp.minimum(self.penalty.weak_convexity, 1.0)
+        return eta / (1 + self._delta(eta)).astype(eta.dtype)
+
+    def value(self, x: ArrayLike) -> Array:
+        x = self._argument(x)
+        return _value(self.penalty, x, self._delta(x))
+
+    def prox(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
+        return self._at_step(_prox, x, step)
+
+    def prox_error_bound(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
+        return self._at_step(_error, x, step)
+
+    @property
+    def _elementwise(self) -> bool:
+        return self.penalty._elementwise
+
+    def _check(self, x: Array) -> None:
+        self.penalty._check(x)
+
+    def _known_envelope(self) -> Penalty:
+        return self
+
+    def _argument(self, x: ArrayLike) -> Array:
+        x = _inputs.as_array(x, "x", min_ndim=0 if self._elementwise else 1)
+        self._check(x)
+        return x
+
+    def _delta(self, x: Array) -> Array:
+        if self.delta is None:
+            return jnp.zeros((), _inputs.real_dtype(_inputs.working_dtype(x.dtype)))
+        return _inputs.parameter(self.delta, "delta", POSITIVE.scalar(), x.dtype)
+
+    def _at_step(self, method: Callable[..., Array], x: ArrayLike, step: ArrayLike) -> Array:
+        x, step = self._argument(x), _inputs.checked(step, "step", POSITIVE.scalar())
+        continuous = None  # Unknown until run time. Knowing it spares compiling both cases.
+        if not _inputs.is_traced(step) and (step <= 1 or self.delta is None):
+            continuous = bool(step < 1 or self.delta is not None)
+        step = _inputs.parameter(step, "step", POSITIVE, x.dtype)
+        return method(continuous, self.penalty, x, self._delta(x), step)
+
+
+def _cast(penalty: Penalty, like: Array) -> Penalty:
+    """The penalty with its real parameters in the dtype to compute in."""
+
+    def cast(leaf: Array) -> Array:
+        return leaf.astype(like.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(cast, penalty)
+
+
+@jax.jit
+def _value(penalty: Penalty, x: Array, delta: Array) -> Array:
+    penalty, wide = _cast(penalty, delta), _inputs.widen(x)
+    known = penalty._known_envelope()
+    out = penalty._envelope(wide) if known is None else known.value(wide)
+    return (out / (1 + delta)).astype(_inputs.real_dtype(x.dtype))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _prox(continuous: bool | None, penalty: Penalty, x: Array, delta: Array, step: Array) -> Array:
+    penalty, wide = _cast(penalty, delta), _inputs.widen(x)
+    known = penalty._known_envelope()
+    if known is not None:
+        return known.prox(x, step / (1 + delta))
+    out = _by_step(penalty._relaxed, penalty.prox, continuous, wide, delta, step)
+    return out.astype(x.dtype)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _error(continuous: bool | None, penalty: Penalty, x: Array, delta: Array, step: Array) -> Array:
+    penalty, wide = _cast(penalty, delta), _inputs.widen(x)
+    known = penalty._known_envelope()
+    if known is not None:
+        return known.prox_error_bound(x, step / (1 + delta))
+    return _by_step(penalty._relaxed_error, penalty.prox_error_bound, continuous, wide, delta, step)
+
+
+def _by_step(
+    relaxed: Callable[[Array, Array], Array],
+    plain: Callable[[Array, Array], Array],
+    continuous: bool | None,
+    x: Array,
+    delta: Array,
+    step: Array,
+) -> Array:
+    """A step only changes delta. Once that would reach zero, the plain prox is a minimiser."""
+    new_delta = (delta + (1 - step)) / step
+    cases = (
+        lambda: plain(x, step / (1 + delta)),
+        lambda: relaxed(x, jnp.where(new_delta > 0, new_delta, 1)),
+    )
+    if continuous is None:
+        like = jax.eval_shape(cases[1])
+        out = lax.cond(new_delta > 0, cases[1], lambda: cases[0]().astype(like.dtype))
+    else:
+        out = cases[continuous]()
+    return _inputs.nan_unless(~jnp.isnan(new_delta), out)

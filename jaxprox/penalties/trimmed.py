@@ -1,0 +1,82 @@
+"""Penalties that leave the k largest magnitudes free. They need no sort."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox import _inputs
+from jaxprox._inputs import COUNT, THRESHOLD, ArrayLike
+from jaxprox.penalties.builtin import Coupled, convex_if, field, weigh
+from jaxprox.shrinkage import trimmed
+from jaxprox.shrinkage.elementwise import scale_threshold
+
+
+class _TwoLevel(Coupled):
+    k: ArrayLike
+
+    @property
+    def _strength(self) -> Array:
+        return jnp.full_like(self.k, jnp.inf)
+
+    def _cast(self, x: Array) -> Self:
+        penalty = super()._cast(x)
+        fits = _inputs.at_most(self.k, x.shape[-1], ("k", "the length of x"), "lower k")
+        return penalty._with(k=_inputs.nan_unless(fits, penalty.k))
+
+    def _value(self, m: Array) -> Array:
+        return weigh(self._strength, jnp.where(trimmed.largest(m, self.k), 0, m).sum(-1))
+
+    def _prox(self, m: Array, step: Array) -> Array:
+        return trimmed.trimmed_magnitudes(m, self.k, scale_threshold(self._strength, step))
+
+    def _envelope_value(self, m: Array) -> Array:
+        return trimmed.trimmed_envelope(m, self.k, self._strength)
+
+    def _relaxed_prox(self, m: Array, delta: Array) -> Array:
+        return trimmed.relaxed_trimmed_magnitudes(m, self.k, self._strength, delta)
+
+
+class TrimmedL1(_TwoLevel):
+    """`strength` times the sum of all but the `k` largest magnitudes.
+
+    It is `ROWL` with k zeros and then `strength` as weights. Like every number in a penalty, `k`
+    is a leaf, stored as a float, so `vmap` can sweep it.
+
+    Build it as `TrimmedL1(k, strength)`.
+
+    Examples:
+        >>> print(jp.TrimmedL1(1, 1.0).prox([3.0, -2.0, 0.5]))
+        [ 3. -1.  0.]
+    """
+
+    k: ArrayLike = field(COUNT)
+    strength: ArrayLike = field(THRESHOLD.scalar())
+
+    @property
+    def weak_convexity(self) -> Array:
+        return convex_if((self.k == 0) | (self.strength == 0))
+
+    @property
+    def _strength(self) -> Array:
+        return self.strength
+
+
+class TopK(_TwoLevel):
+    """The constraint of at most `k` nonzeros: 0 where it holds, and inf elsewhere.
+
+    Its prox keeps the k largest magnitudes. Its relaxation is firm shrinkage with thresholds
+    that the data set, and may leave more than k nonzeros.
+
+    Build it as `TopK(k)`.
+
+    Examples:
+        >>> print(jp.TopK(1).prox([2.0, 2.0, 2.0]), jp.relax(jp.TopK(1), 1.0).prox([2.0, 2.0, 2.0]))
+        [2. 0. 0.] [1. 1. 1.]
+    """
+
+    k: ArrayLike = field(COUNT)
+
+    @property
+    def weak_convexity(self) -> Array:
+        return convex_if(self.k == 0)
