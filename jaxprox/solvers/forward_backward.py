@@ -1,0 +1,153 @@
+"""The paper's iteration (section 5), with any shrinkage function."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox import _inputs, _linalg
+from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
+from jaxprox.solvers import implicit, loop
+from jaxprox.solvers.losses import Loss, require_loss
+from jaxprox.solvers.repetition import repeat
+from jaxprox.solvers.solution import Solution, Status
+
+_Map = Callable[[PyTree], PyTree]
+
+
+def forward_backward(
+    loss: Loss,
+    shrink: Callable[[PyTree], PyTree],
+    x0: PyTree,
+    step: ArrayLike,
+    *,
+    max_steps: int = 10_000,
+    tol: ArrayLike | None = None,
+    record: bool = False,
+) -> Solution:
+    """Iterates `x <- shrink(x - step * loss.grad(x))`.
+
+    Args:
+        loss: `LeastSquares` or `Smooth`.
+        shrink: Any function that keeps the shape of x. Its thresholds are its own: they are not
+            scaled by the step.
+        x0: The start.
+        step: The paper's mu, above zero. `1 / loss.smoothness` is safe for any prox.
+        max_steps: The most steps to take.
+        tol: Stop once the estimated distance to the limit, relative to the iterate, is below this,
+            or once the moves are rounding. Derivatives are then those of the fixed point. The
+            default is 1e-5 in float32 and 2e-11 in float64. With `tol=0`, exactly `max_steps`
+            steps run as one `lax.scan`, which is the fastest form for sweeps, and derivatives are
+            those of the steps taken.
+        record: Keep `iterates` and `half_steps`, up to 4 GiB. After an early stop they repeat
+            their last values. Derivatives are those of the steps taken.
+
+    Examples:
+        >>> loss = jp.LeastSquares(jnp.eye(2), [3.0, 0.5])
+        >>> solution = jp.forward_backward(loss, lambda x: jp.soft(x, 1.0), jnp.zeros(2), 1.0)
+        >>> print(solution.x, solution.message)
+        [2. 0.] converged
+    """
+    require_loss(loss)
+    _inputs.function(shrink, "shrink", "lambda x: jp.soft(x, 0.1), or a penalty's prox")
+    max_steps = _inputs.integer(max_steps, "max_steps")
+    bound, start = loss._bind(x0)
+    dtype = _linalg.tree_dtype(start)
+    step = _inputs.parameter(step, "step", POSITIVE.scalar(), dtype)
+    tol = _inputs.checked(
+        loop.default_tol(dtype) if tol is None else tol, "tol", NONNEGATIVE.scalar()
+    )
+    if record:
+        n_bytes = 2 * max_steps * sum(a.nbytes for a in jax.tree.leaves(start))
+        _inputs.fits(n_bytes, f"record=True with max_steps={max_steps}", "lower max_steps")
+    forward, backward = bound._forward(step), _shape_keeping(shrink)
+
+    if max_steps and not _inputs.is_traced(tol) and tol == 0:
+        solution = _fixed_count(forward, backward, start, max_steps, record)
+    else:
+        tol = _inputs.parameter(tol, "tol", NONNEGATIVE, dtype)
+        solution = _to_tolerance(forward, backward, start, max_steps, tol, record)
+    return dataclasses.replace(solution, x=loss._result_like(x0, solution.x))
+
+
+def _shape_keeping(shrink: _Map) -> _Map:
+    def checked(half: PyTree) -> PyTree:
+        out = shrink(half)
+        got, wanted = (jax.tree.map(jnp.shape, tree) for tree in (out, half))
+        if got != wanted:
+            raise ValueError(
+                f"shrink must keep the shape {wanted}, but returned {got}; to sweep a parameter, "
+                "put jax.vmap around the solver."
+            )
+        return jax.tree.map(lambda a, like: jnp.asarray(a).astype(like.dtype), out, half)
+
+    return checked
+
+
+def _to_tolerance(
+    forward: _Map, backward: _Map, x0: PyTree, max_steps: int, tol: Array, record: bool
+) -> Solution:
+    def update(x: PyTree, _: Array) -> loop.Update:
+        half = forward(x)
+        return loop.Update(backward(half), half)
+
+    out = loop.iterate(update, x0, forward(x0), jnp.ones_like(tol), max_steps=max_steps, tol=tol)
+    status = loop.unless_stalled(out.status, loop.trustworthy(out.residual, out.reach, tol))
+    if not record:
+        x = implicit.fixed_point(lambda x: backward(forward(x)), out.x, 0 * tol, max_steps)
+        return Solution(x, status, out.steps, out.residual)
+
+    def replay(old: loop.Update, k: Array) -> tuple[PyTree, PyTree]:
+        new = _linalg.select(k < out.steps, update(old[0], tol)[:2], old)
+        return new, new
+
+    steps = jnp.arange(max_steps, dtype=jnp.int32)
+    (x, _), (iterates, halves) = lax.scan(replay, (x0, x0), steps)  # type: ignore[arg-type]
+    history = {"iterates": _joined(_stacked(x0), iterates), "half_steps": halves}
+    return Solution(loop.blank_if_bad(status, x), status, out.steps, out.residual, **history)
+
+
+def _fixed_count(forward: _Map, backward: _Map, x0: PyTree, count: int, record: bool) -> Solution:
+    """Nothing is measured inside the scan. The status comes from the last step alone."""
+
+    def advance(x: PyTree, _: None) -> tuple[PyTree, PyTree]:
+        half = forward(x)
+        x = backward(half)
+        return x, (x, half)
+
+    if record:
+        before, history = lax.scan(advance, x0, length=count - 1)
+    else:
+        before = repeat(lambda x: backward(forward(x)), x0, count - 1)
+    first_half, half = forward(x0), forward(before)
+    # If the iterates overflowed, the first step is taken again, to see whether it was sound.
+    overflowed = ~_linalg.all_finite(half)
+    x = backward(_linalg.select(overflowed, first_half, half))
+    usable = _linalg.all_finite((x0, first_half, x))
+    x = _linalg.select(overflowed, half, x)
+
+    scale = _linalg.norm((x0, first_half))
+    move = _linalg.norm(_linalg.subtract(x, before))
+    size = jnp.maximum(_linalg.norm(half), float(jnp.finfo(scale.dtype).eps) * scale)
+    status = loop.classify(
+        move, size, jnp.where(scale > 0, scale, size + move), Status.STEP_LIMIT.value
+    )
+    status = jnp.where(usable, status, Status.NONFINITE_INPUT.value)
+    x, residual = loop.blank_if_bad(status, x), jnp.where(move == 0, 0, move / size)
+    solution = Solution(x, status, jnp.int32(count), residual)
+    if not record:
+        return solution
+    iterates = _joined(_stacked(x0), history[0], _stacked(x))
+    return dataclasses.replace(
+        solution, iterates=iterates, half_steps=_joined(history[1], _stacked(half))
+    )
+
+
+def _stacked(x: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: a[None], x)
+
+
+def _joined(*parts: PyTree) -> PyTree:
+    return jax.tree.map(lambda *a: jnp.concatenate(a), *parts)

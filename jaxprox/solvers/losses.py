@@ -1,0 +1,128 @@
+"""The smooth part of an objective: the common interface, and any smooth function."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox import _inputs, _linalg
+from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
+from jaxprox._pytree import Frozen
+
+
+class Loss(Frozen, abc.ABC):
+    _smoothness: ArrayLike | None
+    _strong_convexity: ArrayLike | None
+
+    def __init__(self, smoothness: ArrayLike | None, strong_convexity: ArrayLike | None) -> None:
+        if smoothness is not None:
+            smoothness = _inputs.checked(smoothness, "smoothness", POSITIVE.scalar())
+        if strong_convexity is not None:
+            rule = NONNEGATIVE.scalar()
+            strong_convexity = _inputs.checked(strong_convexity, "strong_convexity", rule)
+        if smoothness is not None and strong_convexity is not None:
+            names = "strong_convexity", "smoothness"
+            _inputs.at_most(strong_convexity, smoothness, names, "swap them")
+        self._smoothness, self._strong_convexity = smoothness, strong_convexity
+
+    @abc.abstractmethod
+    def value(self, x: PyTree) -> Array:
+        """The loss at `x`."""
+
+    def grad(self, x: PyTree) -> PyTree:
+        """The direction of steepest ascent. For complex `x`, the conjugate of `jax.grad`."""
+        loss, x = self._bind(x)
+        return loss._gradient()(x)
+
+    # Hooks for the solvers. All but the first are called on the loss that `_bind` returns.
+
+    @abc.abstractmethod
+    def _bind(self, x0: PyTree) -> tuple[Self, PyTree]:
+        """The loss and the start, checked against each other and in the dtype to compute in."""
+
+    @abc.abstractmethod
+    def _gradient(self) -> Callable[[PyTree], PyTree]:
+        """The gradient as a function, with what every call shares computed once."""
+
+    def _forward(self, step: Array) -> Callable[[PyTree], PyTree]:
+        """x -> x - step * gradient(x).
+
+        Folding the step into a Gram matrix is no faster, and gives a swept step a matrix per lane.
+        """
+        gradient = self._gradient()
+        return lambda x: _linalg.add_scaled(x, -step, gradient(x))
+
+    def _result_like(self, x0: PyTree, x: PyTree) -> PyTree:
+        """A solution in the dtype of the user's input, which may be less than single precision."""
+        return jax.tree.map(lambda a, b: b.astype(a.dtype), _inputs.as_tree(x0, "x0"), x)
+
+    def _curvature(self, x: PyTree, thorough: bool) -> tuple[Array | None, Array | None]:
+        """Safe bounds (rho, kappa), None where unknown. `thorough` makes them tight."""
+        dtype = _linalg.tree_dtype(x)
+        rho, kappa = self._strong_convexity, self._smoothness
+        return (
+            None if rho is None else _inputs.parameter(rho, "strong_convexity", NONNEGATIVE, dtype),
+            None if kappa is None else _inputs.parameter(kappa, "smoothness", POSITIVE, dtype),
+        )
+
+    def _gradient_scale(self, x: PyTree, kappa: Array) -> Array:
+        """The rounding error of the gradient at `x`, in units of the machine's epsilon."""
+        return 16 * (kappa * _linalg.norm(x) + _linalg.norm(self._gradient()(x)))
+
+    def _weakest_curvature(self, x: PyTree) -> Array | None:
+        """The curvature that limits the accuracy of a solution `x`, if it can be found."""
+        return None
+
+
+class Smooth(Loss):
+    """Any smooth function as a loss. `minimize` finds its step by backtracking.
+
+    Args:
+        function: Maps the unknown, an array or a pytree, to a real number. It is static under
+            `jit`; wrap it in `jax.tree_util.Partial` to pass data without compiling again.
+        smoothness: A Lipschitz constant of the gradient, if known. It replaces backtracking.
+        strong_convexity: A constant of strong convexity, if known; 0 for a convex function. It
+            allows momentum and the global guarantee.
+
+    Examples:
+        >>> loss = jp.Smooth(lambda x: jnp.cosh(x - 2.0).sum(), strong_convexity=1.0)
+        >>> print(jp.minimize(loss, jp.L1(0.75), jnp.zeros(1)).x.round(3))  # 2 - log(2)
+        [1.307]
+    """
+
+    def __init__(
+        self,
+        function: Callable[[PyTree], Array],
+        *,
+        smoothness: ArrayLike | None = None,
+        strong_convexity: ArrayLike | None = None,
+    ) -> None:
+        _inputs.function(function, "function", "lambda x: jnp.sum(x**2)")
+        self.function = function
+        super().__init__(smoothness, strong_convexity)
+
+    def value(self, x: PyTree) -> Array:
+        """The loss at `x`."""
+        return self.function(_inputs.as_tree(x, "x"))
+
+    def _bind(self, x0: PyTree) -> tuple[Self, PyTree]:
+        if x0 is None:
+            raise ValueError("x0 is needed with a Smooth loss; pass zeros of the unknown's shape.")
+        x0 = jax.tree.map(_inputs.widen, _inputs.as_tree(x0, "x0"))
+        out = jax.eval_shape(self.function, x0)
+        if getattr(out, "shape", None) != () or not jnp.issubdtype(out.dtype, jnp.floating):
+            raise ValueError(f"function must return one real number, got {out}; sum its terms.")
+        return self, x0
+
+    def _gradient(self) -> Callable[[PyTree], PyTree]:
+        return lambda x: jax.tree.map(jnp.conj, jax.grad(self.function)(x))
+
+
+def require_loss(loss: Any) -> None:
+    if not isinstance(loss, Loss):
+        raise TypeError(
+            f"loss must be jp.LeastSquares(A, y) or jp.Smooth(function), got {_inputs.show(loss)}."
+        )

@@ -1,0 +1,95 @@
+"""The curvature of a least-squares loss."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox import _linalg
+from jaxprox._autodiff import with_derivative_of
+from jaxprox._inputs import PyTree, nan_unless
+
+_SQUARED_SIZES = range(8, 129)
+_LANCZOS_STEPS = 64
+_LANCZOS_SHORTFALL = 0.05
+
+
+def extremes(A: Array) -> tuple[Array, Array]:
+    """The least and the greatest eigenvalue of A^H A."""
+    finite, A = _linalg.finite_part(A)
+    s = nan_unless(finite[0], jnp.linalg.svd(A, compute_uv=False))
+    return (s[-1] ** 2 if A.shape[0] >= A.shape[1] else 0 * s[0]), s[0] ** 2
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def greatest(A: Array, slack: float = 0.0) -> Array:
+    """The greatest eigenvalue of G = A^H A, or a bound that is at most `slack` higher, relatively.
+
+    trace(G^p)^(1/p) falls to it as p doubles. For a small G, those products beat an SVD.
+    """
+    if min(A.shape) not in _SQUARED_SIZES:
+        return extremes(A)[1]
+    tall = lax.stop_gradient(A if A.shape[0] >= A.shape[1] else A.T)
+    gram = _linalg.matmul(_linalg.adjoint(tall), tall)
+    trace = jnp.real(jnp.trace(gram))
+    enough = max(slack, float(jnp.finfo(trace.dtype).eps)) / 2
+
+    def square(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        power, p, log_bound, _ = state  # The power has a trace of 1.
+        power = _linalg.matmul(power, power)
+        purity = jnp.real(jnp.trace(power))
+        fall = -jnp.log(purity) / (2 * p)  # No less than all the falls still to come.
+        return power / purity.astype(power.dtype), 2 * p, log_bound - fall, fall
+
+    one = jnp.ones_like(trace)
+    state: tuple[Array, ...] = gram / trace.astype(gram.dtype), one, 0 * one, one
+    log_bound = lax.while_loop(lambda s: s[3] > enough, square, state)[2]
+    bound = jnp.where(trace == 0, 0, trace * jnp.exp(log_bound))
+    return with_derivative_of(bound, extremes(A)[1])
+
+
+def upper_bound(gram: Callable[[PyTree], PyTree], like: PyTree) -> Array:
+    """A bound on the top eigenvalue of a positive semidefinite map, at most 5.3% too high.
+
+    From a random start, 64 Lanczos steps fall short by over 5% with a probability below
+    1e-12 * sqrt(n), however close the top eigenvalues are (Kuczynski and Wozniakowski, 1992).
+    """
+    leaves, structure = jax.tree.flatten(like)
+    keys = jax.random.split(jax.random.key(0), len(leaves))
+    noise = [jax.random.normal(k, a.shape, a.dtype) for k, a in zip(keys, leaves, strict=True)]
+    start = jax.tree.unflatten(structure, noise)
+    zero = jnp.zeros((), _linalg.tree_dtype(like))
+
+    def extend(state: tuple[PyTree, PyTree, Array], _: None) -> tuple[PyTree, tuple[Array, Array]]:
+        previous, v, beta = state
+        w = _linalg.add_scaled(lax.stop_gradient(gram(v)), -beta, previous)
+        alpha = _linalg.inner(v, w)
+        w = _linalg.add_scaled(w, -alpha, v)
+        beta = _linalg.norm(w)
+        exhausted = beta <= 16 * float(jnp.finfo(zero.dtype).eps) * jnp.abs(alpha)
+        beta = jnp.where(exhausted, 0, beta)
+        return (v, _linalg.scaled(jnp.where(exhausted, 0, 1 / beta), w), beta), (alpha, beta)
+
+    state = start, _linalg.scaled(1 / _linalg.norm(start), start), zero
+    alphas, betas = lax.scan(extend, state, length=_LANCZOS_STEPS)[1]
+    tridiagonal = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
+    finite, tridiagonal = _linalg.finite_part(tridiagonal)
+    top = jnp.linalg.svd(tridiagonal, compute_uv=False)[0]
+    return nan_unless(finite[0, 0], top / (1 - _LANCZOS_SHORTFALL))
+
+
+def weakest_on_support(A: Array, x: Array) -> Array:
+    """A lower estimate of the least nonzero curvature along the entries that `x` uses.
+
+    Exactly dependent columns are left out: along them, every point is as good as any other.
+    """
+    size = jnp.abs(x.reshape(x.shape[0], -1)).max(-1)
+    size, columns = lax.top_k(size, min(A.shape))
+    A = _linalg.finite_part(A)[1][:, columns]
+    norms = jnp.linalg.norm(A, axis=0)
+    used = (size > 0) & (norms > 0)
+    s = jnp.linalg.svd(A * jnp.where(used, 1 / norms, 0)[None].astype(A.dtype), compute_uv=False)
+    nonzero = s > 8 * float(jnp.finfo(s.dtype).eps) * s[0]
+    return (jnp.where(nonzero, s, jnp.inf).min() * jnp.where(used, norms, jnp.inf).min()) ** 2
