@@ -1,0 +1,85 @@
+"""Sparse recovery in JAX, with continuous relaxations of discontinuous shrinkage operators."""
+
+from jaxprox import checks, optax
+from jaxprox._version import __version__
+from jaxprox.montecarlo.problems import (
+    Problem,
+    add_noise,
+    gaussian_problem,
+    sparse_problem,
+    sparse_signal,
+    system_mismatch,
+)
+from jaxprox.montecarlo.run import MonteCarloResult, monte_carlo
+from jaxprox.penalties.base import Penalty, Separable
+from jaxprox.penalties.capped_l1 import CappedL1
+from jaxprox.penalties.l0 import L0
+from jaxprox.penalties.l1 import L1
+from jaxprox.penalties.lifts import Grouped, Spectral
+from jaxprox.penalties.log_sum import LogSum
+from jaxprox.penalties.lp import Lp
+from jaxprox.penalties.mcp import MCP
+from jaxprox.penalties.ordered import ROWL, SLOPE
+from jaxprox.penalties.relaxation import envelope, relax
+from jaxprox.penalties.scad import SCAD
+from jaxprox.penalties.set_valued import in_prox, prox_interval
+from jaxprox.penalties.trimmed import TopK, TrimmedL1
+from jaxprox.shrinkage.conversion import convert
+from jaxprox.shrinkage.elementwise import firm, hard, soft
+from jaxprox.shrinkage.ordered import erowl, rowl
+from jaxprox.solvers import rules
+from jaxprox.solvers.forward_backward import forward_backward
+from jaxprox.solvers.least_squares import LeastSquares
+from jaxprox.solvers.losses import Smooth
+from jaxprox.solvers.minimize import minimize, path
+from jaxprox.solvers.recover import recover
+from jaxprox.solvers.solution import Guarantee, Solution, Status
+
+__all__ = [
+    "L0",
+    "L1",
+    "MCP",
+    "ROWL",
+    "SCAD",
+    "SLOPE",
+    "CappedL1",
+    "Grouped",
+    "Guarantee",
+    "LeastSquares",
+    "LogSum",
+    "Lp",
+    "MonteCarloResult",
+    "Penalty",
+    "Problem",
+    "Separable",
+    "Smooth",
+    "Solution",
+    "Spectral",
+    "Status",
+    "TopK",
+    "TrimmedL1",
+    "__version__",
+    "add_noise",
+    "checks",
+    "convert",
+    "envelope",
+    "erowl",
+    "firm",
+    "forward_backward",
+    "gaussian_problem",
+    "hard",
+    "in_prox",
+    "minimize",
+    "monte_carlo",
+    "optax",
+    "path",
+    "prox_interval",
+    "recover",
+    "relax",
+    "rowl",
+    "rules",
+    "soft",
+    "sparse_problem",
+    "sparse_signal",
+    "system_mismatch",
+]
