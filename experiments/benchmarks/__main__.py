@@ -1,0 +1,7 @@
+"""Times jaxprox and its peers on the same work. The published figures use --size paper."""
+
+from experiments.command import main
+
+if __name__ == "__main__":
+    names = "first_call", "sweep", "kernels", "derivatives", "mcp", "scaling"
+    main(__doc__, [f"benchmarks.{name}" for name in names], side_by_side=False)

@@ -1,0 +1,27 @@
+"""What the README's example costs the first time, in a process that has compiled nothing."""
+
+import contextlib
+import io
+import re
+import time
+from pathlib import Path
+from typing import Any
+
+import jaxprox as jp
+from experiments.report import Report
+
+
+def run(report: Report) -> None:
+    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
+    example = re.findall(r"```python\n(.*?)```", readme, re.S)[0]
+    names: dict[str, Any] = {}
+    start = time.perf_counter()
+    with contextlib.redirect_stdout(io.StringIO()):
+        exec(example, names)
+    middle = time.perf_counter()
+    jp.monte_carlo(report.key, names["trial"], names["result"].n_trials, progress=False)
+    first, second = middle - start, time.perf_counter() - middle
+    row = [f"{seconds:.1f}" for seconds in (first, second, first - second)]
+    report.table(
+        "The README's example, in seconds", ["first call", "second call", "compiling"], [row]
+    )

@@ -1,0 +1,84 @@
+"""What an experiment is given, and where its tables, figures and numbers go."""
+
+import importlib.metadata
+import json
+import platform
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+import jaxprox as jp
+
+T = TypeVar("T")
+_PACKAGES = "jaxprox jax jaxlib numpy optax scikit-learn jaxopt numba pyproximal skglm".split()
+
+
+class Report:
+    """One run of one experiment."""
+
+    def __init__(self, name: str, size: str, seed: int, folder: Path) -> None:
+        self.name, self.size, self.seed, self.folder = name, size, seed, folder
+        self.key = jax.random.key(seed)
+        self.settings: dict[str, Any] = {}
+        self.numbers: dict[str, Any] = {}
+        self.text: list[str] = []
+        self._tables: dict[str, Any] = {}
+        self._checkpoints: list[Path] = []
+        self._start = time.perf_counter()
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def setting(self, name: str, quick: T, paper: T | None = None) -> T:
+        """Picks the value for this size, and records it."""
+        value = quick if self.size == "quick" or paper is None else paper
+        self.settings[name] = value
+        return value
+
+    def trials(self, trial: Callable[[jax.Array], Any], n: int, chunk: int | None = None) -> Any:
+        """`monte_carlo`. At the paper's size, an interrupted run continues from its checkpoint."""
+        path = None
+        if self.size == "paper":
+            path = self.folder / f"{self.name}-{self.seed}-{len(self._checkpoints)}.npz"
+            self._checkpoints.append(path)
+        return jp.monte_carlo(self.key, trial, n, chunk_size=chunk, checkpoint=path)
+
+    def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        """Keeps a table, in Markdown that reads well on a terminal too."""
+        cells = [list(header), *([str(cell) for cell in row] for row in rows)]
+        self._tables[title] = cells
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = [[c.ljust(w) for c, w in zip(row, widths, strict=True)] for row in cells]
+        lines.insert(1, ["-" * w for w in widths])
+        self.text += [title, "", *(f"| {' | '.join(line)} |" for line in lines), ""]
+
+    def save(self, figure: Figure, name: str | None = None) -> None:
+        figure.savefig(self.folder / f"{name or self.name}.png", dpi=100)
+
+    def finish(self) -> str:
+        """Writes the numbers as JSON, and returns the tables."""
+        installed = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
+        versions = {name: installed[name] for name in _PACKAGES if name in installed}
+        seconds = round(time.perf_counter() - self._start, 1)
+        record = {
+            "format": 1,
+            "experiment": self.name,
+            "size": self.size,
+            "seed": self.seed,
+            "seconds": seconds,
+            "versions": {"python": platform.python_version(), **versions},
+            "device": jax.devices()[0].device_kind,
+            "settings": self.settings,
+            "tables": self._tables,
+            "numbers": self.numbers,
+        }
+        text = json.dumps(record, default=lambda a: np.asarray(a).tolist())
+        # Strict JSON has no NaN or infinity, so those become null.
+        text = json.dumps(json.loads(text, parse_constant=lambda _: None), indent=1)
+        (self.folder / f"{self.name}.json").write_text(text + "\n")
+        for path in self._checkpoints:
+            path.unlink(missing_ok=True)
+        return "\n".join([f"== {self.name} ({seconds} s)", "", *self.text])
