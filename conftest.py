@@ -1,0 +1,51 @@
+"""Settings for every test and doctest: strict promotion, seeded hypothesis, quick compilation."""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import hypothesis
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+
+import jaxprox as jp
+
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption("--optimised", action="store_true", help="compile as users do (slower)")
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    """The tests are small and many, so their time is compilation."""
+    if not config.getoption("optimised"):
+        jax.config.update("jax_disable_most_optimizations", True)
+        flags = "--xla_cpu_parallel_codegen_split_count=1"
+        if jax.__version__.startswith("0.10."):
+            flags += " --xla_cpu_use_fusion_emitters=false"
+        os.environ.setdefault("XLA_FLAGS", flags)
+
+
+@pytest.fixture(autouse=True)
+def _doctest_names(doctest_namespace: dict[str, Any]) -> None:
+    doctest_namespace.update(jax=jax, jnp=jnp, jp=jp, optax=optax)
+
+
+@pytest.fixture
+def x64() -> Iterator[None]:
+    with jax.enable_x64(True):
+        yield

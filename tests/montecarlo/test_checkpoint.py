@@ -1,0 +1,93 @@
+import functools
+import json
+
+import jax
+import numpy as np
+import pytest
+
+import jaxprox as jp
+from jaxprox.montecarlo import checkpoint
+from tests.reference import close
+
+KEY = jax.random.key(0)
+
+
+def scaled(factor, key):
+    return factor * jax.random.uniform(key, (2,))
+
+
+TRIAL = functools.partial(scaled, np.float32([1, 2]))
+
+
+@pytest.fixture
+def path(tmp_path):
+    jp.monte_carlo(KEY, TRIAL, 1000, checkpoint=tmp_path / "new" / "run.npz")
+    return tmp_path / "new" / "run.npz"
+
+
+def refused(path, reason, key=KEY, trial=TRIAL, n_trials=1000):
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=reason):
+        jp.monte_carlo(key, trial, n_trials, checkpoint=path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_another_run_is_refused(path):
+    refused(path, "another key", key=jax.random.key(1))
+    refused(path, "n_trials=1000, not 2000", n_trials=2000)
+    refused(path, "another trial, with outputs", trial=jax.random.uniform)
+    refused(path, "other settings or data", trial=functools.partial(scaled, np.float32([1, 3])))
+    refused(path, "other settings or data", trial=functools.partial(scaled, 2.0))
+
+
+def test_a_damaged_file_is_refused(path):
+    whole = path.read_bytes()
+    flipped = bytearray(whole)
+    with np.load(path) as archive:
+        flipped[whole.index(archive["tally.0.mean"].tobytes())] ^= 1
+    for content in b"", b"notes", whole[: len(whole) // 2], flipped:
+        path.write_bytes(content)
+        refused(path, "is damaged")
+
+
+def test_a_later_format_is_refused(path):
+    np.savez(path, header=json.dumps({"format": 2}))
+    refused(path, "has format 2")
+
+
+def test_a_failed_save_keeps_the_last_good_file(path, monkeypatch):
+    def full(_):
+        raise OSError("no space left")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(checkpoint.os, "fsync", full)
+    identity, tally = checkpoint.Identity([], 1, [], "", ""), checkpoint.Tally(0, 0, [])
+    with pytest.raises(OSError, match="no space"):
+        checkpoint.save(path, identity, checkpoint.Saved(tally, tally))
+    assert [p.read_bytes() for p in path.parent.iterdir()] == [before]
+
+
+def test_format_1_from_other_software_resumes(tmp_path):
+    """The layout is spelled out here, so that no later release can drift from it."""
+    values = np.asarray(
+        jax.vmap(lambda i: TRIAL(jax.random.fold_in(KEY, i)))(np.arange(1000)), float
+    )
+    header = {
+        "format": 1,
+        "key": [0, 0],
+        "n_trials": 1000,
+        "outputs": ["float32[2]"],
+        "program": "0",
+    }
+    header |= {"software": "another", "done": 300, "n_nonfinite": 0, "first_block": 100}
+    arrays = {}
+    for part, v in ("tally", values[:300] + 1), ("probe", values[:100]):
+        moments = {"n_finite": np.full(2, len(v)), "mean": v.mean(0), "scatter": len(v) * v.var(0)}
+        arrays |= {f"{part}.0.{name}": array for name, array in moments.items()}
+    np.savez(path := tmp_path / "run.npz", header=json.dumps(header), **arrays)
+    refused(path, "other settings or data", trial=functools.partial(scaled, 2.0))
+    # The stored trials were shifted by one, which shows that they are not run again.
+    close(
+        jp.monte_carlo(KEY, TRIAL, 1000, checkpoint=path, chunk_size=7).mean, values.mean(0) + 0.3
+    )

@@ -1,0 +1,55 @@
+"""What can be tested with no accelerator: that every path lowers for one, at full precision."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jaxprox as jp
+from tests.catalogue import ROWS, OwnROWL, build
+
+
+def operators(A, y):
+    x, w = A[:, :3], jnp.linspace(0, 1, 100)
+    own = jp.relax(OwnROWL(w[:3]), 1.0)
+    return [
+        *(
+            form(build(name)).prox(x)
+            for name in ROWS
+            for form in (lambda p: p, lambda p: jp.relax(p, 1.0))
+        ),
+        *(jp.relax(lift(jp.TopK(1)), 1.0).prox(x) for lift in (jp.Grouped, jp.Spectral)),
+        *(jp.envelope(build(name)).value(x) for name in ("ROWL", "TopK", "Lp")),
+        own.prox(x),
+        jp.erowl(jnp.tile(A, (300, 25)), w, 1.0),
+        jp.convert(lambda u: jp.hard(u, y[0]), 1.0)(x),
+    ]
+
+
+def solvers(A, y):
+    loss, free = jp.LeastSquares(A, y), jp.LeastSquares(jnp.cumsum, y)
+
+    def iterate(threshold, tol=0):
+        return jp.forward_backward(loss, lambda x: jp.soft(x, threshold), 0 * A[0], 0.1, tol=tol).x
+
+    return [
+        jax.vmap(iterate)(y),
+        iterate(0.1, 1e-3),
+        jp.minimize(loss, jp.MCP(1.0, 3.0)).x,
+        jp.minimize(free, jp.L1(1.0), y).x,
+        jp.minimize(jp.Smooth(lambda x: jnp.cosh(x - y).sum()), jp.L1(1.0), y).x,
+        jp.recover(A, y, 2).x,
+        jp.sparse_problem(jax.random.key(0), 5, 4, 2, 20).y,
+    ]
+
+
+@pytest.mark.parametrize("calls", [operators, solvers])
+def test_values_and_gradients_lower_for_cuda_and_tpu(calls):
+    total = jax.value_and_grad(lambda A, y: sum(out.sum() for out in calls(A, y)), (0, 1))
+    shapes = (jax.ShapeDtypeStruct(shape, jnp.float32) for shape in [(8, 4), (8,)])
+    text = jax.export.export(jax.jit(total), platforms=["cuda", "tpu"])(*shapes).mlir_module()
+    assert not re.search(r"custom_call @\w*(callback|lapack)", text)
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert products
+    assert [line for line in products if "HIGHEST" not in line] == []

@@ -1,0 +1,119 @@
+"""Bad input gets an error that names the argument, and the value or the remedy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jaxprox as jp
+
+KEY, X, A, Y = jax.random.key(0), np.ones(2), np.ones((3, 2)), np.ones(3)
+
+
+def loss():
+    return jp.LeastSquares(A, Y)
+
+
+def iterate(shrink=abs, x0=X, step=0.1, **options):
+    return jp.forward_backward(loss(), shrink, x0, step, **options)
+
+
+BAD = {
+    r"threshold must be zero or more.*got -1": lambda: jp.soft(X, -1),
+    r"threshold must be .*got nan": lambda: jp.hard(X, np.nan),
+    r"threshold must be real": lambda: jp.soft(X, 1j),
+    r"x \(2,\), threshold \(3,\); make each": lambda: jp.soft(X, Y),
+    r"lower must not exceed upper, got 2.* and 1.*swap": lambda: jp.firm(X, 2, 1),
+    r"x must be a number.*'text'": lambda: jp.soft("text", 1),
+    r"x must be a number.*None": lambda: jp.soft(None, 1),
+    r"x must be a rectangular": lambda: jp.soft([[1], [1, 2]], 1),
+    r"weights must be .*nondecreasing.*SLOPE.*\[3., 1.\]": lambda: jp.rowl(X, [3, 1]),
+    r"weights must be .*nonincreasing.*ROWL": lambda: jp.SLOPE([1, 3]),
+    r"weights has length 3, but x has 2": lambda: jp.erowl(X, Y, 1),
+    r"weights has length 1, but x has 2": lambda: jp.minimize(loss(), jp.relax(jp.ROWL([1]), 1)),
+    r"weights must hold one number for each": lambda: jp.ROWL(1.0),
+    r"x must have at least 1 dim": lambda: jp.rowl(1.0, [1]),
+    r"x must have at least 2 dim": lambda: jp.Spectral(jp.L1(1)).prox(X),
+    r"axis must be .* -1 to 0, got 1": lambda: jp.rowl(X, X, axis=1),
+    r"delta must be .*above zero, got 0": lambda: jp.erowl(X, X, 0),
+    r"delta must be .*above zero, got -1": lambda: jp.relax(jp.L0(1), -1),
+    r"delta must be .*above zero, got inf": lambda: jp.convert(abs, np.inf),
+    r"delta must be one number.*vmap": lambda: jp.relax(jp.L0(1), X),
+    r"shrink must be a function": lambda: iterate(jp.L1(1)),
+    r"strength must be .*got -1": lambda: jp.L1(-1),
+    r"p must be strictly between 0 and 1, got 1": lambda: jp.Lp(1, 1),
+    r"gamma must be .*above 2": lambda: jp.SCAD(1, 2),
+    r"k must be a whole number.*1.5": lambda: jp.TopK(1.5),
+    r"k must not exceed .*3.* and 2.*lower k": lambda: jp.relax(jp.TopK(3), 1).prox(X),
+    r"k must not exceed .*4.* and 3": lambda: jp.Grouped(jp.TopK(4)).value(A),
+    r"k must be .* 0 to 2, got 3": lambda: jp.recover(A, Y, 3),
+    r"k must be a concrete.*static_argnames": lambda: jax.jit(jp.recover)(A, Y, 1),
+    r"step must be .*above zero, got 0": lambda: jp.L1(1).prox(X, 0),
+    r"step must be .*above zero, got -1": lambda: iterate(step=-1),
+    r"penalty must be an instance.*convert": lambda: jp.relax(jp.hard, 1),
+    r"penalty must be an instance": lambda: jp.optax.proximal(jp.L1, 1),
+    r"penalty must act on vectors": lambda: jp.Grouped(jp.Spectral(jp.L1(1))),
+    r"penalty turns .*jax.vmap": lambda: jp.minimize(loss(), jp.L1(np.ones((5, 1)))),
+    r"penalty must be one penalty, or": lambda: jp.minimize(loss(), {"w": jp.L1(1)}),
+    r"loss must be jp.LeastSquares": lambda: jp.minimize(jnp.sum, jp.L1(1)),
+    r"y is a column.*ravel": lambda: jp.LeastSquares(A, Y[:, None]),
+    r"y is a column of shape \(3, 1\)": lambda: jp.recover(A, Y[:, None], 1),
+    r"y must have one entry .*transposed": lambda: jp.LeastSquares(A.T, Y),
+    r"A must be a matrix.*vmap": lambda: jp.LeastSquares(A[None], Y),
+    r"A is a sparse matrix.*todense": lambda: jp.LeastSquares(scipy.sparse.eye_array(3), Y),
+    r"A\(x0\) has shape": lambda: jp.LeastSquares(abs, Y).value(X),
+    r"pass x0 .*like=": lambda: jp.minimize(jp.LeastSquares(abs, Y), jp.L1(1)),
+    r"x0 must have shape \(2,\)": lambda: iterate(x0=Y),
+    r"x0 is needed": lambda: jp.minimize(jp.Smooth(jnp.sum), jp.L1(1)),
+    r"function must return one real": lambda: jp.minimize(jp.Smooth(abs), jp.L1(1), X),
+    r"shrink must keep the shape": lambda: iterate(jnp.sum),
+    r"max_steps must be a whole number.*-1": lambda: iterate(max_steps=-1),
+    r"tol must be .*got -1": lambda: iterate(tol=-1),
+    r"strength must be .*got -2": lambda: jp.path(loss(), jp.L1, [1, -2]),
+    r"record=True .*limit of 4 GiB; lower": lambda: iterate(max_steps=10**9, record=True),
+    r"limit of 4 GiB; lower n_starts": lambda: jp.recover(A, Y, 1, n_starts=10**9),
+    r"limit of 4 GiB; lower n_samples": lambda: jp.checks.mol_grad(KEY, abs, 3000),
+    r"operator must map": lambda: jp.checks.mol_grad(KEY, jnp.sum, 2),
+    r"strong_convexity must be .*jp.recover": lambda: jp.rules.delta(0, 1),
+    r"raise delta": lambda: jp.rules.step(1, 9, 0.1),
+    r"key must be .*jax.random.key": lambda: jp.monte_carlo(0, jax.random.normal, 5),
+    r"n_trials must be .*got 0": lambda: jp.monte_carlo(KEY, jax.random.normal, 0),
+    r"trial must return": lambda: jp.monte_carlo(KEY, lambda key: None, 5),
+    r"mesh must come": lambda: jp.monte_carlo(KEY, jax.random.normal, 5, mesh=2),
+    r"checkpoint must be a path": lambda: jp.monte_carlo(
+        KEY, jax.random.normal, 5, checkpoint=True
+    ),
+    r"chunk_size=.*limit of 4 GiB": lambda: jp.monte_carlo(
+        KEY, lambda k: jax.random.normal(k, (999,)), 10**8, chunk_size=10**8
+    ),
+    r"k must not exceed n": lambda: jp.sparse_problem(KEY, 3, 2, 5, 10),
+    r"same last axis": lambda: jp.system_mismatch(X[:, None], X),
+    r"learning_rate must be .*-1": lambda: jp.optax.proximal(jp.L1(1), -1),
+    r"params is needed": lambda: jp.optax.proximal(jp.L1(1), 1).update(X, None),
+}
+
+
+@pytest.mark.parametrize("message", BAD)
+def test_error(message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        BAD[message]()
+
+
+def test_traced_values_that_break_a_rule_give_nan():
+    @jax.jit
+    def everything(three):
+        return [
+            jp.firm(X, three, 1),
+            jp.rowl(X, [three, 1]),
+            jp.erowl(X, X, -three),
+            jp.TopK(three).prox(X),
+            jp.relax(jp.TopK(three / 2), 1).value(X),
+            jp.relax(jp.TopK(1), -three).prox(X),
+            jp.L0(1).prox(X, -three),
+            jp.rules.delta(three, 1),
+            jp.minimize(loss(), jp.MCP(1, -three)).x,
+            jp.sparse_signal(KEY, 2, three),
+        ]
+
+    assert [bool(np.isnan(out).all()) for out in everything(3.0)] == [True] * 10

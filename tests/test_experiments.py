@@ -1,0 +1,65 @@
+"""The commands work from end to end, and the benchmarks' rivals compute what we do."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from experiments.benchmarks import pooling_loop, sweep, timing
+from experiments.paper import table1
+from experiments.report import Report
+from tests import reference
+from tests.reference import close
+
+
+def command(*arguments):
+    root = Path(__file__).parents[1]
+    return subprocess.run([sys.executable, *arguments], cwd=root, capture_output=True, text=True)
+
+
+def test_a_named_experiment_prints_and_saves(tmp_path):
+    done = command("-m", "experiments", "example", "--seed", "5", "--out", tmp_path)
+    assert "[0.884, 0.000]" in done.stdout, done.stderr
+    record = json.loads((tmp_path / "example.json").read_text())
+    assert (record["format"], record["seed"], record["versions"]["jax"]) == (1, 5, jax.__version__)
+    assert record["settings"]["delta"] == 50
+    assert (tmp_path / "example.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_unknown_name_lists_the_choices():
+    assert "choose from table1" in command("-m", "experiments", "tabel1").stderr
+    assert "python run.py test" in command("run.py", "tests").stdout
+
+
+@jax.numpy_dtype_promotion("standard")
+def test_a_cell_of_table_1_near_the_papers(tmp_path):
+    report = Report("table1", "paper", 0, tmp_path)
+    result = report.trials(lambda key: table1.trial(100, 200, table1.grid(16), key), 300)
+    assert len(list(tmp_path.glob("*.npz"))) == 1
+    # The cell with 20 nonzeros at 10 dB varies least: by about a point at this many trials.
+    close(table1.reductions(result.mean)[:, 0, 2], [28.7, 12.1], 0, atol=4)
+    report.finish()
+    assert not list(tmp_path.glob("*.npz"))
+
+
+def test_the_rivals_give_our_answers():
+    rng = np.random.default_rng(0)
+    x, w = rng.normal(size=(5, 30)), np.linspace(0, 3, 30)
+    close(pooling_loop.erowl(x, w, 0.7), [reference.isotonic_erowl(v, w, 0.7) for v in x])
+    keys = jax.random.split(jax.random.key(0), 2)
+    close(
+        jax.jit(jax.vmap(sweep.ours))(keys),
+        sweep.with_numpy(jax.vmap(sweep.draw)(keys)),
+        1e-4,
+        atol=0,
+    )
+
+
+def test_a_benchmark_stops_on_a_wrong_answer():
+    timings = timing.race({"one": lambda: np.ones(2), "other": lambda: np.array([1, np.nan])}, 1)
+    with pytest.raises(RuntimeError, match="other differs"):
+        timing.require_agreement(timings, 1e-4)

@@ -1,0 +1,72 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxprox as jp
+from tests.reference import close, gaussian
+
+pytestmark = pytest.mark.usefixtures("x64")
+A, Y, _ = gaussian(0, 12, 6)
+PARAMS = {"w": np.array([2.0, 0.25]), "b": np.array([0.25])}
+
+
+def train(optimiser, loss, params, count):
+    def advance(carry, _):
+        params, state = carry
+        updates, state = optimiser.update(jax.grad(loss)(params), state, params)
+        return (optax.apply_updates(params, updates), state), None
+
+    return jax.lax.scan(advance, (params, optimiser.init(params)), length=count)[0][0]
+
+
+def flat(_):
+    return 0.0
+
+
+def test_with_sgd_it_is_forward_backward():
+    loss, penalty = jp.LeastSquares(A, Y), jp.relax(jp.TopK(2), 0.5)
+    optimiser = optax.chain(optax.sgd(0.02), jp.optax.proximal(penalty, 0.02))
+    expected = jp.forward_backward(
+        loss, lambda x: penalty.prox(x, 0.02), np.zeros(6), 0.02, max_steps=15, tol=0
+    )
+    close(train(optimiser, loss.value, jnp.zeros(6), 15), expected.x)
+
+
+def test_a_schedule_that_starts_at_zero():
+    schedule = optax.linear_schedule(0.0, 0.5, 2)
+    optimiser = optax.chain(optax.sgd(schedule), jp.optax.proximal(jp.L1(1.0), schedule))
+    close(train(optimiser, flat, PARAMS, 3)["w"], [2 - 0.25 - 0.5, 0])
+
+
+@pytest.mark.parametrize(
+    "proximal",
+    [
+        optax.masked(jp.optax.proximal(jp.L1(1.0), 0.5), {"w": True, "b": False}),
+        jp.optax.proximal({"w": jp.L1(1.0), "b": None}, 0.5),
+    ],
+)
+def test_some_parameters_can_be_left_alone(proximal):
+    params = train(optax.chain(optax.sgd(0.5), proximal), flat, PARAMS, 1)
+    close([*params["w"], *params["b"]], [1.5, 0, 0.25], 0)
+
+
+@jax.numpy_dtype_promotion("standard")  # optax itself needs it here.
+def test_inject_hyperparams_shares_one_rate():
+    def build(learning_rate, strength):
+        return optax.chain(
+            optax.sgd(learning_rate), jp.optax.proximal(jp.L1(strength), learning_rate)
+        )
+
+    optimiser = optax.inject_hyperparams(build)(optax.linear_schedule(0.5, 0.25, 1), 2.0)
+    close(train(optimiser, flat, PARAMS, 2)["w"], [0.5, 0])
+    direct = optax.inject_hyperparams(jp.optax.proximal)(jp.L1(2.0), 0.5)
+    close(train(direct, flat, PARAMS, 1)["w"], [1, 0])
+
+
+@jax.numpy_dtype_promotion("standard")  # optax itself needs it here.
+def test_with_adam_zeros_are_exact():
+    optimiser = optax.chain(optax.adam(0.05), jp.optax.proximal(jp.TopK(3), 0.05))
+    params = train(optimiser, jp.LeastSquares(A, Y).value, jnp.zeros(6), 50)
+    assert np.count_nonzero(params) == 3
