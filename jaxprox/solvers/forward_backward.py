@@ -99,12 +99,12 @@ def _to_tolerance(
         x = implicit.fixed_point(lambda x: backward(forward(x)), out.x, 0 * tol, max_steps)
         return Solution(x, status, out.steps, out.residual)
 
-    def replay(old: loop.Update, k: Array) -> tuple[PyTree, PyTree]:
+    def replay(old: tuple[PyTree, PyTree], k: Array) -> tuple[PyTree, PyTree]:
         new = _linalg.select(k < out.steps, update(old[0], tol)[:2], old)
         return new, new
 
     steps = jnp.arange(max_steps, dtype=jnp.int32)
-    (x, _), (iterates, halves) = lax.scan(replay, (x0, x0), steps)  # type: ignore[arg-type]
+    (x, _), (iterates, halves) = lax.scan(replay, (x0, x0), steps)
     history = {"iterates": _joined(_stacked(x0), iterates), "half_steps": halves}
     return Solution(loop.blank_if_bad(status, x), status, out.steps, out.residual, **history)
 
