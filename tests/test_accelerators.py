@@ -37,6 +37,7 @@ def solvers(A, y):
         jax.vmap(iterate)(y),
         iterate(0.1, 1e-3),
         jp.minimize(loss, jp.MCP(1.0, 3.0)).x,
+        jp.minimize(jp.LeastSquares(jnp.tile(A, (3, 4)), jnp.tile(y, 3)), jp.L1(1.0)).error_bound,
         jp.minimize(free, jp.L1(1.0), y).x,
         jp.minimize(jp.Smooth(lambda x: jnp.cosh(x - y).sum()), jp.L1(1.0), y).x,
         jp.recover(A, y, 2).x,

@@ -152,21 +152,25 @@ class LeastSquares(Loss):
         linear_part = jax.linearize(self._apply, x)[1]  # An offset in A must not count.
         return spectrum.upper_bound(lambda v: self._adjoint(v, linear_part(v)), x)
 
+    @property
+    def _rho_is_computed(self) -> bool:
+        tall = not callable(self.A) and self.A.shape[0] >= self.A.shape[1]
+        return tall and self._strong_convexity is None
+
     def _curvature(self, x: PyTree, thorough: bool) -> tuple[Array, Array]:
         rho, kappa = super()._curvature(x, thorough)
-        dense = not callable(self.A)
-        small = dense and min(self.A.shape) <= _LARGEST_FACTORISED
-        if thorough and dense and rho is None and self.A.shape[0] >= self.A.shape[1]:
-            least, most = spectrum.extremes(self.A)
-            # A singular value is off by a few roundings of the largest one.
-            error = 8 * float(jnp.finfo(most.dtype).eps) * jnp.sqrt(most)
-            rho = jnp.maximum(jnp.sqrt(least) - error, 0) ** 2
+        small = not callable(self.A) and min(self.A.shape) <= _LARGEST_FACTORISED
+        if thorough and self._rho_is_computed:
+            rho, most = spectrum.safe_extremes(self.A)
             kappa = most if kappa is None else kappa
         if kappa is None:
             kappa = (
                 spectrum.greatest(self.A, 0.0 if thorough else 0.1) if small else self._lanczos(x)
             )
         return jnp.zeros_like(kappa) if rho is None else rho, kappa
+
+    def _sharpened(self, rho: Array | None, eta: Array) -> Array | None:
+        return spectrum.lower_bound(self.A, eta) if self._rho_is_computed else rho
 
     def _gradient_scale(self, x: PyTree, kappa: Array) -> Array:
         n_terms = sum(a.size for a in jax.tree.leaves((x, self.y)))

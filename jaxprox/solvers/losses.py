@@ -68,6 +68,10 @@ class Loss(Frozen, abc.ABC):
             None if kappa is None else _inputs.parameter(kappa, "smoothness", POSITIVE, dtype),
         )
 
+    def _sharpened(self, rho: Array | None, eta: Array) -> Array | None:
+        """The rough `rho` of `_curvature`, made tight enough to tell whether `eta` exceeds it."""
+        return rho
+
     def _gradient_scale(self, x: PyTree, kappa: Array) -> Array:
         """The rounding error of the gradient at `x`, in units of the machine's epsilon."""
         return 16 * (kappa * _linalg.norm(x) + _linalg.norm(self._gradient()(x)))

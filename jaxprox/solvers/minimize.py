@@ -13,6 +13,7 @@ from jaxprox import _inputs, _linalg
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
 from jaxprox.penalties import trees
 from jaxprox.solvers import backtracking, guarantees, implicit, loop
+from jaxprox.solvers.fallback import unless
 from jaxprox.solvers.losses import Loss, require_loss
 from jaxprox.solvers.solution import Guarantee, Solution, Status
 
@@ -119,12 +120,9 @@ def _minimize(
     gradient = loss._gradient()
     fixed_loss, fixed_penalty = lax.stop_gradient((loss, penalty))
     eta = trees.weak_convexity(fixed_penalty, tol.dtype)
-    # The default step needs only a rough kappa. Under jit, the SVD behind the thorough bounds then
-    # runs only if the status, the guarantee or the error bound is read.
-    thorough = lax.stop_gradient(fixed_loss._curvature(x0, thorough=True))
-    rho, kappa = (
-        thorough if step is not None else lax.stop_gradient(fixed_loss._curvature(x0, False))
-    )
+    # The default step needs only a rough kappa. A given one is judged by tight bounds.
+    thorough = step is not None
+    rho, kappa = lax.stop_gradient(fixed_loss._curvature(x0, thorough))
     searching = step is None and kappa is None
     if step is None:
         step = (
@@ -167,7 +165,8 @@ def _minimize(
         lambda x: update(x, last_step).x, out.x, momentum(last_step), max_steps
     )
 
-    rho, kappa = thorough
+    if not thorough:  # Under jit, this runs only if the status, guarantee or error bound is read.
+        rho = fixed_loss._sharpened(rho, eta)
     failed = (out.status == Status.DIVERGED.value) | (out.status == Status.NONFINITE_INPUT.value)
     level = guarantees.guarantee(out.step, rho, kappa, eta)
     if kappa is None and not searching:
@@ -212,9 +211,5 @@ def _trusted(loss: Loss, out: loop.Outcome, rho: Array | None, tol: Array) -> Ar
         observed = loop.trustworthy(out.residual, out.reach, tol)
         return observed if rho is None else observed | holds_at(rho)
 
-    # This loop runs once or never. Unlike `cond` under `vmap`, it skips an SVD that no lane needs.
-    def look_closer(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.bool(False), holds_at(loss._weakest_curvature(out.x))
-
     trusted = holds_at(rho)
-    return lax.while_loop(lambda state: state[0], look_closer, (~trusted, trusted))[1]
+    return unless(trusted, trusted, lambda: holds_at(loss._weakest_curvature(out.x)))

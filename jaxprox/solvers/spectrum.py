@@ -10,10 +10,14 @@ from jax import Array, lax
 from jaxprox import _linalg
 from jaxprox._autodiff import with_derivative_of
 from jaxprox._inputs import PyTree, nan_unless
+from jaxprox.solvers.fallback import unless
 
 _SQUARED_SIZES = range(8, 129)
 _LANCZOS_STEPS = 64
 _LANCZOS_SHORTFALL = 0.05
+_FEWEST_CERTIFIED = 16
+_INVERSE_STEPS = 8
+_RETREAT = 0.8
 
 
 def extremes(A: Array) -> tuple[Array, Array]:
@@ -23,11 +27,67 @@ def extremes(A: Array) -> tuple[Array, Array]:
     return (s[-1] ** 2 if A.shape[0] >= A.shape[1] else 0 * s[0]), s[0] ** 2
 
 
+def safe_extremes(A: Array) -> tuple[Array, Array]:
+    """`extremes`, with the least lowered by what rounding may have added to it."""
+    least, most = extremes(A)
+    # A singular value is off by a few roundings of the largest one, and by the tolerance at which
+    # the SVD stops iterating, which is relative to the value itself.
+    error = float(jnp.finfo(most.dtype).eps) * (8 * jnp.sqrt(most) + 128 * jnp.sqrt(least))
+    return jnp.maximum(jnp.sqrt(least) - error, 0) ** 2, most
+
+
+def lower_bound(A: Array, rival: Array) -> Array:
+    """A bound on the least eigenvalue of G = A^H A, tight enough to compare with `rival`.
+
+    Inverse iteration estimates it from above. A level a little lower is a bound if G - level has a
+    Cholesky factor. That is several times faster than an SVD, which runs only if `rival` is near
+    or G has lost the eigenvalue to rounding.
+    """
+    if A.shape[1] < _FEWEST_CERTIFIED:
+        return safe_extremes(A)[0]
+    finite, gram = _linalg.finite_part(_linalg.matmul(_linalg.adjoint(A), A))
+    identity, trace = jnp.eye(len(gram), dtype=gram.dtype), jnp.real(jnp.trace(gram))
+    rounding = (4 + sum(A.shape) ** 0.5 / 2) * float(jnp.finfo(trace.dtype).eps) * trace
+
+    def factor(level: Array) -> Array:
+        shifted = gram - level.astype(gram.dtype) * identity
+        return lax.linalg.cholesky(shifted, symmetrize_input=False)
+
+    def retreat(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        level = _RETREAT * state[0]
+        return level, jnp.isfinite(factor(level)[-1, -1])
+
+    inverse = lax.linalg.triangular_solve(factor(0 * trace), identity, left_side=True, lower=True)
+    estimate = 1 / _norm_from_below(inverse) ** 2
+    level, certified = lax.while_loop(
+        lambda s: ~s[1] & (s[0] > 8 * rounding) & (s[0] < jnp.inf),
+        retreat,
+        (estimate, jnp.bool(False)),
+    )
+    bound = level - rounding
+    clear = (rival < bound / 2) | (rival > estimate + rounding)
+    return unless(finite[0, 0] & certified & clear, bound, lambda: safe_extremes(A)[0])
+
+
+def _norm_from_below(W: Array) -> Array:
+    """The power method's estimate of the spectral norm."""
+    unit = _linalg.unit_of(W)
+    W = _linalg.scaled(1 / unit, W)
+
+    def advance(_: Array, v: Array) -> Array:
+        v = _linalg.scaled(lax.rsqrt(_linalg.inner(v, v)), v)
+        return jnp.conj(_linalg.matmul(jnp.conj(_linalg.matmul(W, v)), W))
+
+    start = jax.random.normal(jax.random.key(0), W.shape[1:], W.dtype)
+    v = lax.fori_loop(0, _INVERSE_STEPS, advance, start)
+    return unit * _linalg.inner(v, v) ** 0.25
+
+
 @functools.partial(jax.jit, static_argnums=1)
 def greatest(A: Array, slack: float = 0.0) -> Array:
     """The greatest eigenvalue of G = A^H A, or a bound that is at most `slack` higher, relatively.
 
-    trace(G^p)^(1/p) falls to it as p doubles. For a small G, those products beat an SVD.
+    |G^p|_F^(1/p) falls to it as p grows. For a small G, those products beat an SVD.
     """
     if min(A.shape) not in _SQUARED_SIZES:
         return extremes(A)[1]
@@ -36,16 +96,18 @@ def greatest(A: Array, slack: float = 0.0) -> Array:
     trace = jnp.real(jnp.trace(gram))
     enough = max(slack, float(jnp.finfo(trace.dtype).eps)) / 2
 
-    def square(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        power, p, log_bound, _ = state  # The power has a trace of 1.
+    def square_twice(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        power, p, log_bound, _ = state
         power = _linalg.matmul(power, power)
-        purity = jnp.real(jnp.trace(power))
-        fall = -jnp.log(purity) / (2 * p)  # No less than all the falls still to come.
-        return power / purity.astype(power.dtype), 2 * p, log_bound - fall, fall
+        power, p = _linalg.matmul(power, power), 4 * p
+        size = jnp.sqrt(_linalg.inner(power, power))
+        # The power's top eigenvalue is between size^2 / trace and size.
+        excess = jnp.log(jnp.real(jnp.trace(power)) / size) / p
+        return power / size.astype(power.dtype), p, log_bound + jnp.log(size) / p, excess
 
     one = jnp.ones_like(trace)
     state: tuple[Array, ...] = gram / trace.astype(gram.dtype), one, 0 * one, one
-    log_bound = lax.while_loop(lambda s: s[3] > enough, square, state)[2]
+    log_bound = lax.while_loop(lambda s: s[3] > enough, square_twice, state)[2]
     bound = jnp.where(trace == 0, 0, trace * jnp.exp(log_bound))
     return with_derivative_of(bound, extremes(A)[1])
 

@@ -53,6 +53,23 @@ def test_the_bound_and_the_word_global_against_brute_force(dtype):
     assert np.median(solution.error_bound[convex]) < 3000 * np.finfo(dtype).eps
 
 
+def test_the_word_global_and_the_bound_hold_where_rho_is_certified():
+    A, y, _ = gaussian(0, 60, 24)
+    rho, etas = np.linalg.eigvalsh(A.T @ A)[0], np.array([0.1, 0.7, 0.999, 1.001, 3])
+
+    def solve(gamma):
+        return jp.minimize(jp.LeastSquares(A, y), jp.MCP(1.0, gamma), tol=1e-3)
+
+    solution = jax.vmap(solve)(1 / (rho * etas))
+    assert np.array_equal(solution.guarantee == jp.Guarantee.GLOBAL, etas < 1)
+    for eta, x, bound in zip(rho * etas[:2], solution.x, solution.error_bound, strict=False):
+        v, root = cp.Variable(24), np.linalg.cholesky(A.T @ A - eta * np.eye(24))
+        # MCP is |v| less a Huber function, so MCP + eta * v^2 / 2 is convex.
+        convexified = cp.norm1(v) + eta / 2 * cp.sum_squares(cp.pos(cp.abs(v) - 1 / eta))
+        cp.Problem(cp.Minimize(cp.sum_squares(v @ root) / 2 - y @ A @ v + convexified)).solve()
+        assert np.linalg.norm(np.asarray(x) - v.value) <= bound < 0.1
+
+
 def test_the_guarantee_follows_the_step():
     A, y, _ = gaussian(0, 30, 5)
     loss, kappa = jp.LeastSquares(A, y), np.linalg.norm(A, 2) ** 2
