@@ -4,6 +4,8 @@ XLA's argsort is several times slower on a CPU than its sort of bare integers, s
 are counted (short rows), looked up in the sorted values, or found digit by digit (long rows).
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -107,12 +109,19 @@ def _network(keys: Array) -> Array:
     depth = (n - 1).bit_length()
     index = jnp.arange(2**depth, dtype=jnp.int32)
 
-    def exchange(lanes: Array, stage: Array) -> tuple[Array, None]:
+    def exchange(lanes: Array, stage: Array) -> Array:
         run, distance = stage
         others = lanes.at[index ^ distance].get(mode="promise_in_bounds")
         takes_lesser = ((index & run == 0) == (index & distance == 0))[:, None]
-        return jnp.where(takes_lesser, jnp.minimum(lanes, others), jnp.maximum(lanes, others)), None
+        return jnp.where(takes_lesser, jnp.minimum(lanes, others), jnp.maximum(lanes, others))
 
-    stages = jnp.int32([(2 << i, 1 << j) for i in range(depth) for j in range(i, -1, -1)])
+    # Two buffers take turns, which spares a copy at each stage. The result is read from the one in
+    # the middle, or XLA would fuse the two stages, which is slower still.
+    def exchange_twice(buffers: tuple[Array, Array], pair: Array) -> tuple[Any, None]:
+        middle = exchange(buffers[0], pair[0])
+        return (exchange(middle, pair[1]), middle), None
+
+    stages = [(2 << i, 1 << j) for i in range(depth) for j in range(i, -1, -1)]
+    stages += stages[-1:] * (2 - len(stages) % 2)  # Repeating a stage changes nothing.
     lanes = jnp.pad(keys.T, [(0, 2**depth - n), (0, 0)])  # Keys are negative, so zeros end last.
-    return lax.scan(exchange, lanes, stages)[0][:n].T
+    return lax.scan(exchange_twice, (lanes, lanes), jnp.int32(stages).reshape(-1, 2, 2))[0][1][:n].T

@@ -143,11 +143,13 @@ def test_the_accelerator_kernels_match_the_cpu_ones():
         close(np.asarray(lockstep, float), np.asarray(serial, float))
 
 
-@pytest.mark.parametrize(("rows", "dtype"), [(3, np.int32), (40, np.int64)])
-def test_every_way_to_rank_agrees_with_numpy(rows, dtype):
+@pytest.mark.parametrize(
+    ("shape", "dtype"), [((3, 30), np.int32), ((40, 30), np.int64), ((40, 16), np.int32)]
+)
+def test_every_way_to_rank_agrees_with_numpy(shape, dtype):
     rng = np.random.default_rng(0)
     values = np.append(rng.integers(np.iinfo(dtype).min, 0, 12, dtype), dtype([-1, -2, -2049]))
-    keys = rng.choice(values, (rows, 30))
+    keys = rng.choice(values, shape)
     expected = np.argsort(np.argsort(keys, kind="stable"))
     for method in sorting._by_argsort, sorting._by_counting, sorting._by_search, sorting._by_radix:
         close(jax.jit(method)(keys), expected, 0)
