@@ -45,7 +45,7 @@ def lower_bound(A: Array, rival: Array) -> Array:
     """
     if A.shape[1] < _FEWEST_CERTIFIED:
         return safe_extremes(A)[0]
-    finite, gram = _linalg.finite_part(_linalg.matmul(_linalg.adjoint(A), A))
+    gram = _linalg.matmul(_linalg.adjoint(A), A)
     identity, trace = jnp.eye(len(gram), dtype=gram.dtype), jnp.real(jnp.trace(gram))
     rounding = (4 + sum(A.shape) ** 0.5 / 2) * float(jnp.finfo(trace.dtype).eps) * trace
 
@@ -66,7 +66,7 @@ def lower_bound(A: Array, rival: Array) -> Array:
     )
     bound = level - rounding
     clear = (rival < bound / 2) | (rival > estimate + rounding)
-    return unless(finite[0, 0] & certified & clear, bound, lambda: safe_extremes(A)[0])
+    return unless(certified & clear, bound, lambda: safe_extremes(A)[0])
 
 
 def _norm_from_below(W: Array) -> Array:

@@ -81,7 +81,8 @@ def test_the_certified_rho_is_safe_and_tight_on_hard_spectra(dtype):
         assert np.all(bound <= rho)
         assert np.all(bound[resolved] >= 0.7 * rho[resolved])
         assert np.all((ratio * rho < bound)[resolved] == (ratio < 1))
-    assert np.isnan(spectrum.lower_bound(jnp.asarray(A[0] * np.nan), A.real.dtype.type(0)))
+    A[::2, 3, 4], A[1::2, 3, 4] = np.nan, np.inf
+    assert np.isnan(bounds(A, rho.astype(A.real.dtype))).all()
 
 
 def test_a_fallback_runs_only_if_some_lane_needs_it():
