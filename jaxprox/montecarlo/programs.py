@@ -1,8 +1,7 @@
 """Reads and rewrites a trial's jaxpr, so that chunks can run side by side on a CPU.
 
-In JAX 0.10, a batched LAPACK call hands its matrices to XLA's thread pool and waits for them on a
-thread of that pool. As many such calls as there are threads wait for ever. A call on one matrix
-does not use the pool, so every batched call becomes a loop over its matrices.
+A trial's own batched factorisations can deadlock, as `jaxprox._factorise` explains, so each becomes
+a loop over its matrices.
 """
 
 import math

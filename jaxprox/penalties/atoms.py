@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxprox import _inputs
 from jaxprox._autodiff import tangent, with_derivative_of
+from jaxprox._factorise import in_turn, svd
 from jaxprox._linalg import matmul
 from jaxprox.shrinkage.polar import Kernel
 
@@ -145,7 +146,9 @@ def _newton_step(
     # Among dependent atoms the small ridge gives a long step, which then removes one of them.
     gram = gram / scale + jnp.diag(jnp.where(active, 2 * float(info.eps), jnp.ones_like(mask)))
     system = jnp.block([[gram, mask[:, None]], [mask[None], jnp.zeros((1, 1), mask.dtype)]])
-    move = jnp.linalg.solve(system, jnp.append(-costs * mask / scale, 1 - weights.sum()))[:-1]
+    move = in_turn(jnp.linalg.solve, system, jnp.append(-costs * mask / scale, 1 - weights.sum()))[
+        :-1
+    ]
     move = jnp.where(jnp.isfinite(move).all() & active, move, 0)
 
     room = jnp.where(move < 0, weights / -move, jnp.inf)
@@ -170,7 +173,7 @@ def _linearised(
 
     jacobian = lax.stop_gradient(jax.jacfwd(mean_prox)(jnp.zeros_like(p)))
     root = jnp.sqrt(best.weights)
-    left, spread, right = jnp.linalg.svd(root[:, None] * (best.atoms - p[None]), False)
+    left, spread, right = svd(root[:, None] * (best.atoms - p[None]))
     # Atoms from one side of a jump still differ, by about the square root of the gap.
     noise = jnp.sqrt(gap) + float(jnp.finfo(p.dtype).eps) * jnp.linalg.norm(p)
     jumps = spread > 10 * noise
@@ -183,7 +186,7 @@ def _linearised(
     shift = matmul(normals.T, matmul(costs, left) / jnp.where(jumps, spread, 1))
     push, drift = tangent(z) - tangent(delta) * p, tangent(mean_prox(jnp.zeros_like(p)))
     system = jnp.eye(n, dtype=p.dtype) + delta0 * matmul(along, jacobian)
-    du = matmul(jnp.linalg.inv(system), shift + matmul(along, push - delta0 * drift))
+    du = matmul(in_turn(jnp.linalg.inv, system), shift + matmul(along, push - delta0 * drift))
     return matmul(across, push - du) / delta0 + matmul(along, matmul(jacobian, du) + drift)
 
 

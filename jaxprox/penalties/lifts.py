@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxprox import _inputs
 from jaxprox._autodiff import tangent, with_derivative_of
+from jaxprox._factorise import svd
 from jaxprox._inputs import POSITIVE, ArrayLike
 from jaxprox._linalg import adjoint, finite_part, matmul
 from jaxprox.penalties.base import Penalty, require_penalty
@@ -108,14 +109,14 @@ class Spectral(Lift):
 
     def _magnitudes(self, x: Array) -> Array:
         finite, safe = finite_part(_inputs.widen(x))
-        s = jnp.linalg.svd(safe, compute_uv=False)
+        s = svd(safe, compute_uv=False)
         rounding = _rounding(safe) + float(jnp.finfo(x.dtype).eps)
         s = jnp.where(s > rounding * s[..., :1], s, 0)
         return _inputs.nan_unless(finite[..., 0], s)
 
     def _map(self, kernel: Kernel, x: Array) -> Array:
         finite, x = finite_part(x)
-        u, s, vh = jnp.linalg.svd(lax.stop_gradient(x), full_matrices=False)
+        u, s, vh = svd(lax.stop_gradient(x))
         out = matmul(_times(u, kernel(s)[..., None, :]), vh)
         out = with_derivative_of(out, _linearised(kernel, tangent(x), u, s, vh))
         return _inputs.nan_unless(finite, out)

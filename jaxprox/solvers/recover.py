@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import _inputs, _linalg
+from jaxprox._factorise import in_turn, svd
 from jaxprox._inputs import ArrayLike
 from jaxprox._linalg import adjoint, matmul
 from jaxprox.penalties.relaxation import relax
@@ -91,7 +92,8 @@ def _recover(A: Array, y: Array, k: int, n_starts: int, n_steps: int, polish: bo
         found = jax.vmap(search)(subsets.diversify(supports, A.shape[1]) if polish else supports)
         best = jax.tree.map(lambda a: a[jnp.argmin(found.cost)], found)
         cutoff = 8 * k**0.5 * float(jnp.finfo(dtype).eps)
-        x = x.at[best.columns].set(matmul(jnp.linalg.pinv(A[:, best.columns], rtol=cutoff), y))
+        inverse = in_turn(jnp.linalg.pinv, A[:, best.columns], rtol=cutoff)
+        x = x.at[best.columns].set(matmul(inverse, y))
         settled, steps = best.settled | (not polish), n_steps + best.swaps
 
     status = jnp.where(settled, jnp.int32(Status.CONVERGED.value), Status.STEP_LIMIT.value)
@@ -110,7 +112,7 @@ def _size(rows: Array) -> Array:
 def _supports(A: Array, y: Array, k: int, n_starts: int, n_steps: int) -> Array:
     """The k columns that continuation in delta ends on, for each start."""
     # A ridge inverse in place of step * A^H gives every measured direction about a full step.
-    u, s, vh = jnp.linalg.svd(A, full_matrices=False)
+    u, s, vh = svd(A)
     gains = s / jnp.maximum(s**2 + _RIDGE * jnp.mean(s**2), jnp.finfo(s.dtype).tiny)
     rows, target = (
         (gains * s).astype(A.dtype)[:, None] * vh,

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxprox import _linalg
 from jaxprox._autodiff import with_derivative_of
+from jaxprox._factorise import in_turn, svd
 from jaxprox._inputs import PyTree, nan_unless
 from jaxprox.solvers.fallback import unless
 
@@ -23,7 +24,7 @@ _RETREAT = 0.8
 def extremes(A: Array) -> tuple[Array, Array]:
     """The least and the greatest eigenvalue of A^H A."""
     finite, A = _linalg.finite_part(A)
-    s = nan_unless(finite[0], jnp.linalg.svd(A, compute_uv=False))
+    s = nan_unless(finite[0], svd(A, compute_uv=False))
     return (s[-1] ** 2 if A.shape[0] >= A.shape[1] else 0 * s[0]), s[0] ** 2
 
 
@@ -51,13 +52,14 @@ def lower_bound(A: Array, rival: Array) -> Array:
 
     def factor(level: Array) -> Array:
         shifted = gram - level.astype(gram.dtype) * identity
-        return lax.linalg.cholesky(shifted, symmetrize_input=False)
+        return in_turn(lax.linalg.cholesky, shifted, symmetrize_input=False)
 
     def retreat(state: tuple[Array, Array]) -> tuple[Array, Array]:
         level = _RETREAT * state[0]
         return level, jnp.isfinite(factor(level)[-1, -1])
 
-    inverse = lax.linalg.triangular_solve(factor(0 * trace), identity, left_side=True, lower=True)
+    root = factor(0 * trace)
+    inverse = in_turn(lax.linalg.triangular_solve, root, identity, left_side=True, lower=True)
     estimate = 1 / _norm_from_below(inverse) ** 2
     level, certified = lax.while_loop(
         lambda s: ~s[1] & (s[0] > 8 * rounding) & (s[0] < jnp.inf),
@@ -138,7 +140,7 @@ def upper_bound(gram: Callable[[PyTree], PyTree], like: PyTree) -> Array:
     alphas, betas = lax.scan(extend, state, length=_LANCZOS_STEPS)[1]
     tridiagonal = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
     finite, tridiagonal = _linalg.finite_part(tridiagonal)
-    top = jnp.linalg.svd(tridiagonal, compute_uv=False)[0]
+    top = svd(tridiagonal, compute_uv=False)[0]
     return nan_unless(finite[0, 0], top / (1 - _LANCZOS_SHORTFALL))
 
 
@@ -152,6 +154,6 @@ def weakest_on_support(A: Array, x: Array) -> Array:
     A = _linalg.finite_part(A)[1][:, columns]
     norms = jnp.linalg.norm(A, axis=0)
     used = (size > 0) & (norms > 0)
-    s = jnp.linalg.svd(A * jnp.where(used, 1 / norms, 0)[None].astype(A.dtype), compute_uv=False)
+    s = svd(A * jnp.where(used, 1 / norms, 0)[None].astype(A.dtype), compute_uv=False)
     nonzero = s > 8 * float(jnp.finfo(s.dtype).eps) * s[0]
     return (jnp.where(nonzero, s, jnp.inf).min() * jnp.where(used, norms, jnp.inf).min()) ** 2

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._factorise import in_turn
 from jaxprox._linalg import adjoint, matmul
 
 
@@ -63,7 +64,7 @@ def _fit(A: Array, y: Array, columns: Array) -> _Fit:
     (m, n), k = A.shape, columns.size
     ridge = float(jnp.finfo(A.dtype).eps)
     stacked = jnp.concatenate([A[:, columns], ridge**0.5 * jnp.eye(k, dtype=A.dtype)])
-    q = jnp.linalg.qr(stacked)[0]
+    q = in_turn(jnp.linalg.qr, stacked)[0]
     q, inverse = q[:m], q[m:] / ridge**0.5  # The lower block of Q is sqrt(ridge) * R^-1.
 
     both = jnp.concatenate([A, y[:, None]], 1)

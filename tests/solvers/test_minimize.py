@@ -70,6 +70,14 @@ def test_the_word_global_and_the_bound_hold_where_rho_is_certified():
         assert np.linalg.norm(np.asarray(x) - v.value) <= bound < 0.1
 
 
+def test_inside_a_users_own_shard_map():
+    loss, strengths = jp.LeastSquares(*gaussian(0, 30, 16)[:2]), jnp.array([0.5, 2.0])
+    solve = jax.vmap(lambda s: jp.minimize(loss, jp.L1(s)))
+    mesh, spec = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("i",)), jax.P("i")
+    sharded = jax.shard_map(solve, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    close(jax.jit(sharded)(strengths).x, solve(strengths).x)
+
+
 def test_the_guarantee_follows_the_step():
     A, y, _ = gaussian(0, 30, 5)
     loss, kappa = jp.LeastSquares(A, y), np.linalg.norm(A, 2) ** 2

@@ -1,0 +1,60 @@
+"""Matrix factorisations that cannot deadlock under `vmap`.
+
+In JAX 0.10, a batched LAPACK call hands its matrices to XLA's thread pool and waits for them on a
+thread of that pool. As many such calls as there are threads wait for ever, and independent calls in
+one program do run side by side. A call on one matrix does not use the pool.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
+
+BATCHES_CAN_DEADLOCK = jax.__version_info__ < (0, 12, 1)
+
+
+def in_turn(factorise: Callable[..., Any], *arrays: Array, **options: Any) -> Any:
+    """`factorise(*arrays, **options)` for one matrix. Under `vmap`, a CPU takes them in turn."""
+    if not BATCHES_CAN_DEADLOCK:
+        return factorise(*arrays, **options)
+    return _compiled(factorise, tuple(options.items()), *arrays)
+
+
+def svd(a: Array, compute_uv: bool = True) -> Any:
+    """The thin SVD of the last two axes."""
+    if a.ndim > 2:
+        return jax.vmap(functools.partial(svd, compute_uv=compute_uv))(a)
+    return in_turn(jnp.linalg.svd, a, full_matrices=False, compute_uv=compute_uv)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compiled(factorise: Callable[..., Any], options: tuple[Any, ...], *arrays: Array) -> Any:
+    function = functools.partial(factorise, **dict(options))
+    program, out = jax.make_jaxpr(function, return_shape=True)(*arrays)
+    return jax.tree.unflatten(jax.tree.structure(out), _looped(jaxpr_as_fun(program))(*arrays))
+
+
+def _looped(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+    mappable = jax.custom_batching.custom_vmap(function)
+
+    @mappable.def_vmap
+    def _(size: int, mapped: list[bool], *arrays: Array) -> tuple[list[Array], list[bool]]:
+        out = lax.platform_dependent(
+            *(a if m else lax.broadcast(a, (size,)) for a, m in zip(arrays, mapped, strict=True)),
+            cpu=lambda *stacks: lax.map(lambda one: mappable(*one), stacks),
+            default=jax.vmap(function),
+        )
+        return out, [True] * len(out)
+
+    def derivative(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+        """The factors are found in turn. `custom_vmap` could not transpose the linear part."""
+        out, linear = in_turn(functools.partial(jax.linearize, function), *primals)
+        return out, linear(*tangents)
+
+    run = jax.custom_jvp(lambda *arrays: mappable(*arrays))
+    run.defjvp(derivative)
+    return run
