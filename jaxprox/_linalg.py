@@ -19,6 +19,11 @@ def adjoint(a: Array) -> Array:
     return jnp.conj(a).mT
 
 
+def adjoint_product(A: Array, r: Array) -> Array:
+    """A^H r. A vector goes on the left, so that A need not be transposed."""
+    return matmul(r, jnp.conj(A)) if r.ndim == 1 else matmul(adjoint(A), r)
+
+
 def finite_part(a: Array) -> tuple[Array, Array]:
     """Zeroes the matrices that hold NaN or inf, on which a factorisation need not terminate."""
     finite = jnp.isfinite(a).all((-2, -1), keepdims=True)

@@ -36,8 +36,8 @@ def mol_grad(
     """
     survey = Survey(key, operator, shape, scale, n_samples)
     checks = _symmetric, _semidefinite, _continuous, _lipschitz, _monotone, _cyclic
-    with np.errstate(all="ignore"):
-        return Report({finding.name: finding for finding in (check(survey) for check in checks)})
+    findings = (_run(check, survey) for check in checks)
+    return Report({finding.name: finding for finding in findings})
 
 
 def symmetric_jacobian(

@@ -32,7 +32,7 @@ def largest_array(jaxpr: Jaxpr) -> int:
 
 
 def waits_on_the_pool(jaxpr: Jaxpr) -> bool:
-    """An FFT waits on the pool in the same way, and cannot be split, so it must run alone."""
+    """An FFT can deadlock in the same way, and cannot be split, so it must run alone."""
     return any(eqn.primitive.name == "fft" for eqn in equations(jaxpr))
 
 

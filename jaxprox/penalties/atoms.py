@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxprox import _inputs
 from jaxprox._autodiff import tangent, with_derivative_of
 from jaxprox._factorise import in_turn, svd
-from jaxprox._linalg import matmul
+from jaxprox._linalg import matmul, select
 from jaxprox.shrinkage.polar import Kernel
 
 MAX_DIMENSION = 64
@@ -117,7 +117,7 @@ def _search(
             mixture=grown._replace(weights=weights),
             active=active,
             blocked=blocked,
-            best=jax.tree.map(lambda a, b: jnp.where(better, a, b), m, s.best),
+            best=select(better, m, s.best),
             gap=jnp.where(better, gap, s.gap),
             patience=jnp.where(gap > 1.5 * noise, jnp.where(better, patience, s.patience - 1), 0),
             rounds=s.rounds + 1,
@@ -146,9 +146,8 @@ def _newton_step(
     # Among dependent atoms the small ridge gives a long step, which then removes one of them.
     gram = gram / scale + jnp.diag(jnp.where(active, 2 * float(info.eps), jnp.ones_like(mask)))
     system = jnp.block([[gram, mask[:, None]], [mask[None], jnp.zeros((1, 1), mask.dtype)]])
-    move = in_turn(jnp.linalg.solve, system, jnp.append(-costs * mask / scale, 1 - weights.sum()))[
-        :-1
-    ]
+    right_side = jnp.append(-costs * mask / scale, 1 - weights.sum())
+    move = in_turn(jnp.linalg.solve, system, right_side)[:-1]
     move = jnp.where(jnp.isfinite(move).all() & active, move, 0)
 
     room = jnp.where(move < 0, weights / -move, jnp.inf)

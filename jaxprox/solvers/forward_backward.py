@@ -62,7 +62,11 @@ def forward_backward(
     if record:
         n_bytes = 2 * max_steps * sum(a.nbytes for a in jax.tree.leaves(start))
         _inputs.fits(n_bytes, f"record=True with max_steps={max_steps}", "lower max_steps")
-    forward, backward = bound._forward(step), _shape_keeping(shrink)
+    gradient, backward = bound._gradient(), _shape_keeping(shrink)
+
+    # Folding the step into a Gram matrix is no faster, and gives a swept step a matrix per lane.
+    def forward(x: PyTree) -> PyTree:
+        return _linalg.add_scaled(x, -step, gradient(x))
 
     if max_steps and not _inputs.is_traced(tol) and tol == 0:
         solution = _fixed_count(forward, backward, start, max_steps, record)

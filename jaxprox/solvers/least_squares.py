@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxprox import _inputs, _linalg
 from jaxprox._inputs import ArrayLike, PyTree
-from jaxprox._linalg import adjoint, matmul
+from jaxprox._linalg import adjoint, adjoint_product, matmul
 from jaxprox.solvers import spectrum
 from jaxprox.solvers.losses import Loss
 
@@ -127,7 +127,7 @@ class LeastSquares(Loss):
 
     def _adjoint(self, x: PyTree, residual: PyTree) -> PyTree:
         if not callable(self.A):
-            return _adjoint_product(self.A, residual)
+            return adjoint_product(self.A, residual)
         try:
             (out,) = jax.linear_transpose(self._apply, x)(jax.tree.map(jnp.conj, residual))
         except (NotImplementedError, AssertionError) as error:
@@ -143,7 +143,7 @@ class LeastSquares(Loss):
     def _gradient(self) -> Callable[[PyTree], PyTree]:
         if not self._gram_form:
             return lambda x: self._adjoint(x, _linalg.subtract(self._apply(x), self.y))
-        times_gram, correlation = _gram_product(self.A), _adjoint_product(self.A, self.y)
+        times_gram, correlation = _gram_product(self.A), adjoint_product(self.A, self.y)
         return lambda x: times_gram(x) - correlation
 
     def _lanczos(self, x: PyTree) -> Array:
@@ -177,8 +177,8 @@ class LeastSquares(Loss):
         terms = kappa * _linalg.norm(x) + jnp.sqrt(kappa) * _linalg.norm(self.y)
         return (4 + n_terms**0.5 / 2) * terms
 
-    def _weakest_curvature(self, x: PyTree) -> Array | None:
-        return None if callable(self.A) else spectrum.weakest_on_support(self.A, x)
+    def _weakest_curvature(self) -> Callable[[PyTree], Array] | None:
+        return None if callable(self.A) else lambda x: spectrum.weakest_on_support(self.A, x)
 
 
 def dense_problem(A: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
@@ -205,10 +205,6 @@ def _promoted(y: Array, out: jax.ShapeDtypeStruct) -> Array:
     return y.astype(_inputs.working_dtype(out.dtype))
 
 
-def _adjoint_product(A: Array, r: Array) -> Array:
-    return matmul(r, jnp.conj(A)) if r.ndim == 1 else matmul(adjoint(A), r)
-
-
 def _gram_product(A: Array) -> Callable[[Array], Array]:
     """x -> A^H A x, in the form that is fastest under `vmap`."""
     gram = matmul(adjoint(A), A)
@@ -217,6 +213,6 @@ def _gram_product(A: Array) -> Callable[[Array], Array]:
         if x.ndim == 1 and x.size <= 4:  # A library call for each tiny product would dominate.
             return sum((gram[:, j] * x[j] for j in range(1, x.size)), gram[:, 0] * x[0])
         # With x on the left, a sweep's lanes share one product.
-        return _adjoint_product(gram, x)
+        return adjoint_product(gram, x)
 
     return times

@@ -47,14 +47,6 @@ class Loss(Frozen, abc.ABC):
     def _gradient(self) -> Callable[[PyTree], PyTree]:
         """The gradient as a function, with what every call shares computed once."""
 
-    def _forward(self, step: Array) -> Callable[[PyTree], PyTree]:
-        """x -> x - step * gradient(x).
-
-        Folding the step into a Gram matrix is no faster, and gives a swept step a matrix per lane.
-        """
-        gradient = self._gradient()
-        return lambda x: _linalg.add_scaled(x, -step, gradient(x))
-
     def _result_like(self, x0: PyTree, x: PyTree) -> PyTree:
         """A solution in the dtype of the user's input, which may be less than single precision."""
         return jax.tree.map(lambda a, b: b.astype(a.dtype), _inputs.as_tree(x0, "x0"), x)
@@ -76,8 +68,8 @@ class Loss(Frozen, abc.ABC):
         """The rounding error of the gradient at `x`, in units of the machine's epsilon."""
         return 16 * (kappa * _linalg.norm(x) + _linalg.norm(self._gradient()(x)))
 
-    def _weakest_curvature(self, x: PyTree) -> Array | None:
-        """The curvature that limits the accuracy of a solution `x`, if it can be found."""
+    def _weakest_curvature(self) -> Callable[[PyTree], Array] | None:
+        """Finds the curvature that limits the accuracy of a solution. None if that is unknown."""
         return None
 
 

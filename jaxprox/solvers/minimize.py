@@ -207,9 +207,10 @@ def _trusted(loss: Loss, out: loop.Outcome, rho: Array | None, tol: Array) -> Ar
     def holds_at(curvature: ArrayLike) -> Array:
         return loop.trustworthy(out.residual, 1 / (out.step * curvature), tol)
 
-    if jax.eval_shape(loss._weakest_curvature, out.x) is None:
+    weakest = loss._weakest_curvature()
+    if weakest is None:
         observed = loop.trustworthy(out.residual, out.reach, tol)
         return observed if rho is None else observed | holds_at(rho)
 
     trusted = holds_at(rho)
-    return unless(trusted, trusted, lambda: holds_at(loss._weakest_curvature(out.x)))
+    return unless(trusted, trusted, lambda: holds_at(weakest(out.x)))

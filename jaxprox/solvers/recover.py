@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxprox import _inputs, _linalg
 from jaxprox._factorise import in_turn, svd
 from jaxprox._inputs import ArrayLike
-from jaxprox._linalg import adjoint, matmul
+from jaxprox._linalg import adjoint, adjoint_product, matmul
 from jaxprox.penalties.relaxation import relax
 from jaxprox.penalties.trimmed import TopK
 from jaxprox.shrinkage.polar import row_norms
@@ -123,7 +123,7 @@ def _supports(A: Array, y: Array, k: int, n_starts: int, n_steps: int) -> Array:
         def advance(state: tuple[Array, Array], time: Array) -> tuple[tuple[Array, Array], None]:
             x, previous = state
             point = x + _MOMENTUM * (x - previous)
-            half = point + matmul(target - matmul(rows, point), jnp.conj(vh))
+            half = point + adjoint_product(vh, target - matmul(rows, point))
             delta = _FIRST_DELTA * (_LAST_DELTA / _FIRST_DELTA) ** time
             share = jnp.where(grows, _FIRST_SHARE_OF_K + time * (1 - _FIRST_SHARE_OF_K), 1)
             count = jnp.maximum(jnp.round(k * share), 1)

@@ -78,7 +78,7 @@ def _norm_from_below(W: Array) -> Array:
 
     def advance(_: Array, v: Array) -> Array:
         v = _linalg.scaled(lax.rsqrt(_linalg.inner(v, v)), v)
-        return jnp.conj(_linalg.matmul(jnp.conj(_linalg.matmul(W, v)), W))
+        return _linalg.adjoint_product(W, _linalg.matmul(W, v))
 
     start = jax.random.normal(jax.random.key(0), W.shape[1:], W.dtype)
     v = lax.fori_loop(0, _INVERSE_STEPS, advance, start)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._factorise import in_turn
-from jaxprox._linalg import adjoint, matmul
+from jaxprox._linalg import adjoint, adjoint_product, matmul
 
 
 class Subset(NamedTuple):
@@ -72,7 +72,7 @@ def _fit(A: Array, y: Array, columns: Array) -> _Fit:
     outside, coefficients = both - matmul(q, inside), matmul(inverse, inside)
     norms = _squared(outside).sum(0) + ridge * _squared(coefficients).sum(0)
     cost, beta, w = norms[n], coefficients[:, n:], coefficients[:, :n]
-    correlation = matmul(outside[:, n], jnp.conj(A))[None]
+    correlation = adjoint_product(A, outside[:, n])[None]
 
     looseness = _squared(inverse).sum(1, keepdims=True)
     freed = beta / looseness.astype(beta.dtype)
