@@ -1,0 +1,86 @@
+"""What users wrote for a release, and what they stored with it, still works."""
+
+import ast
+import inspect
+import pickle
+import pkgutil
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxprox as jp
+from tests.reference import close
+from tests.released import make
+
+FOLDER = Path(__file__).parent / "6a78f6f"
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return pickle.loads((FOLDER / "objects.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("line", (FOLDER / "public_api.txt").read_text().splitlines())
+def test_a_released_signature_accepts_its_calls(line):
+    name, bracket, parameters = line.partition("(")
+    name, _, number = name.partition(" = ")
+    thing = pkgutil.resolve_name("jaxprox:" + name.removeprefix("jp."))
+    if number:
+        assert thing == int(number)
+    if not bracket:
+        return
+    old, now = ast.parse(f"def f({parameters}: ...").body[0].args, inspect.signature(thing)
+    positional = [a.arg for a in old.args]
+    every = {name: name for name in positional + [a.arg for a in old.kwonlyargs]}
+    assert now.bind(**every).arguments == every
+    assert list(now.bind(*positional).arguments) == positional
+    required = positional[: len(positional) - len(old.defaults)]
+    fewest = now.bind(*required)
+    fewest.apply_defaults()
+    defaults = map(ast.literal_eval, old.defaults + old.kw_defaults)
+    assert [fewest.arguments[name] for name in list(every)[len(required) :]] == list(defaults)
+
+
+def test_pickled_names_are_todays(stored):
+    assert stored["names"] == {name: getattr(jp, name) for name in stored["names"]}
+    assert stored["status"] is jp.Status.STALLED
+
+
+def test_pickled_penalties_work(stored):
+    x = np.float32([0.4, -2.0, 0.9])
+    close(jax.jit(lambda p: p.prox(x))(stored["penalty"]), jp.firm(x, 0.5, 1.5), 1e-6)
+    close(stored["relaxed"].prox(x), jp.erowl(x, [0, 0.5, 1], 2.0), 1e-6)
+    close(stored["lifted"].prox(x[:, None])[:, 0], jp.firm(x, 0.5, 1.0), 1e-6)
+
+
+@pytest.mark.parametrize("name", ["loss", "mapped loss", "function loss"])
+def test_a_pickled_loss_gives_the_pickled_solution(stored, name):
+    close(stored[name].value(np.zeros(3)), make.Y @ make.Y / 2, 1e-6)
+    close(jp.minimize(stored[name], jp.L1(0.5)).x, stored["solution"].x, 1e-4)
+
+
+def test_other_pickles_are_whole(stored):
+    close(stored["smooth loss"].grad(np.zeros(3)), make.Y[:3])
+    solution = jax.jit(lambda s: s)(stored["solution"])
+    assert (solution.message, solution.guarantee) == ("converged", jp.Guarantee.GLOBAL)
+    assert 0 < solution.error_bound < 1e-3
+    assert repr(stored["solution"]).startswith("Solution(x=")
+    fresh = jp.monte_carlo(jax.random.key(0), make.plain_trial, 50)
+    close(stored["result"].mean["draw"], fresh.mean["draw"], 1e-6)
+    close(stored["result"].stderr["draw"], fresh.stderr["draw"], 1e-6)
+    assert (stored["problem"].A.shape, stored["state"].count) == ((4, 3), 0)
+    assert stored["report"].passed
+
+
+@pytest.mark.parametrize("name", make.TRIALS)
+def test_an_interrupted_checkpoint_resumes(stored, name, tmp_path):
+    path = shutil.copy(FOLDER / f"{name}.npz", tmp_path)
+    with np.load(path) as archive:
+        assert 0 < archive["tally.0.n_finite"].min() < make.N_TRIALS
+    result = jp.monte_carlo(jax.random.key(1), make.TRIALS[name], make.N_TRIALS, checkpoint=path)
+    expected = stored["finished"][name]
+    for got, wanted in (result.mean, expected.mean), (result.stderr, expected.stderr):
+        close(*jax.tree.leaves((got, wanted)), 1e-3, atol=0)
