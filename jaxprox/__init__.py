@@ -1,7 +1,11 @@
 """Sparse recovery in JAX, with continuous relaxations of discontinuous shrinkage operators."""
 
-from jaxprox import checks, optax
+import sys as _sys
+
+from jaxprox import _pickling, checks, optax
 from jaxprox._version import __version__
+from jaxprox.losses.least_squares import LeastSquares
+from jaxprox.losses.smooth import Smooth
 from jaxprox.montecarlo.problems import (
     Problem,
     add_noise,
@@ -24,15 +28,13 @@ from jaxprox.penalties.relaxation import envelope, relax
 from jaxprox.penalties.scad import SCAD
 from jaxprox.penalties.set_valued import in_prox, prox_interval
 from jaxprox.penalties.trimmed import TopK, TrimmedL1
+from jaxprox.recovery.recover import recover
 from jaxprox.shrinkage.conversion import convert
 from jaxprox.shrinkage.elementwise import firm, hard, soft
 from jaxprox.shrinkage.ordered import erowl, rowl
 from jaxprox.solvers import rules
 from jaxprox.solvers.forward_backward import forward_backward
-from jaxprox.solvers.least_squares import LeastSquares
-from jaxprox.solvers.losses import Smooth
 from jaxprox.solvers.minimize import minimize, path
-from jaxprox.solvers.recover import recover
 from jaxprox.solvers.solution import Guarantee, Solution, Status
 
 __all__ = [
@@ -83,3 +85,6 @@ __all__ = [
     "sparse_signal",
     "system_mismatch",
 ]
+
+_pickling.keep_moved_modules()
+_pickling.use_public_names([_sys.modules[__name__], checks])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxprox as jp
-from jaxprox import _factorise
+from jaxprox._jax import factorise
 from tests.catalogue import OwnROWL
 from tests.reference import close
 
@@ -28,7 +28,7 @@ def factorising_calls(A):
     ]
 
 
-@pytest.mark.skipif(not _factorise.BATCHES_CAN_DEADLOCK, reason="this JAX cannot deadlock")
+@pytest.mark.skipif(not factorise.BATCHES_CAN_DEADLOCK, reason="this JAX cannot deadlock")
 def test_no_lapack_call_is_batched_in_values_or_gradients():
     def total(stack):
         return sum(out.sum() for out in jax.vmap(factorising_calls)(stack))
@@ -50,8 +50,8 @@ def test_taking_turns_changes_no_value_and_no_derivative():
         return jax.jit(lambda s: (nested(s), jax.hessian(lambda s: nested(s).sum())(s)))(stack)
 
     ours = results(
-        lambda a: _factorise.svd(a, compute_uv=False),
-        lambda a: _factorise.in_turn(jnp.linalg.pinv, a),
+        lambda a: factorise.svd(a, compute_uv=False),
+        lambda a: factorise.in_turn(jnp.linalg.pinv, a),
     )
     for got, expected in zip(ours, results(jnp.linalg.svdvals, jnp.linalg.pinv), strict=True):
         close(got, expected)

@@ -11,7 +11,7 @@ import jaxprox as jp
 
 SOURCE = Path(jp.__file__).parent
 ROOT = Path(__file__).parents[1]
-LAYERS = ["shrinkage", "penalties", "solvers", "checks", "montecarlo", "optax"]
+LAYERS = "_jax shrinkage penalties losses solvers recovery checks montecarlo optax".split()
 
 
 def imports(path):

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxprox._inputs import PyTree, fits
-from jaxprox.montecarlo import programs
+from jaxprox._jax import programs
 
 # For a CPU and for an accelerator: the entries that a chunk's largest array should hold, and the
 # most trials in a chunk. A CPU wants its chunk in cache, and an accelerator wants to be filled.

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxprox import _inputs
 from jaxprox._autodiff import tangent, with_derivative_of
-from jaxprox._factorise import in_turn, svd
+from jaxprox._jax.factorise import in_turn, svd
 from jaxprox._linalg import matmul, select
 from jaxprox.shrinkage.polar import Kernel
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import _inputs
-from jaxprox._autodiff import for_custom_rule
 from jaxprox._inputs import POSITIVE, ArrayLike
+from jaxprox._jax.closures import for_custom_rule
 from jaxprox._pytree import Frozen
 from jaxprox.penalties import atoms, roots
 

@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxprox import _inputs
 from jaxprox._autodiff import tangent, with_derivative_of
-from jaxprox._factorise import svd
 from jaxprox._inputs import POSITIVE, ArrayLike
+from jaxprox._jax.factorise import svd
 from jaxprox._linalg import adjoint, finite_part, matmul
 from jaxprox.penalties.base import Penalty, require_penalty
 from jaxprox.shrinkage.polar import Kernel, rescale, row_norms

@@ -15,8 +15,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxprox import _inputs
-from jaxprox._autodiff import hoist, tangent, with_derivative_of
+from jaxprox._autodiff import tangent, with_derivative_of
 from jaxprox._inputs import POSITIVE, ArrayLike
+from jaxprox._jax.closures import hoist
 from jaxprox._linalg import select
 from jaxprox.shrinkage.polar import Kernel, keep_phase
 from jaxprox.shrinkage.rowwise import float_bits

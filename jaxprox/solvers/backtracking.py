@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxprox import _linalg
 from jaxprox._inputs import PyTree
+from jaxprox.losses.base import Loss
 from jaxprox.solvers import guarantees
-from jaxprox.solvers.losses import Loss
 
 
 def first_step(gradient: Callable[[PyTree], PyTree], x0: PyTree, eta: Array) -> Array:

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxprox import _inputs, _linalg
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
+from jaxprox._jax.repetition import repeat
+from jaxprox.losses.base import Loss, require_loss
 from jaxprox.solvers import implicit, loop
-from jaxprox.solvers.losses import Loss, require_loss
-from jaxprox.solvers.repetition import repeat
 from jaxprox.solvers.solution import Solution, Status
 
 _Map = Callable[[PyTree], PyTree]

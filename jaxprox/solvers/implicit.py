@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import _linalg
-from jaxprox._autodiff import hoist
 from jaxprox._inputs import PyTree
+from jaxprox._jax.closures import hoist
 from jaxprox.solvers import loop
 from jaxprox.solvers.solution import Status
 

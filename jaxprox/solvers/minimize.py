@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from jaxprox import _inputs, _linalg
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
+from jaxprox._jax.batching import unless
+from jaxprox.losses.base import Loss, require_loss
 from jaxprox.penalties import trees
 from jaxprox.solvers import backtracking, guarantees, implicit, loop
-from jaxprox.solvers.fallback import unless
-from jaxprox.solvers.losses import Loss, require_loss
 from jaxprox.solvers.solution import Guarantee, Solution, Status
 
 

@@ -4,6 +4,7 @@ import ast
 import inspect
 import pickle
 import pkgutil
+import re
 import shutil
 from pathlib import Path
 
@@ -84,3 +85,10 @@ def test_an_interrupted_checkpoint_resumes(stored, name, tmp_path):
     expected = stored["finished"][name]
     for got, wanted in (result.mean, expected.mean), (result.stderr, expected.stderr):
         close(*jax.tree.leaves((got, wanted)), 1e-3, atol=0)
+
+
+def test_new_pickles_name_no_private_module(stored):
+    for name in "penalty", "loss", "smooth loss", "solution", "result", "report", "status":
+        data = pickle.dumps(stored[name], protocol=2)
+        assert set(re.findall(rb"jaxprox[\w.]*", data)) <= {b"jaxprox", b"jaxprox.checks"}
+        assert type(pickle.loads(data)) is type(stored[name])

@@ -8,7 +8,7 @@ import pytest
 from sklearn.linear_model import lasso_path
 
 import jaxprox as jp
-from jaxprox.montecarlo import programs
+from jaxprox._jax import programs
 from tests import reference
 from tests.reference import check_derivatives, close, gaussian
 

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import _inputs, _linalg
-from jaxprox._factorise import in_turn, svd
 from jaxprox._inputs import ArrayLike
+from jaxprox._jax.factorise import in_turn, svd
 from jaxprox._linalg import adjoint, adjoint_product, matmul
+from jaxprox.losses.least_squares import dense_problem
 from jaxprox.penalties.relaxation import relax
 from jaxprox.penalties.trimmed import TopK
+from jaxprox.recovery import subsets
 from jaxprox.shrinkage.polar import row_norms
-from jaxprox.solvers import loop, subsets
-from jaxprox.solvers.least_squares import dense_problem
+from jaxprox.solvers import loop
 from jaxprox.solvers.solution import Solution, Status
 
 # Chosen on Gaussian matrices of 25 and 30 rows by 100, with Gaussian and with equal magnitudes.

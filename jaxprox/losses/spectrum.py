@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxprox import _linalg
 from jaxprox._autodiff import with_derivative_of
-from jaxprox._factorise import in_turn, svd
 from jaxprox._inputs import PyTree, nan_unless
-from jaxprox.solvers.fallback import unless
+from jaxprox._jax.batching import unless
+from jaxprox._jax.factorise import in_turn, svd
 
 _SQUARED_SIZES = range(8, 129)
 _LANCZOS_STEPS = 64

@@ -3,6 +3,8 @@
 `jax.vmap` moves them to the front whenever two operands disagree. A sweep then multiplies by the
 Gram matrix from the right, and a CPU pads each row to the width of its registers. With the lanes
 last nothing is padded, which saves a fifth of the time at 50 unknowns and 32 lanes.
+
+No JAX needs it. A program that it does not suit runs under the plain `vmap`.
 """
 
 import functools

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxprox as jp
-from jaxprox.solvers import spectrum
-from jaxprox.solvers.fallback import unless
+from jaxprox._jax.batching import unless
+from jaxprox.losses import spectrum
 from tests.reference import close, gaussian
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._factorise import in_turn
+from jaxprox._jax.factorise import in_turn
 from jaxprox._linalg import adjoint, adjoint_product, matmul
 
 

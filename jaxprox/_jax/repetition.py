@@ -1,4 +1,7 @@
-"""Repeats a map a fixed number of times, in the layout that is fastest for sweeps."""
+"""Repeats a map a fixed number of times, in the layout that is fastest for sweeps.
+
+No JAX needs it. Off the CPU, and for derivatives, it is a plain `lax.scan`.
+"""
 
 import functools
 from collections.abc import Callable
@@ -10,9 +13,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr
 
-from jaxprox._autodiff import hoist
 from jaxprox._inputs import PyTree
-from jaxprox.solvers import lanes
+from jaxprox._jax import lanes
+from jaxprox._jax.closures import hoist
 
 _FEWEST_LANES = 8
 

@@ -1,7 +1,7 @@
 """Reads and rewrites a trial's jaxpr, so that chunks can run side by side on a CPU.
 
-A trial's own batched factorisations can deadlock, as `jaxprox._factorise` explains, so each becomes
-a loop over its matrices.
+A trial's own batched factorisations can deadlock, as `jaxprox._jax.factorise` explains, so each
+becomes a loop over its matrices. JAX 0.10 needs that. A program with none is left as it is.
 """
 
 import math

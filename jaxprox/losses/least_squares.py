@@ -10,8 +10,8 @@ from jax import Array
 from jaxprox import _inputs, _linalg
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._linalg import adjoint, adjoint_product, matmul
-from jaxprox.solvers import spectrum
-from jaxprox.solvers.losses import Loss
+from jaxprox.losses import spectrum
+from jaxprox.losses.base import Loss
 
 _LARGEST_FACTORISED = 256
 """Beyond this many rows and columns, Lanczos finds a step sooner than an SVD."""

@@ -1,0 +1,27 @@
+"""Turns what a function closes over into arguments, which custom derivatives need on every JAX."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def hoist(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """Splits `fn` into a pure function of `(closed_over, *args)` and the arrays it closes over.
+
+    Unlike `jax.closure_convert`, this lifts every array, whichever transformation it is under.
+    """
+    closed, out = jax.make_jaxpr(fn, return_shape=True)(*args)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(out)
+
+    def pure(closed_over: list[Any], *args: Any) -> Any:
+        flat = jax.core.eval_jaxpr(jaxpr, closed_over, *jax.tree.leaves(args))
+        return jax.tree.unflatten(structure, flat)
+
+    return pure, list(map(for_custom_rule, closed.consts))
+
+
+def for_custom_rule(a: Any) -> Any:
+    """A NumPy array that `vmap` maps inside `jit` trips `custom_jvp`, until it has been copied."""
+    return jnp.copy(a) if isinstance(a, jax.core.Tracer) else a

@@ -1,0 +1,1 @@
+"""The smooth part of an objective, and its curvature."""

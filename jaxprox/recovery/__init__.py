@@ -1,0 +1,1 @@
+"""Searches for the few columns that explain the data."""
