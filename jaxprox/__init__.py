@@ -5,6 +5,7 @@ import sys as _sys
 from jaxprox import _pickling, checks, optax
 from jaxprox._version import __version__
 from jaxprox.losses.least_squares import LeastSquares
+from jaxprox.losses.logistic import Logistic
 from jaxprox.losses.smooth import Smooth
 from jaxprox.montecarlo.problems import (
     Problem,
@@ -49,6 +50,7 @@ __all__ = [
     "Guarantee",
     "LeastSquares",
     "LogSum",
+    "Logistic",
     "Lp",
     "MonteCarloResult",
     "Penalty",

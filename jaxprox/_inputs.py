@@ -79,9 +79,11 @@ def _floating(value: ArrayLike, name: str) -> Any:
         value = jnp.asarray(value)
     if hasattr(value, "todense"):
         raise TypeError(
-            f"{name} is a sparse matrix ({type(value).__name__}); pass {name}.todense(), "
-            "or give LeastSquares a function that multiplies by it."
+            f"{name} is a sparse matrix ({type(value).__name__}); pass {name}.todense(). "
+            "LeastSquares and Logistic take a sparse A as it is."
         )
+    if is_pandas(value):
+        _require_numbers(value, name)
     try:
         array = value if isinstance(value, jax.Array) else np.asarray(value)
         if array.dtype == object and value is not None:
@@ -96,9 +98,42 @@ def _floating(value: ArrayLike, name: str) -> Any:
         if not (jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool):
             raise TypeError(f"{name} must be a number or an array of numbers, got {show(value)}.")
         array = array.astype(float)
+    if isinstance(array, np.ndarray):
+        array = _native(array)
     if isinstance(value, np.ma.MaskedArray):
         array = np.where(np.ma.getmaskarray(value), np.nan, array)
     return array
+
+
+def _native(array: np.ndarray) -> np.ndarray:
+    """JAX takes neither a foreign byte order, as FITS files have, nor extended precision."""
+    widest = {"f": np.dtype(float), "c": np.dtype(complex)}.get(array.dtype.kind, array.dtype)
+    if array.dtype.type in (np.longdouble, np.clongdouble):
+        return array.astype(widest)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def is_pandas(value: Any) -> bool:
+    return hasattr(value, "iloc") and hasattr(value, "isna")
+
+
+def _require_numbers(table: Any, name: str) -> None:
+    """Names the first column of a frame or a series that holds text, dates or missing values."""
+    for label, column in table.items() if table.ndim == 2 else [(table.name, table)]:
+        where = name if label is None else f"Column {label!r} of {name}"
+        if column.dtype.kind not in "biufc":
+            others = (v for v in column.dropna() if not isinstance(v, numbers.Number | np.bool))
+            for example in others:
+                raise TypeError(
+                    f"{where} must hold numbers, got {show(example)}; drop it, or encode it, "
+                    "for example with pandas.get_dummies."
+                )
+        # NaN in a column of floats is a number, as it is in an array.
+        if (
+            not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "fc")
+            and column.hasnans
+        ):
+            raise TypeError(f"{where} has missing values; use dropna() or fillna().")
 
 
 def as_array(value: ArrayLike, name: str, min_ndim: int = 0) -> Array:

@@ -41,7 +41,11 @@ def scaled(factor: Array, x: PyTree) -> PyTree:
 
 def add_scaled(x: PyTree, factor: Array, y: PyTree) -> PyTree:
     """`x + factor * y`."""
-    return jax.tree.map(operator.add, x, scaled(factor, y))
+    return add(x, scaled(factor, y))
+
+
+def add(x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(operator.add, x, y)
 
 
 def subtract(x: PyTree, y: PyTree) -> PyTree:
@@ -80,3 +84,23 @@ def norm(x: PyTree) -> Array:
 
 def all_finite(x: PyTree) -> Array:
     return jnp.all(jnp.array([jnp.isfinite(a).all() for a in jax.tree.leaves(x)], bool))
+
+
+def weighted(real: Array, a: Array) -> Array:
+    """`a` times real factors that run along its leading axes."""
+    return jnp.expand_dims(real, tuple(range(real.ndim, a.ndim))).astype(a.dtype) * a
+
+
+def squared(a: Array) -> Array:
+    return jnp.real(a * jnp.conj(a))
+
+
+def noise(like: Array, seed: Array | int) -> Array:
+    """Pseudo-random numbers of mean 0 and variance 1, for probing. They compile in no time."""
+    bits = jnp.arange(like.size, dtype=jnp.uint32) + 40503 * 101 * jnp.uint32(seed + 1)
+    for odd in 0x9E3779B1, 0x6C8E9CF5, 0x2C1B3C6D:
+        bits *= jnp.uint32(odd)
+        bits ^= bits >> 15
+    signed = lax.bitcast_convert_type(bits, jnp.int32).astype(like.dtype) * 2.0**-31
+    # Kept away from zero, so that no entry goes unprobed.
+    return (signed + jnp.where(signed < 0, -0.46, 0.46).astype(like.dtype)).reshape(like.shape)

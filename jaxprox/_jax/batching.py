@@ -1,25 +1,29 @@
-"""A costly computation that runs only when it is needed, under `vmap` too."""
+"""Branches that stay branches under `vmap`, where every JAX would run both sides of a `cond`."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._linalg import select
 
-def unless(good: Array, value: Array, fallback: Callable[[], Array]) -> Array:
-    """`value` if it is good, or else `fallback()`, which is skipped if every lane is good.
+T = TypeVar("T")
 
-    A plain `cond` under `vmap` runs both branches, and XLA hoists the body of a one-step loop.
-    """
-    return lax.cond(_in_every_lane(good), lambda: value, lambda: jnp.where(good, value, fallback()))
+
+def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where it is needed. It is skipped if no lane needs it."""
+    return lax.cond(
+        largest_in_any_lane(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise
+    )
 
 
 @jax.custom_batching.custom_vmap
-def _in_every_lane(condition: Array) -> Array:
-    return condition.all()
+def largest_in_any_lane(number: Array) -> Array:
+    return jnp.max(number)
 
 
-@_in_every_lane.def_vmap
-def _(size: int, mapped: list[bool], condition: Array) -> tuple[Array, bool]:
-    return _in_every_lane(condition), False
+@largest_in_any_lane.def_vmap
+def _(size: int, mapped: list[bool], number: Array) -> tuple[Array, bool]:
+    return largest_in_any_lane(number), False

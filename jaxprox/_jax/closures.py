@@ -22,6 +22,21 @@ def hoist(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[
     return pure, list(map(for_custom_rule, closed.consts))
 
 
+def without_derivative(fn: Callable[[], Any]) -> Any:
+    """`fn()`, as a constant. Nothing in it is differentiated, not even what it closes over."""
+    pure, closed_over = hoist(fn)
+    return pure(jax.lax.stop_gradient(closed_over))
+
+
+def traces(fn: Callable[..., Any], *args: Any) -> bool:
+    """Whether JAX can trace `fn`. A transformation of a user's function may lack a rule."""
+    try:
+        jax.eval_shape(fn, *args)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
 def for_custom_rule(a: Any) -> Any:
     """A NumPy array that `vmap` maps inside `jit` trips `custom_jvp`, until it has been copied."""
     return jnp.copy(a) if isinstance(a, jax.core.Tracer) else a

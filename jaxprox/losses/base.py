@@ -1,15 +1,16 @@
 """What every loss has."""
 
 import abc
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxprox import _inputs, _linalg
+from jaxprox import _inputs
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
 from jaxprox._pytree import Frozen
+from jaxprox.losses.interface import Objective
 
 
 class Loss(Frozen, abc.ABC):
@@ -34,46 +35,32 @@ class Loss(Frozen, abc.ABC):
     def grad(self, x: PyTree) -> PyTree:
         """The direction of steepest ascent. For complex `x`, the conjugate of `jax.grad`."""
         loss, x = self._bind(x)
-        return loss._gradient()(x)
-
-    # Hooks for the solvers. All but the first are called on the loss that `_bind` returns.
+        return loss._objective(x).gradient(x)
 
     @abc.abstractmethod
     def _bind(self, x0: PyTree) -> tuple[Self, PyTree]:
         """The loss and the start, checked against each other and in the dtype to compute in."""
 
     @abc.abstractmethod
-    def _gradient(self) -> Callable[[PyTree], PyTree]:
-        """The gradient as a function, with what every call shares computed once."""
+    def _objective(self, x: PyTree) -> Objective:
+        """What solvers work with. Call it with the two results of `_bind`."""
 
     def _result_like(self, x0: PyTree, x: PyTree) -> PyTree:
         """A solution in the dtype of the user's input, which may be less than single precision."""
         return jax.tree.map(lambda a, b: b.astype(a.dtype), _inputs.as_tree(x0, "x0"), x)
 
-    def _curvature(self, x: PyTree, thorough: bool) -> tuple[Array | None, Array | None]:
-        """Safe bounds (rho, kappa), None where unknown. `thorough` makes them tight."""
-        dtype = _linalg.tree_dtype(x)
+    def _known_curvature(self, dtype: DTypeLike) -> tuple[Array | None, Array | None]:
+        """The user's rho and kappa."""
         rho, kappa = self._strong_convexity, self._smoothness
         return (
             None if rho is None else _inputs.parameter(rho, "strong_convexity", NONNEGATIVE, dtype),
             None if kappa is None else _inputs.parameter(kappa, "smoothness", POSITIVE, dtype),
         )
 
-    def _sharpened(self, rho: Array | None, eta: Array) -> Array | None:
-        """The rough `rho` of `_curvature`, made tight enough to tell whether `eta` exceeds it."""
-        return rho
-
-    def _gradient_scale(self, x: PyTree, kappa: Array) -> Array:
-        """The rounding error of the gradient at `x`, in units of the machine's epsilon."""
-        return 16 * (kappa * _linalg.norm(x) + _linalg.norm(self._gradient()(x)))
-
-    def _weakest_curvature(self) -> Callable[[PyTree], Array] | None:
-        """Finds the curvature that limits the accuracy of a solution. None if that is unknown."""
-        return None
-
 
 def require_loss(loss: Any) -> None:
     if not isinstance(loss, Loss):
         raise TypeError(
-            f"loss must be jp.LeastSquares(A, y) or jp.Smooth(function), got {_inputs.show(loss)}."
+            "loss must be jp.LeastSquares(A, y), jp.Logistic(A, y) or jp.Smooth(function), got "
+            f"{_inputs.show(loss)}."
         )

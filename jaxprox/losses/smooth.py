@@ -7,20 +7,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox import _inputs
+from jaxprox import _inputs, _linalg
 from jaxprox._inputs import ArrayLike, PyTree
+from jaxprox._jax.closures import traces
+from jaxprox._jax.linearize import differentiable, linearize
+from jaxprox._jax.rounding import rounding_error
+from jaxprox.losses import data, scales, spectrum
 from jaxprox.losses.base import Loss
+from jaxprox.losses.interface import Expansion, Map, Objective, Rounding
 
 
 class Smooth(Loss):
-    """Any smooth function as a loss. `minimize` finds its step by backtracking.
+    """Any smooth function as a loss.
 
     Args:
         function: Maps the unknown, an array or a pytree, to a real number. It is static under
             `jit`; wrap it in `jax.tree_util.Partial` to pass data without compiling again.
-        smoothness: A Lipschitz constant of the gradient, if known. It replaces backtracking.
+        smoothness: A Lipschitz constant of the gradient, if known. `minimize` needs it only to
+            judge a `step` that you give.
         strong_convexity: A constant of strong convexity, if known; 0 for a convex function. It
-            allows momentum and the global guarantee.
+            allows the global guarantee and the error bound.
 
     Examples:
         >>> loss = jp.Smooth(lambda x: jnp.cosh(x - 2.0).sum(), strong_convexity=1.0)
@@ -47,10 +53,52 @@ class Smooth(Loss):
         if x0 is None:
             raise ValueError("x0 is needed with a Smooth loss; pass zeros of the unknown's shape.")
         x0 = jax.tree.map(_inputs.widen, _inputs.as_tree(x0, "x0"))
-        out = jax.eval_shape(self.function, x0)
+        out = data.output_of(self.function, "function", x0)
         if getattr(out, "shape", None) != () or not jnp.issubdtype(out.dtype, jnp.floating):
             raise ValueError(f"function must return one real number, got {out}; sum its terms.")
         return self, x0
 
-    def _gradient(self) -> Callable[[PyTree], PyTree]:
-        return lambda x: jax.tree.map(jnp.conj, jax.grad(self.function)(x))
+    def _objective(self, x: PyTree) -> Objective:
+        return _Function(self.function, *self._known_curvature(_linalg.tree_dtype(x)))
+
+
+class _Function(Objective):
+    def __init__(
+        self, function: Callable[[PyTree], Array], rho: Array | None, kappa: Array | None
+    ) -> None:
+        self._function, self.rho, self._kappa = function, rho, kappa
+
+    def value(self, x: PyTree) -> Array:
+        return self._function(x).astype(_linalg.tree_dtype(x))
+
+    def gradient(self, x: PyTree) -> PyTree:
+        return self._evaluate(x)[1]
+
+    def kappa(self) -> Array | None:
+        return self._kappa
+
+    def expand(self, x: PyTree) -> Expansion:
+        value, gradient = self._evaluate(x)
+        diagonal, residual = scales.diagonal(self._hessian(x), x), jnp.sqrt(2 * jnp.abs(value))
+        return Expansion(
+            value, gradient, diagonal, residual, self._evaluate, self._hessian, self._hessian
+        )
+
+    def rounding(self, x: PyTree, blur: PyTree) -> Rounding:
+        kappa = spectrum.upper_bound(self._hessian(x), x) if self._kappa is None else self._kappa
+        error = rounding_error(self.gradient, x)
+        return Rounding(self.gradient(x), error, kappa**0.5 * _linalg.norm(blur))
+
+    def _evaluate(self, x: PyTree) -> tuple[Array, PyTree]:
+        value, gradient = jax.value_and_grad(self.value)(x)
+        return value, jax.tree.map(jnp.conj, gradient)
+
+    def _hessian(self, x: PyTree) -> Map:
+        def reverse(x: PyTree) -> Map:
+            pullback = jax.vjp(self.gradient, x)[1]
+            return lambda v: jax.tree.map(jnp.conj, pullback(jax.tree.map(jnp.conj, v))[0])
+
+        # The Hessian is symmetric, so reverse mode serves a function that has no forward mode.
+        if not differentiable(self.gradient, x) and traces(lambda x: reverse(x)(x), x):
+            return reverse(x)
+        return linearize(self.gradient, x)[1]

@@ -1,4 +1,4 @@
-"""The curvature of a least-squares loss."""
+"""The extreme eigenvalues of a Gram matrix or a Hessian."""
 
 import functools
 from collections.abc import Callable
@@ -10,15 +10,11 @@ from jax import Array, lax
 from jaxprox import _linalg
 from jaxprox._autodiff import with_derivative_of
 from jaxprox._inputs import PyTree, nan_unless
-from jaxprox._jax.batching import unless
-from jaxprox._jax.factorise import in_turn, svd
+from jaxprox._jax.factorise import svd
 
 _SQUARED_SIZES = range(8, 129)
 _LANCZOS_STEPS = 64
 _LANCZOS_SHORTFALL = 0.05
-_FEWEST_CERTIFIED = 16
-_INVERSE_STEPS = 8
-_RETREAT = 0.8
 
 
 def extremes(A: Array) -> tuple[Array, Array]:
@@ -26,63 +22,6 @@ def extremes(A: Array) -> tuple[Array, Array]:
     finite, A = _linalg.finite_part(A)
     s = nan_unless(finite[0], svd(A, compute_uv=False))
     return (s[-1] ** 2 if A.shape[0] >= A.shape[1] else 0 * s[0]), s[0] ** 2
-
-
-def safe_extremes(A: Array) -> tuple[Array, Array]:
-    """`extremes`, with the least lowered by what rounding may have added to it."""
-    least, most = extremes(A)
-    # A singular value is off by a few roundings of the largest one, and by the tolerance at which
-    # the SVD stops iterating, which is relative to the value itself.
-    error = float(jnp.finfo(most.dtype).eps) * (8 * jnp.sqrt(most) + 128 * jnp.sqrt(least))
-    return jnp.maximum(jnp.sqrt(least) - error, 0) ** 2, most
-
-
-def lower_bound(A: Array, rival: Array) -> Array:
-    """A bound on the least eigenvalue of G = A^H A, tight enough to compare with `rival`.
-
-    Inverse iteration estimates it from above. A level a little lower is a bound if G - level has a
-    Cholesky factor. That is several times faster than an SVD, which runs only if `rival` is near
-    or G has lost the eigenvalue to rounding.
-    """
-    if A.shape[1] < _FEWEST_CERTIFIED:
-        return safe_extremes(A)[0]
-    gram = _linalg.matmul(_linalg.adjoint(A), A)
-    identity, trace = jnp.eye(len(gram), dtype=gram.dtype), jnp.real(jnp.trace(gram))
-    rounding = (4 + sum(A.shape) ** 0.5 / 2) * float(jnp.finfo(trace.dtype).eps) * trace
-
-    def factor(level: Array) -> Array:
-        shifted = gram - level.astype(gram.dtype) * identity
-        return in_turn(lax.linalg.cholesky, shifted, symmetrize_input=False)
-
-    def retreat(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        level = _RETREAT * state[0]
-        return level, jnp.isfinite(factor(level)[-1, -1])
-
-    root = factor(0 * trace)
-    inverse = in_turn(lax.linalg.triangular_solve, root, identity, left_side=True, lower=True)
-    estimate = 1 / _norm_from_below(inverse) ** 2
-    level, certified = lax.while_loop(
-        lambda s: ~s[1] & (s[0] > 8 * rounding) & (s[0] < jnp.inf),
-        retreat,
-        (estimate, jnp.bool(False)),
-    )
-    bound = level - rounding
-    clear = (rival < bound / 2) | (rival > estimate + rounding)
-    return unless(certified & clear, bound, lambda: safe_extremes(A)[0])
-
-
-def _norm_from_below(W: Array) -> Array:
-    """The power method's estimate of the spectral norm."""
-    unit = _linalg.unit_of(W)
-    W = _linalg.scaled(1 / unit, W)
-
-    def advance(_: Array, v: Array) -> Array:
-        v = _linalg.scaled(lax.rsqrt(_linalg.inner(v, v)), v)
-        return _linalg.adjoint_product(W, _linalg.matmul(W, v))
-
-    start = jax.random.normal(jax.random.key(0), W.shape[1:], W.dtype)
-    v = lax.fori_loop(0, _INVERSE_STEPS, advance, start)
-    return unit * _linalg.inner(v, v) ** 0.25
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -126,7 +65,7 @@ def upper_bound(gram: Callable[[PyTree], PyTree], like: PyTree) -> Array:
     start = jax.tree.unflatten(structure, noise)
     zero = jnp.zeros((), _linalg.tree_dtype(like))
 
-    def extend(state: tuple[PyTree, PyTree, Array], _: None) -> tuple[PyTree, tuple[Array, Array]]:
+    def extend(state: tuple[PyTree, PyTree, Array]) -> tuple[PyTree, tuple[Array, Array]]:
         previous, v, beta = state
         w = _linalg.add_scaled(lax.stop_gradient(gram(v)), -beta, previous)
         alpha = _linalg.inner(v, w)
@@ -136,24 +75,19 @@ def upper_bound(gram: Callable[[PyTree], PyTree], like: PyTree) -> Array:
         beta = jnp.where(exhausted, 0, beta)
         return (v, _linalg.scaled(jnp.where(exhausted, 0, 1 / beta), w), beta), (alpha, beta)
 
-    state = start, _linalg.scaled(1 / _linalg.norm(start), start), zero
-    alphas, betas = lax.scan(extend, state, length=_LANCZOS_STEPS)[1]
+    first = start, _linalg.scaled(1 / _linalg.norm(start), start), zero
+    alphas, betas = lax.scan(lambda state, _: extend(state), first, length=_LANCZOS_STEPS)[1]
     tridiagonal = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
     finite, tridiagonal = _linalg.finite_part(tridiagonal)
     top = svd(tridiagonal, compute_uv=False)[0]
+
+    # The derivative is that of the Rayleigh quotient. Its vector takes a second pass.
+    def gather(carry: PyTree, weight: Array) -> tuple[PyTree, None]:
+        state, total = carry
+        return (extend(state)[0], _linalg.add_scaled(total, weight, state[1])), None
+
+    nothing = jax.tree.map(jnp.zeros_like, start)
+    v = lax.scan(gather, (first, nothing), svd(tridiagonal)[2][0])[0][1]
+    v = _linalg.scaled(1 / _linalg.norm(v), v)
+    top = with_derivative_of(top, _linalg.inner(v, gram(v)))
     return nan_unless(finite[0, 0], top / (1 - _LANCZOS_SHORTFALL))
-
-
-def weakest_on_support(A: Array, x: Array) -> Array:
-    """A lower estimate of the least nonzero curvature along the entries that `x` uses.
-
-    Exactly dependent columns are left out: along them, every point is as good as any other.
-    """
-    size = jnp.abs(x.reshape(x.shape[0], -1)).max(-1)
-    size, columns = lax.top_k(size, min(A.shape))
-    A = _linalg.finite_part(A)[1][:, columns]
-    norms = jnp.linalg.norm(A, axis=0)
-    used = (size > 0) & (norms > 0)
-    s = svd(A * jnp.where(used, 1 / norms, 0)[None].astype(A.dtype), compute_uv=False)
-    nonzero = s > 8 * float(jnp.finfo(s.dtype).eps) * s[0]
-    return (jnp.where(nonzero, s, jnp.inf).min() * jnp.where(used, norms, jnp.inf).min()) ** 2

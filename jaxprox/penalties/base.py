@@ -1,6 +1,7 @@
 """What every penalty has, and what a user's own gets from `value` and `prox` alone."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, dataclass_transform
 
 import jax
@@ -9,9 +10,15 @@ from jax import Array, lax
 
 from jaxprox import _inputs
 from jaxprox._inputs import POSITIVE, ArrayLike
-from jaxprox._jax.closures import for_custom_rule
+from jaxprox._jax.closures import for_custom_rule, traces
 from jaxprox._pytree import Frozen
 from jaxprox.penalties import atoms, roots
+from jaxprox.shrinkage.elementwise import soft_magnitudes
+from jaxprox.shrinkage.polar import keep_phase
+from jaxprox.shrinkage.rowwise import largest_float
+
+Stage = Callable[[Array, Array, Array], Array]
+"""Shrinks x, given the steps and the relaxation's delta."""
 
 
 @dataclass_transform(eq_default=False)
@@ -116,6 +123,30 @@ class Penalty(Frozen, abc.ABC):
     def _unit_prox(self, x: Array) -> Array:
         return self.prox(x, 1.0).astype(x.dtype)
 
+    # The hooks below are what `minimize` calls. Their `steps` are real, and shaped as x is.
+
+    @property
+    def _separates_rows(self) -> bool:
+        """Whether the penalty is a sum over the first axis."""
+        return self._elementwise
+
+    @property
+    def _allows_working_sets(self) -> bool:
+        """Whether holding some rows at zero leaves the prox of the others exact."""
+        return self._separates_rows
+
+    def _shared_steps(self, steps: Array) -> Array:
+        """The longest steps within `steps` that `_scaled_prox` can take."""
+        return jnp.full_like(steps, steps.min())
+
+    def _scaled_prox(self, x: Array, steps: Array) -> Array:
+        """The prox with a step for each entry, from `_shared_steps`."""
+        return self.prox(x, steps.ravel()[0])
+
+    def _first_stage(self, steps: Array) -> Stage | None:
+        """A continuous stand-in for a prox that jumps. `steps` is one over the curvature."""
+        return None
+
 
 class Separable(Penalty):
     """A penalty that is a sum over entries, so that its prox works elementwise.
@@ -161,6 +192,31 @@ class Separable(Penalty):
 
     def _relaxed_error(self, x: Array, delta: Array) -> Array:
         return jnp.zeros(x.shape[:-1], delta.dtype)
+
+    def _shared_steps(self, steps: Array) -> Array:
+        return steps if traces(self._entry_by_entry, steps, steps) else super()._shared_steps(steps)
+
+    def _scaled_prox(self, x: Array, steps: Array) -> Array:
+        if traces(self._entry_by_entry, steps, steps):
+            return self._entry_by_entry(x, steps)
+        return super()._scaled_prox(x, steps)
+
+    def _entry_by_entry(self, x: Array, steps: Array) -> Array:
+        """A user's `prox` takes one step, so each entry gets a call of its own."""
+
+        def one(penalty: Penalty, entry: Array, step: Array) -> Array:
+            return penalty.prox(entry[None], step).reshape(())
+
+        if traces(lambda entry: one(self, entry, jnp.real(entry)), jnp.zeros((), x.dtype)):
+            return jax.vmap(one, (None, 0, 0))(self, x.ravel(), steps.ravel()).reshape(x.shape)
+        each = jax.tree.map(lambda p: jnp.broadcast_to(p, x.shape).ravel(), self)
+        return jax.vmap(one)(each, x.ravel(), steps.ravel()).reshape(x.shape)
+
+    def _first_stage(self, steps: Array) -> Stage | None:
+        """The lasso that lets an entry in at half the gradient that this penalty asks for."""
+        threshold = largest_float(lambda t: self._scaled_prox(t, steps) == 0, steps)
+        strength = threshold / steps / 2
+        return lambda x, steps, _: keep_phase(lambda m: soft_magnitudes(m, steps * strength), x)
 
 
 def require_penalty(penalty: Any) -> None:

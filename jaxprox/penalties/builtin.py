@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxprox import _inputs
 from jaxprox._inputs import POSITIVE, ArrayLike, Rule
-from jaxprox.penalties.base import Penalty, Separable
+from jaxprox.penalties.base import Penalty, Separable, Stage
 from jaxprox.shrinkage.elementwise import scale_threshold
 from jaxprox.shrinkage.polar import keep_phase
 
@@ -49,6 +49,10 @@ class Builtin(Penalty):
 
     def _relaxed_error(self, x: Array, delta: Array) -> Array:
         return self.prox_error_bound(x)
+
+    @property
+    def _allows_working_sets(self) -> bool:
+        return True
 
     def _check(self, x: Array) -> None:
         self._cast(x)
@@ -89,6 +93,13 @@ class Coupled(Builtin):
     @abc.abstractmethod
     def _relaxed_prox(self, m: Array, delta: Array) -> Array: ...
 
+    @abc.abstractmethod
+    def _times(self, factor: Array) -> Self:
+        """The penalty times a positive number."""
+
+    def _first_stage(self, steps: Array) -> Stage:
+        return lambda x, steps, delta: self._cast(x)._times(steps.ravel()[0])._relaxed(x, delta)
+
     def _envelope(self, x: Array) -> Array:
         return self._evaluate(type(self)._envelope_value, x)
 
@@ -99,8 +110,19 @@ class Coupled(Builtin):
 class Elementwise(Builtin, Separable):
     """A sum over entries. Its parameters broadcast against them."""
 
+    _jumps = False
+    """Whether the prox jumps at every step."""
+
     def _terms(self, x: Array) -> Array:
         return self._evaluate(type(self)._value, x)
+
+    def _entry_by_entry(self, x: Array, steps: Array) -> Array:
+        if type(self).prox is not Builtin.prox:  # A user's subclass.
+            return super()._entry_by_entry(x, steps)
+        return self._shrink(type(self)._prox, x, steps)
+
+    def _first_stage(self, steps: Array) -> Stage | None:
+        return super()._first_stage(steps) if self._jumps else None
 
     def _largest(self, formula: Callable[[Self], Array]) -> Array:
         """The largest value of a formula in the parameters, which may differ between entries."""

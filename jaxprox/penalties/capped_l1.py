@@ -20,6 +20,7 @@ class CappedL1(Elementwise):
 
     strength: ArrayLike = field(NONNEGATIVE)
     cap: ArrayLike = field(THRESHOLD)
+    _jumps = True
 
     @property
     def weak_convexity(self) -> Array:

@@ -24,6 +24,7 @@ class L0(Elementwise):
     """
 
     strength: ArrayLike = field(NONNEGATIVE)
+    _jumps = True
 
     @property
     def weak_convexity(self) -> Array:

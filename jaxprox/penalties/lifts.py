@@ -11,7 +11,7 @@ from jaxprox._autodiff import tangent, with_derivative_of
 from jaxprox._inputs import POSITIVE, ArrayLike
 from jaxprox._jax.factorise import svd
 from jaxprox._linalg import adjoint, finite_part, matmul
-from jaxprox.penalties.base import Penalty, require_penalty
+from jaxprox.penalties.base import Penalty, Stage, require_penalty
 from jaxprox.shrinkage.polar import Kernel, rescale, row_norms
 
 
@@ -48,6 +48,16 @@ class Lift(Penalty):
 
     def prox_error_bound(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
         return self.penalty.prox_error_bound(self._magnitudes(self._argument(x)), step)
+
+    @abc.abstractmethod
+    def _magnitude_steps(self, steps: Array) -> Array:
+        """A step for each magnitude, from steps that are shared."""
+
+    def _first_stage(self, steps: Array) -> Stage | None:
+        stage = self.penalty._first_stage(self._magnitude_steps(steps))
+        if stage is None:
+            return None
+        return lambda x, s, delta: self._map(lambda m: stage(m, self._magnitude_steps(s), delta), x)
 
     def _check(self, x: Array) -> None:
         like = jax.eval_shape(self._magnitudes, x)
@@ -90,6 +100,23 @@ class Grouped(Lift):
     def _map(self, kernel: Kernel, x: Array) -> Array:
         return rescale(kernel, x, row_norms(x))
 
+    @property
+    def _separates_rows(self) -> bool:
+        return self.penalty._separates_rows
+
+    @property
+    def _allows_working_sets(self) -> bool:
+        return self.penalty._allows_working_sets
+
+    def _magnitude_steps(self, steps: Array) -> Array:
+        return steps[..., 0]
+
+    def _shared_steps(self, steps: Array) -> Array:
+        return jnp.broadcast_to(self.penalty._shared_steps(steps.min(-1))[..., None], steps.shape)
+
+    def _scaled_prox(self, x: Array, steps: Array) -> Array:
+        return self._map(lambda m: self.penalty._scaled_prox(m, self._magnitude_steps(steps)), x)
+
 
 class Spectral(Lift):
     """`penalty` of the singular values of the last two axes.
@@ -120,6 +147,9 @@ class Spectral(Lift):
         out = matmul(_times(u, kernel(s)[..., None, :]), vh)
         out = with_derivative_of(out, _linearised(kernel, tangent(x), u, s, vh))
         return _inputs.nan_unless(finite, out)
+
+    def _magnitude_steps(self, steps: Array) -> Array:
+        return jnp.diagonal(steps, axis1=-2, axis2=-1)
 
 
 def _linearised(kernel: Kernel, dx: Array, u: Array, s: Array, vh: Array) -> Array:

@@ -19,6 +19,7 @@ class Lp(Elementwise):
 
     strength: ArrayLike = field(NONNEGATIVE)
     p: ArrayLike = field(FRACTION)
+    _jumps = True
 
     @property
     def weak_convexity(self) -> Array:

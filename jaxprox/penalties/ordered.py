@@ -47,6 +47,9 @@ class ROWL(_Weighted, Coupled):
     def _prox(self, m: Array, step: Array) -> Array:
         return ordered.rowl_magnitudes(m, scale_threshold(self.weights, step))
 
+    def _times(self, factor: Array) -> Self:
+        return self._with(weights=scale_threshold(self.weights, factor))
+
     def _envelope_value(self, m: Array) -> Array:
         return ordered.rowl_envelope(m, self.weights)
 

@@ -76,6 +76,18 @@ class Relaxed(Penalty):
     def _elementwise(self) -> bool:
         return self.penalty._elementwise
 
+    @property
+    def _allows_working_sets(self) -> bool:
+        return self.penalty._allows_working_sets
+
+    def _shared_steps(self, steps: Array) -> Array:
+        return (self.penalty if self._elementwise else super())._shared_steps(steps)
+
+    def _scaled_prox(self, x: Array, steps: Array) -> Array:
+        if not self._elementwise:
+            return super()._scaled_prox(x, steps)
+        return _entrywise_prox(self.penalty, x, self._delta(x), steps)
+
     def _check(self, x: Array) -> None:
         self.penalty._check(x)
 
@@ -128,6 +140,22 @@ def _prox(continuous: bool | None, penalty: Penalty, x: Array, delta: Array, ste
     return out.astype(x.dtype)
 
 
+@jax.jit
+def _entrywise_prox(penalty: Penalty, x: Array, delta: Array, steps: Array) -> Array:
+    """As `_prox`, but each entry has a step, and so takes a case of `_by_step`, of its own."""
+    penalty = _cast(penalty, delta)
+    known = penalty._known_envelope()
+    if known is not None:
+        return known._scaled_prox(x, steps / (1 + delta))
+    new_delta = _delta_at(steps, delta)
+    relaxed = penalty._relaxed(x, jnp.where(new_delta > 0, new_delta, 1))
+    return jnp.where(new_delta > 0, relaxed, penalty._scaled_prox(x, steps / (1 + delta)))
+
+
+def _delta_at(step: Array, delta: Array) -> Array:
+    return (delta + (1 - step)) / step
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _error(continuous: bool | None, penalty: Penalty, x: Array, delta: Array, step: Array) -> Array:
     penalty, wide = _cast(penalty, delta), _inputs.widen(x)
@@ -146,7 +174,7 @@ def _by_step(
     step: Array,
 ) -> Array:
     """A step only changes delta. Once that would reach zero, the plain prox is a minimiser."""
-    new_delta = (delta + (1 - step)) / step
+    new_delta = _delta_at(step, delta)
     cases = (
         lambda: plain(x, step / (1 + delta)),
         lambda: relaxed(x, jnp.where(new_delta > 0, new_delta, 1)),

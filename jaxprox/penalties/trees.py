@@ -42,16 +42,44 @@ def map_penalised(
 
 
 def prox(penalties: PyTree, x: PyTree, step: Array) -> PyTree:
-    def one(penalty: Penalty, leaf: Array) -> Array:
-        out = penalty.prox(leaf, step)
-        if out.shape != leaf.shape:
-            raise ValueError(
-                f"penalty turns the unknown's shape {leaf.shape} into {out.shape}; to sweep its "
-                "parameters, use jax.vmap or jp.path."
-            )
-        return out.astype(leaf.dtype)
+    return map_penalised(lambda p, a: _like(p.prox(a, step), a), lambda a: a, penalties, x)
 
-    return map_penalised(one, lambda leaf: leaf, penalties, x)
+
+def scaled_prox(penalties: PyTree, x: PyTree, steps: PyTree) -> PyTree:
+    """The prox with a step for each entry. The steps must come from `shared_steps`."""
+
+    def one(penalty: Penalty, leaf: Array, steps: Array) -> Array:
+        return _like(penalty._scaled_prox(leaf, steps), leaf) if leaf.size else leaf
+
+    return map_penalised(one, lambda leaf, _: leaf, penalties, x, steps)
+
+
+def shared_steps(penalties: PyTree, steps: PyTree) -> PyTree:
+    """Shortens the steps until the entries that a penalty couples have the same one."""
+    return map_penalised(
+        lambda p, s: p._shared_steps(s) if s.size else s, lambda s: s, penalties, steps
+    )
+
+
+def _like(out: Array, leaf: Array) -> Array:
+    if out.shape != leaf.shape:
+        raise ValueError(
+            f"penalty turns the unknown's shape {leaf.shape} into {out.shape}; to sweep its "
+            "parameters, use jax.vmap or jp.path."
+        )
+    return out.astype(leaf.dtype)
+
+
+def value(penalties: PyTree, x: PyTree) -> Array:
+    dtype = _linalg.tree_dtype(x)
+
+    def one(penalty: Penalty, leaf: Array) -> Array:
+        leaf = jnp.atleast_1d(leaf)
+        return jnp.sum(penalty.value(leaf)).astype(dtype)
+
+    return sum(
+        jax.tree.leaves(map_penalised(one, lambda _: None, penalties, x)), jnp.zeros((), dtype)
+    )
 
 
 def weak_convexity(penalties: PyTree, dtype: jnp.dtype) -> Array:
@@ -70,8 +98,12 @@ def check(penalties: PyTree, x: PyTree) -> None:
     map_penalised(one, lambda leaf: leaf, penalties, x)
 
 
-def prox_error_bound(penalties: PyTree, x: PyTree, step: Array) -> Array:
-    def one(penalty: Penalty, leaf: Array) -> Array:
-        return penalty.prox_error_bound(leaf, step).astype(step.dtype)
+def prox_error_bound(penalties: PyTree, x: PyTree, steps: PyTree) -> PyTree:
+    """For each entry. Only a prox that couples entries is inexact, and it has one step."""
 
-    return _linalg.norm(map_penalised(one, lambda _: jnp.zeros_like(step), penalties, x))
+    def one(penalty: Penalty, leaf: Array, steps: Array) -> Array:
+        if penalty._elementwise or not leaf.size:
+            return jnp.zeros_like(steps)
+        return jnp.full_like(steps, jnp.max(penalty.prox_error_bound(leaf, steps.ravel()[0])))
+
+    return map_penalised(one, lambda _, steps: jnp.zeros_like(steps), penalties, x, steps)

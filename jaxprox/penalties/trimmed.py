@@ -7,6 +7,8 @@ from jax import Array
 
 from jaxprox import _inputs
 from jaxprox._inputs import COUNT, THRESHOLD, ArrayLike
+from jaxprox._linalg import weighted
+from jaxprox.penalties.base import Stage
 from jaxprox.penalties.builtin import Coupled, convex_if, field, weigh
 from jaxprox.shrinkage import trimmed
 from jaxprox.shrinkage.elementwise import scale_threshold
@@ -61,6 +63,9 @@ class TrimmedL1(_TwoLevel):
     def _strength(self) -> Array:
         return self.strength
 
+    def _times(self, factor: Array) -> Self:
+        return self._with(strength=scale_threshold(self.strength, factor))
+
 
 class TopK(_TwoLevel):
     """The constraint of at most `k` nonzeros: 0 where it holds, and inf elsewhere.
@@ -80,3 +85,19 @@ class TopK(_TwoLevel):
     @property
     def weak_convexity(self) -> Array:
         return convex_if(self.k == 0)
+
+    def _times(self, factor: Array) -> Self:
+        return self
+
+    # The constraint is the same in any units, so each entry can have a step of its own.
+
+    def _shared_steps(self, steps: Array) -> Array:
+        return steps
+
+    def _scaled_prox(self, x: Array, steps: Array) -> Array:
+        kept = self.prox(weighted(steps**-0.5, x))
+        return jnp.where(jnp.abs(kept) > 0, x, kept)
+
+    def _first_stage(self, steps: Array) -> Stage:
+        root = steps**0.5
+        return lambda x, _, delta: weighted(root, self._relaxed(weighted(1 / root, x), delta))

@@ -10,13 +10,12 @@ from jaxprox import _inputs, _linalg
 from jaxprox._inputs import ArrayLike
 from jaxprox._jax.factorise import in_turn, svd
 from jaxprox._linalg import adjoint, adjoint_product, matmul
-from jaxprox.losses.least_squares import dense_problem
+from jaxprox.losses.data import dense_problem
 from jaxprox.penalties.relaxation import relax
 from jaxprox.penalties.trimmed import TopK
 from jaxprox.recovery import subsets
 from jaxprox.shrinkage.polar import row_norms
-from jaxprox.solvers import loop
-from jaxprox.solvers.solution import Solution, Status
+from jaxprox.solvers.solution import Solution, Status, blank_if_bad
 
 # Chosen on Gaussian matrices of 25 and 30 rows by 100, with Gaussian and with equal magnitudes.
 _FIRST_DELTA, _LAST_DELTA = 100.0, 3.0
@@ -59,7 +58,7 @@ def recover(
         >>> print(jp.system_mismatch(jp.recover(A, y, 10).x, x) < 1e-2)
         True
     """
-    if callable(A):
+    if callable(A) and not hasattr(A, "matvec"):
         raise TypeError(
             "A must be a matrix; for a function, use minimize with relax(TopK(k), delta)."
         )
@@ -99,9 +98,7 @@ def _recover(A: Array, y: Array, k: int, n_starts: int, n_steps: int, polish: bo
 
     status = jnp.where(settled, jnp.int32(Status.CONVERGED.value), Status.STEP_LIMIT.value)
     status = jnp.where(finite, status, Status.NONFINITE_INPUT.value)
-    x, residual = loop.blank_if_bad(
-        status, (x * y_size / column_sizes, _linalg.norm(matmul(A, x) - y))
-    )
+    x, residual = blank_if_bad(status, (x * y_size / column_sizes, _linalg.norm(matmul(A, x) - y)))
     return Solution(x.astype(out_dtype), status, steps, residual)
 
 

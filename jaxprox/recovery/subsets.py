@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._jax.factorise import in_turn
-from jaxprox._linalg import adjoint, adjoint_product, matmul
+from jaxprox._linalg import adjoint, adjoint_product, matmul, squared
 
 
 class Subset(NamedTuple):
@@ -70,18 +70,14 @@ def _fit(A: Array, y: Array, columns: Array) -> _Fit:
     both = jnp.concatenate([A, y[:, None]], 1)
     inside = matmul(adjoint(q), both)
     outside, coefficients = both - matmul(q, inside), matmul(inverse, inside)
-    norms = _squared(outside).sum(0) + ridge * _squared(coefficients).sum(0)
+    norms = squared(outside).sum(0) + ridge * squared(coefficients).sum(0)
     cost, beta, w = norms[n], coefficients[:, n:], coefficients[:, :n]
     correlation = adjoint_product(A, outside[:, n])[None]
 
-    looseness = _squared(inverse).sum(1, keepdims=True)
+    looseness = squared(inverse).sum(1, keepdims=True)
     freed = beta / looseness.astype(beta.dtype)
-    gain = _squared(correlation + jnp.conj(w) * freed) / (
-        norms[None, :n] + ridge + _squared(w) / looseness
+    gain = squared(correlation + jnp.conj(w) * freed) / (
+        norms[None, :n] + ridge + squared(w) / looseness
     )
-    after = cost + _squared(beta) / looseness - gain
+    after = cost + squared(beta) / looseness - gain
     return _Fit(cost, after.at[:, columns].set(jnp.inf))
-
-
-def _squared(a: Array) -> Array:
-    return jnp.real(a * jnp.conj(a))

@@ -81,3 +81,16 @@ def scatter_add(values: Array, index: Array) -> Array:
 def float_bits(m: Array) -> Array:
     """Integers that are ordered as the nonnegative floats `m` are."""
     return lax.bitcast_convert_type(m, jnp.dtype(f"int{8 * m.dtype.itemsize}"))
+
+
+def largest_float(holds: Callable[[Array], Array], like: Array) -> Array:
+    """For each entry, the last finite t >= 0 at which `holds(t)`. One pass for each bit."""
+
+    def refine(bits: Array, bit: Array) -> tuple[Array, None]:
+        trial = bits | bit
+        t = lax.bitcast_convert_type(trial, like.dtype)
+        return jnp.where(holds(t) & (t < jnp.inf), trial, bits), None
+
+    bits = float_bits(jnp.zeros_like(like))
+    places = jnp.arange(8 * like.dtype.itemsize - 2, -1, -1, dtype=bits.dtype)
+    return lax.bitcast_convert_type(lax.scan(refine, bits, 1 << places)[0], like.dtype)

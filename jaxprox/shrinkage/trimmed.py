@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.shrinkage.elementwise import scale_threshold, soft_magnitudes
-from jaxprox.shrinkage.rowwise import float_bits, in_batches
+from jaxprox.shrinkage.rowwise import in_batches, largest_float
 
 _PIECE = 1024
 _LONGEST_UNROLLED, _FEWEST_UNROLLED = 64, 1024
@@ -101,16 +101,7 @@ def _last_level(share: Callable[[Array, Array], Array], m: Array, k: Array) -> A
 
 
 def _bisect(holds: Callable[[Array], Array], m: Array) -> Array:
-    """One pass for each bit of the level."""
-
-    def refine(bits: Array, bit: Array) -> tuple[Array, None]:
-        trial = bits | bit
-        t = lax.bitcast_convert_type(trial, m.dtype)
-        return jnp.where(holds(t) & (t < jnp.inf), trial, bits), None
-
-    bits = float_bits(jnp.zeros(m.shape[:-1], m.dtype))
-    places = jnp.arange(8 * m.dtype.itemsize - 2, -1, -1, dtype=bits.dtype)
-    return lax.bitcast_convert_type(lax.scan(refine, bits, 1 << places)[0], m.dtype)[..., None]
+    return largest_float(holds, jnp.zeros(m.shape[:-1], m.dtype))[..., None]
 
 
 def _excess(shares: Array, k: Array) -> Array:

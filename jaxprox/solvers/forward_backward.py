@@ -9,10 +9,18 @@ from jax import Array, lax
 
 from jaxprox import _inputs, _linalg
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
+from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.repetition import repeat
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.solvers import implicit, loop
-from jaxprox.solvers.solution import Solution, Status
+from jaxprox.solvers.solution import (
+    Solution,
+    Status,
+    blank_if_bad,
+    default_tol,
+    first_that_holds,
+    tolerable,
+)
 
 _Map = Callable[[PyTree], PyTree]
 
@@ -30,7 +38,7 @@ def forward_backward(
     """Iterates `x <- shrink(x - step * loss.grad(x))`.
 
     Args:
-        loss: `LeastSquares` or `Smooth`.
+        loss: `LeastSquares`, `Logistic` or `Smooth`.
         shrink: Any function that keeps the shape of x. Its thresholds are its own: they are not
             scaled by the step.
         x0: The start.
@@ -56,24 +64,19 @@ def forward_backward(
     bound, start = loss._bind(x0)
     dtype = _linalg.tree_dtype(start)
     step = _inputs.parameter(step, "step", POSITIVE.scalar(), dtype)
-    tol = _inputs.checked(
-        loop.default_tol(dtype) if tol is None else tol, "tol", NONNEGATIVE.scalar()
-    )
+    tol = _inputs.checked(default_tol(dtype) if tol is None else tol, "tol", NONNEGATIVE.scalar())
     if record:
         n_bytes = 2 * max_steps * sum(a.nbytes for a in jax.tree.leaves(start))
         _inputs.fits(n_bytes, f"record=True with max_steps={max_steps}", "lower max_steps")
-    gradient, backward = bound._gradient(), _shape_keeping(shrink)
-
-    # Folding the step into a Gram matrix is no faster, and gives a swept step a matrix per lane.
-    def forward(x: PyTree) -> PyTree:
-        return _linalg.add_scaled(x, -step, gradient(x))
-
+    objective = bound._objective(start)
+    iteration = loop.Iteration(objective.repeated_gradient(), _shape_keeping(shrink), step)
     if max_steps and not _inputs.is_traced(tol) and tol == 0:
-        solution = _fixed_count(forward, backward, start, max_steps, record)
+        solution = _fixed_count(iteration, start, max_steps, record)
     else:
         tol = _inputs.parameter(tol, "tol", NONNEGATIVE, dtype)
-        solution = _to_tolerance(forward, backward, start, max_steps, tol, record)
-    return dataclasses.replace(solution, x=loss._result_like(x0, solution.x))
+        solution = _to_tolerance(iteration, start, max_steps, tol, record)
+    x, intercept = loss._result_like(x0, solution.x), objective.intercept(solution.x)
+    return dataclasses.replace(solution, x=x, intercept=intercept)
 
 
 def _shape_keeping(shrink: _Map) -> _Map:
@@ -91,30 +94,27 @@ def _shape_keeping(shrink: _Map) -> _Map:
 
 
 def _to_tolerance(
-    forward: _Map, backward: _Map, x0: PyTree, max_steps: int, tol: Array, record: bool
+    iteration: loop.Iteration, x0: PyTree, max_steps: int, tol: Array, record: bool
 ) -> Solution:
-    def update(x: PyTree, _: Array) -> loop.Update:
-        half = forward(x)
-        return loop.Update(backward(half), half)
-
-    out = loop.iterate(update, x0, forward(x0), jnp.ones_like(tol), max_steps=max_steps, tol=tol)
-    status = loop.unless_stalled(out.status, loop.trustworthy(out.residual, out.reach, tol))
+    out = without_derivative(lambda: loop.iterate(iteration, x0, max_steps, tol))
     if not record:
-        x = implicit.fixed_point(lambda x: backward(forward(x)), out.x, 0 * tol, max_steps)
-        return Solution(x, status, out.steps, out.residual)
+        x = implicit.of_iteration(iteration, out.x, out.status == Status.CONVERGED.value)
+        return Solution(x, out.status, out.steps, out.residual)
 
     def replay(old: tuple[PyTree, PyTree], k: Array) -> tuple[PyTree, PyTree]:
-        new = _linalg.select(k < out.steps, update(old[0], tol)[:2], old)
+        half = iteration.forward(old[0])
+        new = _linalg.select(k < out.steps, (iteration.shrink(half), half), old)
         return new, new
 
     steps = jnp.arange(max_steps, dtype=jnp.int32)
     (x, _), (iterates, halves) = lax.scan(replay, (x0, x0), steps)
     history = {"iterates": _joined(_stacked(x0), iterates), "half_steps": halves}
-    return Solution(loop.blank_if_bad(status, x), status, out.steps, out.residual, **history)
+    return Solution(blank_if_bad(out.status, x), out.status, out.steps, out.residual, **history)
 
 
-def _fixed_count(forward: _Map, backward: _Map, x0: PyTree, count: int, record: bool) -> Solution:
+def _fixed_count(iteration: loop.Iteration, x0: PyTree, count: int, record: bool) -> Solution:
     """Nothing is measured inside the scan. The status comes from the last step alone."""
+    forward, backward = iteration.forward, iteration.shrink
 
     def advance(x: PyTree, _: None) -> tuple[PyTree, PyTree]:
         half = forward(x)
@@ -124,7 +124,7 @@ def _fixed_count(forward: _Map, backward: _Map, x0: PyTree, count: int, record: 
     if record:
         before, history = lax.scan(advance, x0, length=count - 1)
     else:
-        before = repeat(lambda x: backward(forward(x)), x0, count - 1)
+        before = repeat(iteration, x0, count - 1)
     first_half, half = forward(x0), forward(before)
     # If the iterates overflowed, the first step is taken again, to see whether it was sound.
     overflowed = ~_linalg.all_finite(half)
@@ -135,11 +135,16 @@ def _fixed_count(forward: _Map, backward: _Map, x0: PyTree, count: int, record: 
     scale = _linalg.norm((x0, first_half))
     move = _linalg.norm(_linalg.subtract(x, before))
     size = jnp.maximum(_linalg.norm(half), float(jnp.finfo(scale.dtype).eps) * scale)
-    status = loop.classify(
-        move, size, jnp.where(scale > 0, scale, size + move), Status.STEP_LIMIT.value
+    residual = jnp.where(move == 0, 0, move / size)
+    settled = residual <= 4 * float(jnp.finfo(scale.dtype).eps)
+    amplification = without_derivative(lambda: iteration.amplification(x, settled))
+    status = first_that_holds(
+        (~usable, Status.NONFINITE_INPUT),
+        (loop.blown_up(move, size, jnp.where(scale > 0, scale, size + move)), Status.DIVERGED),
+        (loop.is_close(half, residual, amplification, tolerable(0 * scale)), Status.CONVERGED),
+        otherwise=Status.STEP_LIMIT.value,
     )
-    status = jnp.where(usable, status, Status.NONFINITE_INPUT.value)
-    x, residual = loop.blank_if_bad(status, x), jnp.where(move == 0, 0, move / size)
+    x = blank_if_bad(status, x)
     solution = Solution(x, status, jnp.int32(count), residual)
     if not record:
         return solution

@@ -1,70 +1,116 @@
-"""Derivatives of a fixed point, by the implicit function theorem."""
+"""Derivatives of a solution, by the implicit function theorem.
+
+A fixed point x = T(x) moves by dx, where (1 - T') dx is the move of T(x) at fixed x. That system is
+solved with a checked residual. Where it fails, or x is no fixed point, the derivative is NaN.
+"""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox import _linalg
+from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
 from jaxprox._jax.closures import hoist
-from jaxprox.solvers import loop
-from jaxprox.solvers.solution import Status
+from jaxprox.solvers import krylov, loop, newton
+from jaxprox.solvers.krylov import Map
+from jaxprox.solvers.problem import Problem
 
-_Map = Callable[[PyTree], PyTree]
+_LONGEST_SOLVE = 5000
 
 
-def fixed_point(update: _Map, x: PyTree, momentum: Array, max_steps: int) -> PyTree:
-    """`x`, differentiated as the solution of x = update(x) in whatever `update` closes over.
+def of_iteration(iteration: loop.Iteration, x: PyTree, converged: Array) -> PyTree:
+    """`x`, as the fixed point of any iteration, in whatever that closes over."""
+    c = Coordinates(x)
+    gradient, shrink = c.wrap(iteration.gradient), c.wrap(iteration.shrink)
+    x = _attach(_by_bicgstab, lambda x: iteration.step * gradient(x), shrink, c.flat(x), converged)
+    return c.tree(x)
 
-    The linear system dx = J dx + b is solved by the iteration that found x, linearised. That
-    converges as fast as it did near x, needs no more memory, and asks only for curvature along the
-    active entries, so wide matrices are no obstacle. If it fails, the derivative is NaN.
-    """
-    x, momentum = lax.stop_gradient((x, momentum))
-    pure, parameters = hoist(update, x)
+
+def of_minimiser(
+    problem: Problem, x: Array, diagonal: Array, factor: Array, converged: Array
+) -> Array:
+    """The same with a prox, whose symmetry allows the solver of the Newton step."""
+    gradient, scales = (
+        problem.coordinates.wrap(problem.objective.gradient),
+        problem.positive(diagonal),
+    )
+    # A fixed point stays one at a shorter step, which keeps it clear of the prox's jumps.
+    steps = lax.stop_gradient(jnp.minimum(factor, 1) / 2 * problem.steps(scales))
+    pull, shrink = (lambda x: steps * gradient(x)), (lambda u: problem.prox(u, steps))
+    return _attach(_by_newton, pull, shrink, x, converged, steps, jnp.sqrt(scales))
+
+
+def _by_bicgstab(pull: Map, shrink: Map, x: Array, push: Array) -> Array:
+    def solve(matrix: Map, b: Array) -> Array:
+        def roughly(r: Array) -> krylov.Solved:
+            return krylov.bicgstab(matrix, r, _target(r), jnp.int32(_LONGEST_SOLVE))
+
+        return krylov.refined(matrix, roughly, b, jnp.ones_like(b))
+
+    matrix = loop.Iteration(pull, shrink, jnp.ones((), x.dtype)).linearised(x)
+    return lax.custom_linear_solve(matrix, push, solve, solve)
+
+
+def _by_newton(pull: Map, shrink: Map, x: Array, push: Array, steps: Array, root: Array) -> Array:
+    pulled, linear = jax.linearize(pull, x)
+    face = newton.Face(jax.linearize(shrink, x - pulled)[1], steps, root)
+
+    def hessian(v: Array) -> Array:
+        return linear(v) / steps
+
+    def solve(matrix: Map, b: Array) -> Array:
+        system = newton.System(face, hessian, jnp.bool(True))
+        limit, radius = jnp.int32(_LONGEST_SOLVE), jnp.full((), jnp.inf, b.dtype)
+        return krylov.refined(
+            matrix, lambda r: system.solve(r, _target(r), limit, radius), b, 1 / root
+        )
+
+    b = face.jacobian(push / steps - hessian(push)) / root
+    w = lax.custom_linear_solve(face.matrix(hessian, 0.0), b, solve, symmetric=True)
+    return push + face.move(w)
+
+
+def _target(r: Array) -> Array:
+    return float(jnp.finfo(r.dtype).eps) ** 0.6 * krylov.length(r)
+
+
+def _attach(
+    solve: Callable[..., Array], pull: Map, shrink: Map, x: Array, converged: Array, *extras: Array
+) -> Array:
+    """`x`, differentiated as the solution of x = shrink(x - pull(x))."""
+    x, extras = lax.stop_gradient((x, extras))
+    (pure_pull, data), (pure_shrink, parameters) = hoist(pull, x), hoist(shrink, x)
 
     @jax.custom_jvp
-    def solution(parameters: list[Any], x: PyTree, momentum: Array) -> PyTree:
+    def solution(inputs: Any, x: Array, mark: Array, extras: Any) -> Array:
         return x
 
     @solution.defjvp
-    def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PyTree, PyTree]:
-        parameters, momentum, x = primals[0], primals[2], solution(*primals)
-        push = jax.jvp(lambda p: _branchless(pure, p, x), (parameters,), (tangents[0],))[1]
-        # custom_linear_solve transposes only if every leaf depends on the tangents.
-        nothing = _linalg.inner(jax.tree.map(jnp.zeros_like, push), push)
-        push = jax.tree.map(lambda a: a + nothing.astype(a.dtype), push)
-        jacobian = jax.linearize(lambda x: pure(parameters, x), x)[1]
+    def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        (inputs, _, mark, extras), x = primals, solution(*primals)
 
-        def solve(system: _Map, b: PyTree) -> PyTree:
-            def advance(v: PyTree, _: Array) -> loop.Update:
-                new = _linalg.subtract(v, _linalg.subtract(system(v), b))
-                return loop.Update(new, new)
-
-            out = loop.iterate(
-                advance,
-                jax.tree.map(jnp.zeros_like, b),
-                b,
-                jnp.ones_like(momentum),
-                max_steps=max(max_steps, 10_000),
-                tol=loop.default_tol(momentum.dtype),
-                momentum=lambda _: momentum,
+        def maps(inputs: Any) -> tuple[Map, Map]:
+            return partial(_branchless, pure_pull, inputs[0]), partial(
+                _branchless, pure_shrink, inputs[1]
             )
-            solved = out.status == Status.CONVERGED.value
-            return _linalg.scaled(jnp.where(solved, 1.0, jnp.nan), out.x)
 
-        dx = lax.custom_linear_solve(lambda v: _linalg.subtract(v, jacobian(v)), push, solve, solve)
-        return x, dx
+        def update(inputs: Any) -> Array:
+            pull, shrink = maps(inputs)
+            return shrink(x - pull(x))
 
-    return solution(parameters, x, momentum)
+        push = jax.jvp(update, (inputs,), (tangents[0],))[1]
+        return x, mark * solve(*maps(inputs), x, push, *extras)
+
+    return solution((data, parameters), x, jnp.where(converged, 1, jnp.nan).astype(x.dtype), extras)
 
 
-def _branchless(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """`fn(*args)` with each `cond` as a selection, by mapping it over an axis of length one.
+def _branchless(fn: Callable[..., Array], closed_over: list[Any], x: Array) -> Array:
+    """`fn` with each `cond` as a selection, by mapping it over an axis of length one.
 
     A `cond` that is differentiated first and mapped afterwards cannot be transposed.
     """
-    return jax.tree.map(lambda a: a[0], jax.vmap(fn)(*jax.tree.map(lambda a: a[None], args)))
+    return jax.vmap(fn)(*jax.tree.map(lambda a: jnp.asarray(a)[None], (closed_over, x)))[0]

@@ -1,7 +1,8 @@
-"""The one loop behind every solver that stops at a tolerance, and its stopping rule.
+"""The plain iteration with one fixed step, and its stopping rule.
 
-A short move does not mean that the limit is near: a slow crawl makes short moves too. So the move
-is multiplied by how far such moves add up, known from the contraction or seen from their decay.
+A short move does not mean that the limit is near, since a slow crawl makes short moves too. The
+distance is the move times the norm of (1 - T')^-1, where T is the iteration's map. That norm is
+measured by solving for a random right side, which finds flat directions that the moves hide.
 """
 
 from collections.abc import Callable
@@ -11,32 +12,70 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import _linalg
+from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
-from jaxprox.solvers.solution import Status
+from jaxprox._jax.batching import when
+from jaxprox._jax.linearize import linearize
+from jaxprox.solvers import krylov
+from jaxprox.solvers.solution import RUNNING, Status, blank_if_bad, first_that_holds, tolerable
 
-_RUNNING = -1
+Map = Callable[[PyTree], PyTree]
+
 _BLOW_UP = 1e3
+_FIRST_GUESS = 8.0
+_LONGEST_SOLVE = 2000
 
 
-class Update(NamedTuple):
-    """One step from a point."""
+class Iteration(NamedTuple):
+    """x <- shrink(x - step * gradient(x))."""
 
-    x: PyTree
-    half: PyTree
-    accepted: Array | bool = True
-    """False if the step was too long, and must be tried again at half the length."""
+    gradient: Map
+    shrink: Map
+    step: Array
+
+    # Folding the step into a Gram matrix is no faster, and gives a swept step a matrix per lane.
+    def forward(self, x: PyTree) -> PyTree:
+        return _linalg.add_scaled(x, -self.step, self.gradient(x))
+
+    def __call__(self, x: PyTree) -> PyTree:
+        return self.shrink(self.forward(x))
+
+    def linearised(self, x: PyTree) -> krylov.Map:
+        """1 - T' on flat vectors, arranged so that a small curvature does not cancel."""
+        gradient, hessian = linearize(self.gradient, x)
+        jacobian = linearize(self.shrink, _linalg.add_scaled(x, -self.step, gradient))[1]
+
+        def product(v: PyTree) -> PyTree:
+            bend = jacobian(_linalg.scaled(self.step, hessian(v)))
+            return _linalg.add(_linalg.subtract(v, jacobian(v)), bend)
+
+        return Coordinates(x).wrap(product)
+
+    def amplification(self, x: PyTree, needed: Array) -> Array:
+        """The distance to the limit over the move, at worst. It is inf if it cannot be found."""
+
+        def estimate() -> Array:
+            matrix, like = self.linearised(x), Coordinates(x).flat(x)
+            target, limit = len(like) ** -0.5 / 16, jnp.where(needed, _LONGEST_SOLVE, 0)
+
+            def invert(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+                v = state[0] / krylov.length(state[0])
+                out = krylov.bicgstab(matrix, v, target, jnp.where(state[1], limit, 0))
+                return out.x, state[1] & (out.residual <= target)
+
+            v, solved = lax.fori_loop(0, 2, invert, (_linalg.noise(like, 0), jnp.bool(True)))
+            return jnp.where(solved, jnp.maximum(krylov.length(v), 1), jnp.inf)
+
+        return when(needed, estimate, jnp.full_like(self.step, jnp.inf))
 
 
 class Outcome(NamedTuple):
     x: PyTree
-    origin: PyTree
-    """The point from which the last step was taken."""
-    step: Array
+    half: PyTree
     status: Array
     steps: Array
     residual: Array
-    reach: Array
-    """The distance to the limit, in multiples of the last move, as seen from the moves' decay."""
+    """The last move, relative to the size of the iterate."""
 
 
 class _State(NamedTuple):
@@ -47,41 +86,22 @@ class _State(NamedTuple):
     first_move: Array
     best_move: Array
     best_at: Array
-
-
-def default_tol(dtype: jnp.dtype) -> float:
-    return float(jnp.finfo(dtype).eps) ** (2 / 3) / 2
+    amplification: Array
 
 
 def iterate(
-    update: Callable[[PyTree, Array], Update],
+    iteration: Iteration,
     x0: PyTree,
-    first_half: PyTree,
-    step: Array,
-    *,
-    max_steps: int,
-    tol: Array | float,
-    momentum: Callable[[Array], Array] | None = None,
-    known_reach: Array | float = 0.0,
-    longest_step: Array | None = None,
+    max_steps: Array | int,
+    tol: Array,
+    momentum: Array | None = None,
 ) -> Outcome:
-    """Repeats `update` until the relative distance to the limit is below `tol`. No derivative.
+    """Iterates until the relative distance to the limit is below `tol`, or the moves are rounding.
 
-    Args:
-        update: Takes a point and the step.
-        x0: The start.
-        first_half: The first half-step, which sets the problem's scale.
-        step: The first step.
-        max_steps: The most calls of `update`.
-        tol: With zero, only rounding ends the loop early.
-        momentum: The largest safe extrapolation factor for a step.
-        known_reach: q / (1 - q), for an update that contracts by q.
-        longest_step: If given, the step adapts, up to this length.
+    `momentum` is the largest extrapolation factor. There is no derivative.
     """
-    x0, first_half, step, tol, known_reach = lax.stop_gradient(
-        (x0, first_half, step, tol, known_reach)
-    )
-    dtype, per_unit = step.dtype, 1 / _linalg.unit_of((x0, first_half))
+    first_half = iteration.forward(x0)
+    dtype, per_unit = tol.dtype, 1 / _linalg.unit_of((x0, first_half))
     eps = float(jnp.finfo(dtype).eps)
 
     def length(v: PyTree) -> Array:
@@ -91,83 +111,66 @@ def iterate(
     scale = length((x0, first_half))
 
     def advance(s: _State) -> _State:
-        old, k = s.outcome, s.outcome.steps + 1
-        x, half, accepted = lax.stop_gradient(update(s.point, old.step))
+        """One step. It says CONVERGED or STALLED only to ask for a check."""
+        k, half = s.outcome.steps + 1, iteration.forward(s.point)
+        x = iteration.shrink(half)
         correction = _linalg.subtract(x, s.point)
         move, size = length(correction), jnp.maximum(length(half), eps * scale)
-        started = s.first_move >= 0
-        first_move = jnp.where(started | ~jnp.asarray(accepted), s.first_move, move)
-
-        cap = jnp.zeros((), dtype) if momentum is None else lax.stop_gradient(momentum(old.step))
-        steps_per_fold = k.astype(dtype) / jnp.maximum(jnp.log(first_move / move), 1)
-        reach = jnp.where(cap > 0, steps_per_fold**2, steps_per_fold)
-        reach = jnp.where(reach > 1, reach, 1)
-        close = move * jnp.where(known_reach > 0, known_reach, 10 * reach) <= tol * size
+        first_move, improved = jnp.where(k == 1, move, s.first_move), move < s.best_move
         # Rounding can keep the move above its floor for ever, with a steep or an inexact prox.
-        improved = move < s.best_move
         stuck = ~improved & (k - s.best_at > 100 + k // 4) & (move <= 4 * eps**0.5 * size)
-        status = classify(move, size, scale + first_move, _RUNNING, done=close | stuck)
-        status = jnp.where(~started & ~jnp.isfinite(move), Status.NONFINITE_INPUT.value, status)
-
-        point, streak, next_step = x, s.streak, old.step
-        if momentum is not None:
-            velocity = _linalg.subtract(x, old.x)
-            uphill = _linalg.inner(*_linalg.scaled(per_unit, (correction, velocity))) < 0
-            streak = jnp.where(uphill | (cap == 0), 0, s.streak + 1)
-            point = _linalg.add_scaled(x, jnp.minimum(cap, streak / (streak + 3)), velocity)
-        if longest_step is not None:
-            # A step may grow only where there is no momentum, or descent would not be assured.
-            grown = jnp.minimum(jnp.where(streak == 0, 1.25, 1) * old.step, longest_step)
-            next_step = jnp.where(accepted & (status != _RUNNING), old.step, grown)
-
-        residual = jnp.where(move == 0, 0, move / size)
-        new = _State(
-            Outcome(x, s.point, next_step, status, k, residual, reach),
-            point,
-            streak,
-            first_move,
-            jnp.where(improved, move, s.best_move),
-            jnp.where(improved, k, s.best_at),
+        status = first_that_holds(
+            ((k == 1) & ~jnp.isfinite(move), Status.NONFINITE_INPUT),
+            (blown_up(move, size, scale + first_move), Status.DIVERGED),
+            (stuck | (move <= eps / 2 * size), Status.STALLED),
+            (move * s.amplification <= tol * size, Status.CONVERGED),
         )
-        if longest_step is None:
-            return new
-        retry = s._replace(outcome=old._replace(step=old.step / 2, steps=k), point=old.x)
-        return _linalg.select(jnp.asarray(accepted), new, retry._replace(streak=0 * streak))
-
-    usable = _linalg.all_finite((x0, first_half, step, jnp.asarray(tol)))
-    status = jnp.where(usable, jnp.int32(_RUNNING), Status.NONFINITE_INPUT.value)
-    zero, inf = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
-    start = Outcome(x0, x0, step, status, jnp.int32(0), inf, zero + 1)
-    state = _State(start, x0, zero, zero - 1, inf, jnp.int32(0))
+        point, streak = x, s.streak
+        if momentum is not None:
+            velocity = _linalg.subtract(x, s.outcome.x)
+            uphill = _linalg.inner(*_linalg.scaled(per_unit, (correction, velocity))) < 0
+            streak = jnp.where(uphill, 0, s.streak + 1)
+            point = _linalg.add_scaled(x, jnp.minimum(momentum, streak / (streak + 3)), velocity)
+        outcome = Outcome(x, half, status, k, jnp.where(move == 0, 0, move / size))
+        best = _linalg.select(improved, (move, k), (s.best_move, s.best_at))
+        return _State(outcome, point, streak, first_move, *best, s.amplification)
 
     def running(s: _State) -> Array:
-        return (s.outcome.status == _RUNNING) & (s.outcome.steps < max_steps)
+        return (s.outcome.status == RUNNING) & (s.outcome.steps < max_steps)
 
-    out = lax.while_loop(running, advance, state).outcome
-    status = jnp.where(out.status == _RUNNING, Status.STEP_LIMIT.value, out.status)
+    def run_and_check(before: _State) -> _State:
+        s = lax.while_loop(running, advance, before)
+        out = s.outcome
+        stalled = out.status == Status.STALLED.value
+        asked = running(before) & (stalled | (out.status == Status.CONVERGED.value))
+        amplification = iteration.amplification(out.x, asked)
+        close = is_close(
+            out.half, out.residual, amplification, jnp.where(stalled, tolerable(tol), tol)
+        )
+        status = first_that_holds((close, Status.CONVERGED), (stalled, Status.STALLED))
+        out = out._replace(status=jnp.where(asked, status, out.status))
+        # With a margin, so that the next check is the last. Near rounding, wait for the floor.
+        return s._replace(
+            outcome=out,
+            amplification=jnp.where(tol > eps * amplification, 2 * amplification, jnp.inf),
+        )
+
+    usable = _linalg.all_finite((x0, first_half, iteration.step, tol))
+    status = first_that_holds((~usable, Status.NONFINITE_INPUT))
+    zero, none = jnp.zeros((), dtype), jnp.int32(0)
+    start = Outcome(x0, x0, status, none, zero + jnp.inf)
+    state = _State(start, x0, zero, zero, zero + jnp.inf, none, zero + _FIRST_GUESS)
+    out = lax.while_loop(running, run_and_check, state).outcome
+    status = jnp.where(out.status == RUNNING, Status.STEP_LIMIT.value, out.status)
     return out._replace(status=status, x=blank_if_bad(status, out.x))
 
 
-def classify(
-    move: Array, size: Array, scale: Array, otherwise: int, done: Array | bool = False
-) -> Array:
-    """The status after a move: diverged if it dwarfs the problem, converged if it is rounding."""
-    settled = done | (move <= 4 * float(jnp.finfo(move.dtype).eps) * size)
-    status = jnp.where(settled, jnp.int32(Status.CONVERGED.value), otherwise)
-    return jnp.where((move <= _BLOW_UP * scale) & (size < jnp.inf), status, Status.DIVERGED.value)
+def blown_up(move: Array, size: Array, scale: Array) -> Array:
+    return ~((move <= _BLOW_UP * scale) & (size < jnp.inf))
 
 
-def blank_if_bad(status: Array, x: PyTree) -> PyTree:
-    """NaN in place of a plausible number, if the input was not finite."""
-    bad = status == Status.NONFINITE_INPUT.value
-    return _linalg.scaled(jnp.where(bad, jnp.nan, 1.0), x)
-
-
-def trustworthy(residual: Array, reach: Array, tol: Array | float) -> Array:
-    """Whether the error that may remain is small: within 10 * tol, or a third of the digits."""
-    eps = float(jnp.finfo(residual.dtype).eps)
-    return jnp.maximum(residual, eps) * reach <= jnp.maximum(10 * tol, eps ** (1 / 3))
-
-
-def unless_stalled(status: Array, trusted: Array) -> Array:
-    return jnp.where((status == Status.CONVERGED.value) & ~trusted, Status.STALLED.value, status)
+def is_close(half: PyTree, residual: Array, amplification: Array, tol: Array) -> Array:
+    """A move below half a rounding is lost, so none counts as shorter than that."""
+    at_rest = (residual == 0) & (_linalg.peak(half) == 0)
+    floor = float(jnp.finfo(tol.dtype).eps) / 2
+    return at_rest | (jnp.maximum(residual, floor) * amplification <= tol)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,13 @@ from jax import Array, lax
 
 from jaxprox import _inputs, _linalg
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
-from jaxprox._jax.batching import unless
+from jaxprox._jax.closures import without_derivative
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.penalties import trees
-from jaxprox.solvers import backtracking, guarantees, implicit, loop
-from jaxprox.solvers.solution import Guarantee, Solution, Status
+from jaxprox.solvers import certificates, driver, guarantees, implicit, loop
+from jaxprox.solvers.engine import Settings
+from jaxprox.solvers.problem import Problem
+from jaxprox.solvers.solution import Solution, Status, default_tol
 
 
 def minimize(
@@ -28,23 +31,25 @@ def minimize(
     tol: ArrayLike | None = None,
     accelerate: bool = True,
 ) -> Solution:
-    """Minimises `loss.value(x) + penalty.value(x)` by forward-backward steps.
+    """Minimises `loss.value(x) + penalty.value(x)`.
 
-    The solution's `guarantee` says whether the limit is a global minimiser or a stationary point,
-    and its `error_bound` how far `x` can be from the minimiser. Derivatives of `x` in the penalty,
-    `A` and `y` are implicit: they hold at convergence, and their memory does not grow with the
-    number of steps.
+    The columns may have any scales. The solution's `status` says whether it converged, its
+    `guarantee` whether the limit is a global minimiser or a stationary point, and its `error_bound`
+    how far `x` can be from the minimiser. Derivatives of `x` in the penalty and the data are
+    implicit, so their memory does not grow with the steps. They are NaN unless it converged.
 
     Args:
-        loss: `LeastSquares` or `Smooth`.
+        loss: `LeastSquares`, `Logistic` or `Smooth`.
         penalty: A penalty, applied to every array of the unknown and summed over its leading axes.
             Or a pytree of penalties laid out as the unknown is, with None for no penalty.
-        x0: The start, for example an earlier solution's `x`. The default is zero.
-        step: The default is just below `1 / loss.smoothness`, or backtracking if that is unknown.
-        max_steps: The most steps to take.
-        tol: The distance to the limit at which to stop, relative to the iterate. The default is
-            1e-5 in float32 and 2e-11 in float64. The loop also ends once its moves are rounding.
-        accelerate: Use as much momentum as the guarantee allows.
+        x0: The start, for example an earlier solution's `x`. The default is zero, from which a
+            penalty that jumps first goes through a convex or a relaxed stage.
+        step: If given, only forward-backward steps of this length are taken. The default scales
+            them entry by entry, and adds working sets and Newton steps.
+        max_steps: The most steps to take. A product with the Hessian counts as one.
+        tol: The distance to the limit at which to stop, relative to `x`. The default is 1e-5 in
+            float32 and 2e-11 in float64. The loop also ends once rounding stops its progress.
+        accelerate: If False, there is no momentum, and a Newton step only after each 1,000 steps.
 
     Examples:
         >>> loss = jp.LeastSquares(2 * jnp.eye(2), [6.0, 0.25])
@@ -55,14 +60,13 @@ def minimize(
     require_loss(loss)
     bound, start = loss._bind(x0)
     trees.check(penalty, start)
-    dtype = _linalg.tree_dtype(start)
-    if step is not None:
-        step = _inputs.parameter(step, "step", POSITIVE.scalar(), dtype)
-    tol = loop.default_tol(dtype) if tol is None else tol
-    tol = _inputs.parameter(tol, "tol", NONNEGATIVE.scalar(), dtype)
-    max_steps = _inputs.integer(max_steps, "max_steps")
-    solution = _minimize(bound, penalty, start, step, tol, max_steps, bool(accelerate))
-    return dataclasses.replace(solution, x=loss._result_like(x0, solution.x))
+    settings = _settings(start, max_steps, tol, accelerate)
+    if step is None:
+        solution = _minimize(bound, penalty, start, settings, cold=x0 is None)
+    else:
+        step = _inputs.parameter(step, "step", POSITIVE.scalar(), settings.tol.dtype)
+        solution = _with_step(bound, penalty, start, settings, step)
+    return _in_users_dtype(loss, x0, solution, ())
 
 
 def path(
@@ -77,7 +81,7 @@ def path(
     """Calls `minimize` for each of a penalty's parameter values, each from the last solution.
 
     Args:
-        loss: `LeastSquares` or `Smooth`.
+        loss: `LeastSquares`, `Logistic` or `Smooth`.
         penalty: Builds the penalty from one value, as `jp.L1` or `lambda s: jp.MCP(s, 3.0)` does.
         values: The values along the first axis, usually from the strongest penalty downwards.
         x0: The first start. The default is zero.
@@ -98,119 +102,129 @@ def path(
     array = _inputs.as_array(values, "values", 1)
     for value in () if _inputs.is_traced(values) else np.asarray(values):
         trees.check(penalty(value), start)
-
-    def solve(x: PyTree, value: Array) -> tuple[PyTree, Solution]:
-        solution = minimize(bound, penalty(value), x, max_steps=max_steps, tol=tol)
-        return _linalg.select(_linalg.all_finite(solution.x), solution.x, x), solution
-
-    solutions = lax.scan(solve, start, array)[1]
-    return dataclasses.replace(solutions, x=loss._result_like(x0, solutions.x))
+    settings, penalties = _settings(start, max_steps, tol, True), jax.vmap(penalty)(array)
+    solutions = _path(bound, penalties, start, settings, len(array), cold=x0 is None)
+    return _in_users_dtype(loss, x0, solutions, (len(array),))
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
-def _minimize(
-    loss: Loss,
-    penalty: PyTree,
-    x0: PyTree,
-    step: Array | None,
-    tol: Array,
-    max_steps: int,
-    accelerate: bool,
+def _settings(x: PyTree, max_steps: int, tol: ArrayLike | None, accelerate: bool) -> Settings:
+    dtype = _linalg.tree_dtype(x)
+    tol = default_tol(dtype) if tol is None else tol
+    tol = _inputs.parameter(tol, "tol", NONNEGATIVE.scalar(), dtype)
+    return Settings(tol, np.int32(_inputs.integer(max_steps, "max_steps")), np.bool(accelerate))
+
+
+def _in_users_dtype(
+    loss: Loss, x0: PyTree, solution: Solution, stages: tuple[int, ...]
 ) -> Solution:
-    gradient = loss._gradient()
-    fixed_loss, fixed_penalty = lax.stop_gradient((loss, penalty))
-    eta = trees.weak_convexity(fixed_penalty, tol.dtype)
-    # The default step needs only a rough kappa. A given one is judged by tight bounds.
-    thorough = step is not None
-    rho, kappa = lax.stop_gradient(fixed_loss._curvature(x0, thorough))
-    searching = step is None and kappa is None
-    if step is None:
-        step = (
-            backtracking.first_step(gradient, x0, eta)
-            if kappa is None
-            else guarantees.safe_step(kappa, eta)
-        )
-    step = lax.stop_gradient(step)
+    """Rounding x to half precision moves it, so the bound grows by as much."""
+    x, bound = loss._result_like(x0, solution.x), solution.error_bound
+    assert bound is not None
+    for narrow, wide in zip(jax.tree.leaves(x), jax.tree.leaves(solution.x), strict=True):
+        if narrow.dtype != wide.dtype:
+            info, size = (
+                jnp.finfo(narrow.dtype),
+                jnp.abs(lax.stop_gradient(narrow)).astype(bound.dtype),
+            )
+            # XLA may skip a rounding that it would undo, so the move cannot be measured.
+            moves = float(info.eps) / 2 * size + float(info.tiny)
+            bound += jnp.linalg.norm(moves.reshape(*stages, -1), axis=-1)
+    return dataclasses.replace(solution, x=x, error_bound=bound)
 
-    def update(x: PyTree, step: Array) -> loop.Update:
-        slope = gradient(x)
-        half = _linalg.add_scaled(x, -step, slope)
-        new = trees.prox(penalty, half, step)
-        accepted = not searching or backtracking.accepts(loss, x, slope, new, step)
-        return loop.Update(new, half, accepted)
 
-    def momentum(step: Array) -> Array:
-        if not accelerate or rho is None or (kappa is None and not searching):
-            return jnp.zeros_like(step)
-        cap = guarantees.momentum_cap(step, rho, eta)
-        return cap if kappa is None else jnp.where(step * kappa <= 1, cap, 0)
+@functools.partial(jax.jit, static_argnames="cold")
+def _minimize(loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, cold: bool) -> Solution:
+    problem = Problem(loss._objective(x0).prepared(), penalty, x0)
+    x0 = problem.coordinates.flat(x0)
+    return _solve(
+        problem, x0, settings, jnp.bool(True) if cold else None, certificates.no_factor(problem)
+    )[0]
 
-    out = loop.iterate(
-        update,
-        x0,
-        _linalg.add_scaled(x0, -step, gradient(x0)),
-        step,
-        max_steps=max_steps,
-        tol=tol,
-        momentum=momentum if accelerate else None,
-        known_reach=0.0
-        if rho is None or kappa is None
-        else guarantees.reach(step, rho, kappa, eta),
-        longest_step=guarantees.longest_step(eta) if searching else None,
+
+@functools.partial(jax.jit, static_argnames=("length", "cold"))
+def _path(
+    loss: Loss, penalties: PyTree, x0: PyTree, settings: Settings, length: int, cold: bool
+) -> Solution:
+    objective = loss._objective(x0).prepared()
+
+    def stage(carry: tuple[Array, Any, Any], penalty: PyTree) -> tuple[Any, Solution]:
+        x, first, factor = carry
+        problem = Problem(objective, penalty, x0)
+        solution, factor = _solve(problem, x, settings, first, factor)
+        new = lax.stop_gradient(problem.coordinates.flat(solution.x))
+        usable = _linalg.all_finite(new)
+        return (
+            jnp.where(usable, new, x),
+            None if first is None else first & ~usable,
+            factor,
+        ), solution
+
+    bare = Problem(objective, None, x0)
+    start = (
+        bare.coordinates.flat(x0),
+        jnp.bool(True) if cold else None,
+        certificates.no_factor(bare),
+    )
+    return lax.scan(stage, start, penalties, length)[1]
+
+
+def _solve(
+    problem: Problem,
+    x0: Array,
+    settings: Settings,
+    cold: Array | None,
+    factor: certificates.Factor | None,
+) -> tuple[Solution, certificates.Factor | None]:
+    out = without_derivative(lambda: driver.solve(problem, x0, settings, cold))
+    # Under jit, this runs only if the guarantee or the error bound is read.
+    convex, bound, factor = without_derivative(
+        lambda: certificates.certify(problem, out.x, out.slope, out.diagonal, factor)
+    )
+    converged = out.status == Status.CONVERGED.value
+    x = implicit.of_minimiser(problem, out.x, out.diagonal, out.factor, converged)
+    return _solution(
+        problem, problem.coordinates.tree(x), out, jnp.bool(True), convex, bound
+    ), factor
+
+
+@jax.jit
+def _with_step(
+    loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, step: Array
+) -> Solution:
+    objective = loss._objective(x0).prepared()
+    problem = Problem(objective, penalty, x0)
+    iteration = loop.Iteration(
+        objective.repeated_gradient(), lambda u: trees.prox(penalty, u, step), step
     )
 
-    # A fixed point stays one at a shorter step, and a searched step may be unstable off its path.
-    last_step = out.step / 4 if searching else out.step
-    x = implicit.fixed_point(
-        lambda x: update(x, last_step).x, out.x, momentum(last_step), max_steps
-    )
+    def run() -> tuple[loop.Outcome, Array, Array, Array]:
+        kappa, rho, c = objective.kappa(), objective.rho, problem.coordinates
+        momentum = None
+        if kappa is not None and rho is not None:
+            cap = guarantees.momentum_cap(step, rho, problem.eta)
+            momentum = jnp.where(settings.accelerate & (step * kappa <= 1), cap, 0)
+        out = loop.iterate(iteration, x0, settings.max_steps, settings.tol, momentum)
+        x, factor = c.flat(out.x), certificates.no_factor(problem)
+        slope, diagonal = (x - c.flat(out.half)) / step, jnp.full_like(x, 1 / step)
+        convex, bound, _ = certificates.certify(problem, x, slope, diagonal, factor)
+        return out, guarantees.descends(step, kappa, problem.eta), convex, bound
 
-    if not thorough:  # Under jit, this runs only if the status, guarantee or error bound is read.
-        rho = fixed_loss._sharpened(rho, eta)
-    failed = (out.status == Status.DIVERGED.value) | (out.status == Status.NONFINITE_INPUT.value)
-    level = guarantees.guarantee(out.step, rho, kappa, eta)
-    if kappa is None and not searching:
-        level = jnp.full_like(level, Guarantee.NONE.value)
-    bound = jnp.full_like(tol, jnp.inf)
-    if rho is not None:
-        bound = _error_bound(fixed_loss, fixed_penalty, out, rho - eta, kappa)
+    out, *findings = without_derivative(run)
+    x = implicit.of_iteration(iteration, out.x, out.status == Status.CONVERGED.value)
+    return _solution(problem, x, out, *findings)
+
+
+def _solution(
+    problem: Problem, x: PyTree, out: Any, descends: Array, convex: Array, bound: Array
+) -> Solution:
+    failures = Status.DIVERGED, Status.NONFINITE_INPUT, Status.NO_MINIMISER
+    sound = ~jnp.isin(out.status, np.array(failures, np.int32))
     return Solution(
         x,
-        loop.unless_stalled(out.status, _trusted(fixed_loss, out, rho, tol)),
+        out.status,
         out.steps,
         out.residual,
-        guarantee=jnp.where(failed, Guarantee.NONE.value, level),
-        error_bound=jnp.where(failed | (out.steps == 0), jnp.inf, lax.stop_gradient(bound)),
+        guarantee=guarantees.guarantee(descends & sound, convex),
+        error_bound=jnp.where(sound & (out.steps > 0), bound, jnp.inf),
+        intercept=problem.objective.intercept(x),
     )
-
-
-def _error_bound(
-    loss: Loss, penalty: PyTree, out: loop.Outcome, convexity: Array, kappa: Array | None
-) -> Array:
-    """A subgradient's length over the objective's strong convexity: at most q / (1 - q) moves."""
-    gradient, eps = loss._gradient(), float(jnp.finfo(out.step.dtype).eps)
-    slope = gradient(out.origin)
-    half = _linalg.add_scaled(out.origin, -out.step, slope)
-    move, bend = _linalg.subtract(out.origin, out.x), _linalg.subtract(gradient(out.x), slope)
-    subgradient = _linalg.norm(_linalg.add_scaled(bend, 1 / out.step, move))
-
-    kappa = 2 / out.step if kappa is None else kappa
-    inexact = trees.prox_error_bound(penalty, half, out.step) + 4 * eps * _linalg.norm(half)
-    noise = eps * loss._gradient_scale(out.x, kappa) + inexact * (1 / out.step + kappa)
-    bound = (subgradient + noise) / convexity + inexact
-    return jnp.where((convexity > 0) & ~jnp.isnan(bound), bound, jnp.inf)
-
-
-def _trusted(loss: Loss, out: loop.Outcome, rho: Array | None, tol: Array) -> Array:
-    """Whether no direction is so flat that rounding could hide a crawl along it."""
-
-    def holds_at(curvature: ArrayLike) -> Array:
-        return loop.trustworthy(out.residual, 1 / (out.step * curvature), tol)
-
-    weakest = loss._weakest_curvature()
-    if weakest is None:
-        observed = loop.trustworthy(out.residual, out.reach, tol)
-        return observed if rho is None else observed | holds_at(rho)
-
-    trusted = holds_at(rho)
-    return unless(trusted, trusted, lambda: holds_at(weakest(out.x)))

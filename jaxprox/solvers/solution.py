@@ -5,9 +5,11 @@ import enum
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprox import _linalg
 from jaxprox._inputs import PyTree
 
 
@@ -22,7 +24,7 @@ class Status(_Code):
     """How an iteration ended. Compare with `Solution.status`."""
 
     CONVERGED = 0
-    """The stopping rule was met."""
+    """The distance to the limit is within about `tol`, or about 1e-4 in float32 at worst."""
     STEP_LIMIT = 1
     """`max_steps` ran out first."""
     DIVERGED = 2
@@ -30,7 +32,9 @@ class Status(_Code):
     NONFINITE_INPUT = 3
     """The data, the start or a traced parameter was NaN, infinite or out of range."""
     STALLED = 4
-    """The moves fell to the level of rounding, but the problem is too ill-conditioned to trust."""
+    """Rounding ended the progress before there was evidence that the error is small."""
+    NO_MINIMISER = 5
+    """The objective keeps falling as x grows, as a logistic loss does on separated classes."""
 
 
 class Guarantee(_Code):
@@ -46,10 +50,12 @@ class Guarantee(_Code):
 
 _ADVICE = {
     Status.CONVERGED: "converged",
-    Status.STEP_LIMIT: "reached the step limit: raise max_steps, or scale the columns of A alike",
+    Status.STEP_LIMIT: "reached the step limit: raise max_steps",
     Status.DIVERGED: "diverged: lower the step, to 1 / loss.smoothness at most",
     Status.NONFINITE_INPUT: "met NaN or inf: check the data, x0, the step and every parameter",
-    Status.STALLED: "stalled at the level of rounding: scale the columns of A, or use float64",
+    Status.STALLED: "stalled at the level of rounding: use float64, add a ridge, or raise tol",
+    Status.NO_MINIMISER: "found no minimiser, as the objective keeps falling while x grows: with a "
+    "logistic loss that means separation of the classes, so pass ridge= or use L1",
 }
 
 
@@ -61,13 +67,14 @@ class Solution:
     Attributes:
         x: The last iterate.
         status: A `Status`, as an integer array.
-        steps: The number of steps taken.
+        steps: The number of steps taken, each one product with A and its adjoint.
         residual: The length of the last move, relative to the size of the iterate.
         guarantee: From `minimize`: a `Guarantee`, as an integer array.
         error_bound: From `minimize`: a bound on the Euclidean distance from `x` to the minimiser,
             or inf where the objective is not known to be strongly convex.
         iterates: With `record=True`: x_0 to x_K along a new first axis, K being `max_steps`.
         half_steps: With `record=True`: the K points after each gradient step.
+        intercept: The best intercept for `x`, if the loss has one.
     """
 
     x: PyTree
@@ -78,6 +85,7 @@ class Solution:
     error_bound: Array | None = None
     iterates: PyTree = None
     half_steps: PyTree = None
+    intercept: Array | None = None
 
     @property
     def converged(self) -> Array:
@@ -91,3 +99,29 @@ class Solution:
         if np.ndim(self.status) == 0:
             return _ADVICE[Status(codes[0])]
         return "; ".join(f"{n} {_ADVICE[Status(c)]}" for c, n in zip(codes, counts, strict=True))
+
+
+RUNNING = -1
+"""The status inside a loop that has not ended."""
+
+
+def default_tol(dtype: jnp.dtype) -> float:
+    return float(jnp.finfo(dtype).eps) ** (2 / 3) / 2
+
+
+def tolerable(tol: Array) -> Array:
+    """The error that still counts as converged once rounding has ended the progress."""
+    return jnp.maximum(tol, 8 * default_tol(tol.dtype))
+
+
+def first_that_holds(*cases: tuple[Array, Status], otherwise: Array | int = RUNNING) -> Array:
+    status = jnp.asarray(otherwise, jnp.int32)
+    for condition, case in reversed(cases):
+        status = jnp.where(condition, case.value, status)
+    return status
+
+
+def blank_if_bad(status: Array, x: PyTree) -> PyTree:
+    """NaN in place of a plausible number, if the input was not finite."""
+    bad = status == Status.NONFINITE_INPUT.value
+    return _linalg.scaled(jnp.where(bad, jnp.nan, 1.0), x)

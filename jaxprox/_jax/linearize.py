@@ -1,0 +1,35 @@
+"""Linearises a user's function. No JAX can do that through a callback, so differences stand in."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox import _linalg
+from jaxprox._inputs import PyTree
+from jaxprox._jax.closures import traces
+from jaxprox._jax.programs import equations
+
+_Map = Callable[[PyTree], PyTree]
+
+
+def differentiable(fn: _Map, x: PyTree) -> bool:
+    """Whether `fn` has a forward derivative."""
+    # A jvp of a custom_vjp fails only once it runs, so look for what it leaves in the program.
+    programs = []
+    return traces(
+        lambda x: programs.append(jax.make_jaxpr(lambda x: jax.jvp(fn, (x,), (x,)))(x)), x
+    ) and all(eqn.primitive.name != "custom_lin" for eqn in equations(programs[0].jaxpr))
+
+
+def linearize(fn: _Map, x: PyTree) -> tuple[PyTree, _Map]:
+    if differentiable(fn, x):
+        return jax.linearize(fn, x)
+
+    def difference(v: PyTree) -> PyTree:
+        size = _linalg.unit_of(x)
+        h = float(jnp.finfo(size.dtype).eps) ** 0.4 * size / _linalg.unit_of(v)
+        ahead, behind = (fn(_linalg.add_scaled(x, t, v)) for t in (h, -h))
+        return _linalg.scaled(0.5 / h, _linalg.subtract(ahead, behind))
+
+    return fn(x), difference

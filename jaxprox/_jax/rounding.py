@@ -1,0 +1,69 @@
+"""Measures the rounding error of a user's function, by running its jaxpr with exaggerated rounding.
+
+This is stochastic arithmetic (Vignes, 1993). A loop or a branch counts as one operation.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Literal
+
+from jaxprox import _linalg
+from jaxprox._inputs import PyTree
+
+_SAMPLES, _EXAGGERATION, _SAFETY = 4, 64, 8
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_SUMS = frozenset("add add_any sub cumsum reduce_sum dot_general conv_general_dilated".split())
+
+
+def rounding_error(fn: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
+    """A generous estimate for each entry of `fn(x)`, which must be laid out as `x` is."""
+    program, plain = jax.make_jaxpr(fn)(x), jax.tree.leaves(fn(x))
+
+    def deviation(sample: Array) -> list[Array]:
+        seeds = itertools.count(step=_SAMPLES)
+
+        def perturbed(a: Any) -> Any:
+            if not jnp.issubdtype(jnp.result_type(a), jnp.inexact):
+                return a
+            a = jnp.asarray(a)
+            # Half of it is common to all entries, since the errors of a sum need not cancel.
+            draws = _linalg.noise(jnp.zeros(a.size + 1, jnp.float32), next(seeds) + sample)
+            size = _EXAGGERATION * float(jnp.finfo(a.dtype).eps) / 2
+            return a + a * (size * (draws[1:] + draws[0])).reshape(a.shape).astype(a.dtype)
+
+        out = _evaluate(program, jax.tree.leaves(x), perturbed)
+        return [jnp.abs(a - b) for a, b in zip(out, plain, strict=True)]
+
+    samples = jax.lax.map(deviation, jnp.arange(_SAMPLES, dtype=jnp.int32))
+    errors = [_SAFETY / _EXAGGERATION * a.max(0) + jnp.finfo(a.dtype).tiny for a in samples]
+    return jax.tree.unflatten(jax.tree.structure(x), errors)
+
+
+def _evaluate(
+    program: ClosedJaxpr, arguments: list[Any], perturbed: Callable[[Any], Any]
+) -> list[Any]:
+    """Perturbs the terms of every sum, which is where digits are lost."""
+    jaxpr = program.jaxpr
+    values = dict(
+        zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *arguments], strict=True)
+    )
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else values[variable]
+
+    for eqn in jaxpr.eqns:
+        operands, name = list(map(read, eqn.invars)), eqn.primitive.name
+        if name in _CALLS:
+            results = _evaluate(eqn.params[_CALLS[name]], operands, perturbed)
+        else:
+            out = eqn.primitive.bind(
+                *map(perturbed, operands) if name in _SUMS else operands, **eqn.params
+            )
+            results = out if eqn.primitive.multiple_results else [out]
+        values.update(zip(eqn.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))

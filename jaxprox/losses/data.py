@@ -1,0 +1,96 @@
+"""Checks and converts the data of a regression."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from jax.experimental.sparse import BCOO, BCSR
+
+from jaxprox import _inputs
+from jaxprox._inputs import ArrayLike, PyTree
+
+
+def dense_problem(A: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
+    """A dense matrix and its measurements, checked against each other."""
+    refuse_foreign_operator(A)
+    warn_of_other_order(A=A, y=y)
+    return matched(_inputs.as_array(A, "A"), y)
+
+
+def as_matrix(A: ArrayLike) -> Array | BCOO:
+    """A dense array, or a sparse one as a plain list of entries."""
+    if scipy.sparse.issparse(A):
+        A = A.tocoo(copy=True)
+        A.sum_duplicates()
+        positions = jnp.asarray(np.stack(A.coords, 1), jnp.int32)
+        return BCOO((_inputs.as_array(A.data, "A"), positions), shape=A.shape)
+    if isinstance(A, BCSR):
+        A = A.to_bcoo()
+    if not isinstance(A, BCOO):
+        return _inputs.as_array(A, "A")
+    if A.n_batch or A.n_dense:
+        A = A.update_layout(n_batch=0, n_dense=0)
+    return BCOO((_inputs.as_array(A.data, "A"), A.indices), shape=A.shape)
+
+
+def matched(A: Any, y: ArrayLike) -> tuple[Any, Array]:
+    y = _inputs.as_array(y, "y")
+    if A.ndim != 2 or 0 in A.shape:
+        raise ValueError(
+            f"A must be a matrix with rows and columns, got shape {A.shape}; "
+            "for several problems, use jax.vmap."
+        )
+    if y.ndim not in (1, 2) or y.shape[0] != A.shape[0] or not y.size:
+        raise ValueError(
+            f"y must have one entry for each of A's {A.shape[0]} rows, got shape {y.shape}; "
+            "check that A is not transposed."
+        )
+    if y.shape[1:] == (1,):
+        raise ValueError(f"y is a column of shape {y.shape}; pass np.ravel(y).")
+    return A, y
+
+
+def warn_of_other_order(**arguments: Any) -> None:
+    """pandas matches rows by their labels, so its users may expect that here."""
+    labelled = [(name, a.index) for name, a in arguments.items() if _inputs.is_pandas(a)]
+    for name, index in labelled[1:]:
+        first, labels = labelled[0]
+        if len(index) == len(labels) and not index.equals(labels):
+            warnings.warn(
+                f"The indexes of {first} and {name} differ, and rows are matched by position. To "
+                f"match them by label, pass {name}.loc[{first}.index].",
+                stacklevel=4,
+            )
+
+
+def refuse_foreign_operator(A: Any) -> None:
+    """Refuses the operators of SciPy and pylops, unless they are written in JAX."""
+    if hasattr(A, "matvec") and not (callable(A) and _computes_in_jax(A)):
+        raise TypeError(
+            f"A is a {type(A).__name__}, which JAX cannot trace; pass a dense or a SciPy sparse "
+            "matrix, such as A @ np.eye(A.shape[1]), or a linear function written in jax.numpy."
+        )
+
+
+def _computes_in_jax(A: Any) -> bool:
+    try:
+        jax.eval_shape(lambda x: A(x), jnp.zeros(A.shape[1]))
+    except Exception:  # Each library fails in a way of its own.
+        return False
+    return True
+
+
+def output_of(function: Callable[[PyTree], PyTree], name: str, x: PyTree) -> PyTree:
+    """The shapes that a user's function returns."""
+    try:
+        return jax.eval_shape(function, x)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{name} calls NumPy, SciPy or a Python conversion on its argument, which JAX cannot "
+            "trace; write it in jax.numpy" + (", or pass a matrix." if name == "A" else ".")
+        ) from error

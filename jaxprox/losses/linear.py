@@ -1,0 +1,157 @@
+"""What least squares and the logistic loss share: they are sums over the rows of `A @ x`."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental.sparse import BCOO
+
+from jaxprox import _inputs, _linalg
+from jaxprox._inputs import NONNEGATIVE, ArrayLike, PyTree
+from jaxprox.losses import data
+from jaxprox.losses.base import Loss
+from jaxprox.losses.regression import Regression
+
+_WEIGHTS = NONNEGATIVE._replace(
+    holds=lambda w: NONNEGATIVE.holds(w) & (w > 0).any(),
+    wanted="finite, zero or more, and not all zero",
+    ndim=1,
+)
+
+
+class LinearLoss(Loss):
+    A: ArrayLike
+    y: PyTree
+
+    # Only what differs from these is stored, so a plain loss is compiled without them.
+    intercept = False
+    weights = None
+    ridge = 0.0
+
+    def __init__(
+        self,
+        A: ArrayLike | Callable[[PyTree], PyTree],
+        y: ArrayLike,
+        intercept: bool,
+        weights: ArrayLike | None,
+        ridge: ArrayLike,
+        like: PyTree,
+        smoothness: ArrayLike | None = None,
+        strong_convexity: ArrayLike | None = None,
+    ) -> None:
+        data.refuse_foreign_operator(A)
+        data.warn_of_other_order(A=A, y=y, weights=weights)
+        if callable(A):
+            A, y = A, _inputs.as_tree(y, "y")
+        else:
+            A, y = data.matched(data.as_matrix(A), y)
+        self.A, self.y, self._like = A, self._response(A, y), _inputs.as_tree(like, "like")
+        super().__init__(smoothness, strong_convexity)
+
+        if _inputs.is_traced(intercept) or intercept not in (True, False):
+            raise TypeError(f"intercept must be True or False, got {_inputs.show(intercept)}.")
+        if (intercept or weights is not None) and not getattr(y, "ndim", 0):
+            raise ValueError("intercept and weights need y to be one array, with a row for each.")
+        if intercept:
+            self.intercept = True
+        if weights is not None:
+            self.weights = _inputs.checked(weights, "weights", _WEIGHTS)
+            if self.weights.shape != y.shape[:1]:
+                raise ValueError(
+                    f"weights must have one entry for each of y's {len(y)} rows, got shape "
+                    f"{self.weights.shape}; for several sets of weights, use jax.vmap."
+                )
+        ridge = _inputs.checked(ridge, "ridge", NONNEGATIVE.scalar())
+        if _inputs.is_traced(ridge) or ridge:
+            self.ridge = ridge
+
+    def value(self, x: PyTree) -> Array:
+        """The loss at `x`. If there is an intercept, it takes its best value."""
+        loss, x = self._bind(x)
+        return loss._objective(x).value(x)
+
+    @property
+    def smoothness(self) -> Array:
+        """The paper's kappa: the most that the loss curves in any direction.
+
+        For a function or a sparse matrix it is a Lanczos bound: at most 5.3% too high, and too
+        low with a probability under `1e-12 * sqrt(N)`.
+        """
+        if self._smoothness is not None:
+            return jnp.asarray(self._smoothness)
+        loss, x = self._bind(None)
+        return loss._objective(x).greatest_curvature()
+
+    def _response(self, A: Any, y: PyTree) -> PyTree:
+        return y
+
+    @abc.abstractmethod
+    def _objective(self, x: PyTree) -> Regression: ...
+
+    def _parts(self, x: PyTree) -> dict[str, Any]:
+        """The arguments of `Regression`."""
+        dtype = _linalg.tree_dtype(x)
+        weights, ridge = self.weights, vars(self).get("ridge")
+        return {
+            "A": self.A,
+            "x": x,
+            "y": self.y,
+            "intercept": self.intercept,
+            "weights": None
+            if weights is None
+            else _inputs.parameter(weights, "weights", _WEIGHTS, dtype),
+            "ridge": None
+            if ridge is None
+            else _inputs.parameter(ridge, "ridge", NONNEGATIVE, dtype),
+            "known": self._known_curvature(dtype),
+        }
+
+    def _bind(self, x0: PyTree) -> tuple[Self, PyTree]:
+        return self._bind_function(x0) if callable(self.A) else self._bind_matrix(x0)
+
+    def _bind_matrix(self, x0: ArrayLike | None) -> tuple[Self, Array]:
+        # Checked again, as the leaves may have been replaced.
+        A, y = data.matched(data.as_matrix(self.A), self.y)
+        shape = (A.shape[1], *y.shape[1:])
+        dtype = _inputs.working_dtype(A.dtype, y.dtype)
+        x0 = jnp.zeros(shape, dtype) if x0 is None else _inputs.as_array(x0, "x0")
+        if x0.shape != shape:
+            raise ValueError(
+                f"x0 must have shape {shape} to match A {A.shape} and y {y.shape}, got {x0.shape}; "
+                "for several starts, use jax.vmap."
+            )
+        dtype = _inputs.working_dtype(dtype, x0.dtype)
+        if isinstance(A, BCOO):
+            A = BCOO((A.data.astype(dtype), A.indices), shape=A.shape)
+        else:
+            A = A.astype(dtype)
+        return self._with(A=A, y=y.astype(dtype)), x0.astype(dtype)
+
+    def _bind_function(self, x0: PyTree) -> tuple[Self, PyTree]:
+        if x0 is None and self._like is None:
+            raise ValueError(
+                "A is a function, so the unknown's shape is not known; pass x0 to the solver, or "
+                f"like= to {type(self).__name__}."
+            )
+        x0 = jax.tree.map(jnp.zeros_like, self._like) if x0 is None else _inputs.as_tree(x0, "x0")
+        x0 = jax.tree.map(_inputs.widen, x0)
+        out = data.output_of(self.A, "A", x0)
+        got, wanted = (jax.tree.map(lambda a: a.shape, tree) for tree in (out, self.y))
+        if got != wanted:
+            raise ValueError(f"A(x0) has shape {got}, but y has shape {wanted}; make them agree.")
+        return self._with(y=jax.tree.map(_promoted, self.y, out)), x0
+
+    def _result_like(self, x0: PyTree, x: PyTree) -> PyTree:
+        if callable(self.A):
+            return super()._result_like(self._like if x0 is None else x0, x)
+        start = self.y if x0 is None else _inputs.as_array(x0, "x0")
+        return x.astype(self.A.dtype) if self.A.dtype == self.y.dtype == start.dtype else x
+
+
+def _promoted(y: Array, out: jax.ShapeDtypeStruct) -> Array:
+    if jnp.iscomplexobj(y):
+        return y.astype(_inputs.working_dtype(out.dtype, jnp.complex64))
+    return y.astype(_inputs.working_dtype(out.dtype))

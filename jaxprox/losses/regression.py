@@ -1,0 +1,222 @@
+"""Answers a solver's questions for a loss that is a sum over the rows of `A @ x`.
+
+The intercept is minimised out, so a solver never sees it: it only removes a weighted mean from each
+vector of rows.
+"""
+
+import abc
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.sparse import BCOO
+
+from jaxprox import _linalg
+from jaxprox._inputs import PyTree, real_dtype
+from jaxprox._linalg import adjoint, matmul, squared, weighted
+from jaxprox.losses import matrices, scales, spectrum
+from jaxprox.losses.interface import Block, Map, Objective, Rounding
+
+
+class Fit(NamedTuple):
+    """The loss as a function of the predictions."""
+
+    value: Array
+    slope: PyTree
+    curvature: Array | None
+    """One number for each row, or None for ones."""
+    intercept: Array | None
+
+
+class Regression(Objective):
+    rho: Array
+    most_curvature = 1.0
+    """The largest second derivative of a row's loss."""
+    concordance = 0.0
+    """A bound on its third derivative over its second."""
+
+    def __init__(
+        self,
+        A: Any,
+        x: PyTree,
+        y: PyTree,
+        intercept: bool,
+        weights: Array | None,
+        ridge: Array | None,
+        known: tuple[Array | None, Array | None],
+    ) -> None:
+        self.like, self.y, self.weights, self.ridge = x, y, weights, ridge
+        self.has_intercept, self.dtype = intercept, _linalg.tree_dtype(x)
+        self.rho = jnp.zeros((), self.dtype) if ridge is None else ridge
+        if known[0] is not None:
+            self.rho = jnp.maximum(self.rho, known[0])
+        self._kappa, self._centre = known[1], None
+        self.A: matrices.Operator
+        if callable(A):
+            self.A = matrices.Function(A, x, y)
+        elif isinstance(A, BCOO):
+            self.A = matrices.Sparse(A.data, A.indices[:, 0], A.indices[:, 1], A.shape)
+        else:
+            if intercept:  # A column such as a date would lose its digits in every product.
+                self._centre = self.centre(A)
+                A = A - self._centre[None]
+            self.A, self.largest_block = matrices.Dense(A), min(A.shape)
+        if isinstance(self.A, matrices.Matrix):
+            self.exact_diagonal, self.working_set_sizes = True, self.A.working_set_sizes
+
+    @abc.abstractmethod
+    def fit(self, predictions: PyTree) -> Fit: ...
+
+    def value(self, x: PyTree) -> Array:
+        return self.value_from(self.fit(self.A.predict(x)), x)
+
+    def gradient(self, x: PyTree) -> PyTree:
+        return self.gradient_from(self.fit(self.A.predict(x)), x)
+
+    def prepared(self) -> Self:
+        other = copy.copy(self)
+        other.scales = self.diagonal(self._steepest())
+        return other
+
+    def kappa(self) -> Array:
+        if self._kappa is not None:
+            return self._kappa
+        slow_svd = isinstance(self.A, matrices.Dense) and 256 < len(self.A.A) < self.A.A.shape[1]
+        return self._lanczos() if slow_svd else self.greatest_curvature()
+
+    def intercept(self, x: PyTree) -> Array | None:
+        b = self.fit(self.A.predict(x)).intercept if self.has_intercept else None
+        return b if b is None or self._centre is None else b - matmul(self._centre, x)
+
+    def restricted(self, ranking: Array, rung: Array) -> Self:
+        assert isinstance(self.A, matrices.Matrix)
+        other = copy.copy(self)
+        other.A = self.A.restricted(ranking, rung)
+        return other
+
+    def block(self, x: Array, rows: Array | None) -> Block:
+        assert isinstance(self.A, matrices.Dense)
+        A = self.A.A if rows is None else matrices.take_columns(self.A.A, rows)
+        curvature = self.weights if self.quadratic else self.fit(self.A.times(x)).curvature
+        if self.has_intercept:
+            A = A - self.mean(A, curvature)[None]
+        hessian = matmul(adjoint(A), A if curvature is None else weighted(curvature, A))
+        if self.ridge is not None:
+            hessian += weighted(self.ridge, jnp.eye(len(hessian), dtype=A.dtype))
+        norms = jnp.sqrt(jnp.real(jnp.diagonal(hessian)))
+        leverage = jnp.zeros((), self.dtype)
+        if self.concordance:
+            longest = squared(A / jnp.where(norms > 0, norms, 1)[None]).sum(1).max() ** 0.5
+            leverage = self.concordance * (1 + self.has_intercept) * longest
+        return Block(hessian, norms, len(A), leverage)
+
+    def rounding(self, x: PyTree, blur: PyTree) -> Rounding:
+        eps, fit = float(jnp.finfo(self.dtype).eps), self.fit(self.A.predict(x))
+        columns, length = self._column_norms()
+        slope, prediction = fit.slope, length(x)
+        if self.weights is not None:
+            slope = weighted(jnp.where(self.weights > 0, lax.rsqrt(self.weights), 0), slope)
+        if fit.intercept is not None and not self.quadratic:
+            prediction += jnp.abs(fit.intercept) * self.or_ones(self.weights).sum() ** 0.5
+        residual, (product, n_terms) = _linalg.norm(slope), self.A.careful_adjoint(fit.slope)
+        # Rounding errors add up as a random walk does. A term can also be lost to underflow.
+        relative, lost = (1 + n_terms**0.5 / 8) * eps, n_terms * float(jnp.finfo(self.dtype).tiny)
+        entries = jax.tree.map(lambda c: relative * c * residual + lost, columns)
+        return Rounding(
+            self._with_ridge(product, x), entries, 2 * eps * (prediction + residual) + length(blur)
+        )
+
+    def _column_norms(self) -> tuple[PyTree, Callable[[PyTree], Array]]:
+        """Bounds on the length of each column of A, and on that of |A| |x|."""
+        if isinstance(self.A, matrices.Function):
+            size = (self.kappa() / self.most_curvature) ** 0.5
+            columns = jax.tree.map(lambda a: jnp.full(a.shape, size), self.like)
+            n = sum(a.size for a in jax.tree.leaves(self.like))
+            return columns, lambda x: (4 + n**0.5) * size * _linalg.norm(x)
+        squares = self.scales / self.most_curvature
+        if self.has_intercept and isinstance(self.A, matrices.Sparse):  # It is not centred.
+            squares += self._per_entry(self.A.column_squares(self.or_ones(self.weights)))
+        return squares**0.5, lambda x: (squares**0.5 * jnp.abs(x)).sum()
+
+    # What the subclasses build their expansions from.
+
+    def value_from(self, fit: Fit, x: PyTree) -> Array:
+        if self.ridge is None:
+            return fit.value
+        return fit.value + self.ridge.astype(fit.value.dtype) * _linalg.inner(x, x) / 2
+
+    def gradient_from(self, fit: Fit, x: PyTree) -> PyTree:
+        return self._with_ridge(self.A.adjoint_times(fit.slope), x)
+
+    def hessian(self, curvature: Array | None) -> Map:
+        def product(A: matrices.Operator, v: PyTree) -> PyTree:
+            rows = A.times(v)
+            if self.has_intercept:
+                rows -= self.mean(rows, curvature)[None]
+            return A.adjoint_times(rows if curvature is None else weighted(curvature, rows))
+
+        A = self.A
+        if isinstance(A, matrices.Choice):
+            return lambda v: self._with_ridge(A.apply(lambda A: product(A, v)), v)
+        return lambda v: self._with_ridge(product(A, v), v)
+
+    def diagonal(self, curvature: Array | None) -> PyTree:
+        if not isinstance(self.A, matrices.Matrix):
+            return scales.diagonal(self.hessian(curvature), self.like)
+        curvature = self.or_ones(curvature)
+        out = self.A.column_squares(curvature)
+        if self.has_intercept:
+            sums = self.A.adjoint_times(curvature.astype(self.like.dtype))
+            spread = out - squared(sums / jnp.sqrt(curvature.sum()).astype(sums.dtype))
+            # A constant column has only rounding left, which must not pass for its scale.
+            out = jnp.where(spread > 128 * float(jnp.finfo(self.dtype).eps) * out, spread, out)
+        return self._per_entry(out if self.ridge is None else out + self.ridge)
+
+    def mean(self, a: Array, weights: Array | None) -> Array:
+        """The weighted mean of the rows."""
+        weights = self.or_ones(weights)
+        total = weights.sum()  # The curvature of a logistic loss can underflow to zero.
+        share = (weights / jnp.where(total > 0, total, 1)).astype(a.dtype)
+        return jnp.tensordot(share, a, 1, precision=lax.Precision.HIGHEST)
+
+    def centre(self, a: Array) -> Array:
+        """A row near the mean, whose subtraction leaves a constant column exactly zero."""
+        mean = self.mean(a, self.weights)
+        row = a[0 if self.weights is None else jnp.argmax(self.weights)]
+        return lax.stop_gradient(jnp.where(jnp.abs(row - mean) <= jnp.abs(mean) / 256, row, mean))
+
+    def effective_matrix(self) -> Array:
+        """The dense matrix that has the intercept and the weights built in."""
+        assert isinstance(self.A, matrices.Dense)
+        A = self.A.A - self.mean(self.A.A, self.weights)[None] if self.has_intercept else self.A.A
+        return A if self.weights is None else weighted(_root(self.weights), A)
+
+    def greatest_curvature(self) -> Array:
+        if not isinstance(self.A, matrices.Dense):
+            return self._lanczos()
+        out = self.most_curvature * spectrum.greatest(self.effective_matrix())
+        return out if self.ridge is None else out + self.ridge
+
+    def _lanczos(self) -> Array:
+        return spectrum.upper_bound(self.hessian(self._steepest()), self.like)
+
+    def _steepest(self) -> Array | None:
+        """The most curvature that each row can have."""
+        return self.weights if self.quadratic else self.most_curvature * self.or_ones(self.weights)
+
+    def _with_ridge(self, gradient: PyTree, x: PyTree) -> PyTree:
+        return gradient if self.ridge is None else _linalg.add_scaled(gradient, self.ridge, x)
+
+    def or_ones(self, weights: Array | None) -> Array:
+        return jnp.ones(len(self.y), real_dtype(self.y.dtype)) if weights is None else weights
+
+    def _per_entry(self, per_row: Array) -> Array:
+        return weighted(per_row, jnp.ones(self.like.shape, self.dtype))
+
+
+def _root(weights: Array) -> Array:
+    """A square root with a finite derivative at zero."""
+    return jnp.where(weights == 0, 0, jnp.sqrt(jnp.where(weights == 0, 1, weights)))
