@@ -104,3 +104,10 @@ def noise(like: Array, seed: Array | int) -> Array:
     signed = lax.bitcast_convert_type(bits, jnp.int32).astype(like.dtype) * 2.0**-31
     # Kept away from zero, so that no entry goes unprobed.
     return (signed + jnp.where(signed < 0, -0.46, 0.46).astype(like.dtype)).reshape(like.shape)
+
+
+def positions(marks: Array, size: int) -> Array:
+    """The indices of the first `size` marked entries, padded with one that is out of range."""
+    places = jnp.where(marks, jnp.cumsum(marks, dtype=jnp.int32) - 1, size)
+    out = jnp.full(size, len(marks), jnp.int32)
+    return out.at[places].set(jnp.arange(len(marks), dtype=jnp.int32), mode="drop")

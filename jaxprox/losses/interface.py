@@ -93,10 +93,11 @@ class Objective(abc.ABC):
     def intercept(self, x: PyTree) -> Array | None:
         return None
 
-    def restricted(self, ranking: Array, rung: Array) -> Self:
-        """The loss of an unknown that is zero outside `ranking[: working_set_sizes[rung]]`.
+    def restricted(self, chosen: Array, rung: Array) -> Self:
+        """The loss of an unknown that is zero outside the rows marked `chosen`.
 
-        Its derivatives are right in those rows alone. A rung past the last stands for every row.
+        Its derivatives are right in those rows alone. They are at most `working_set_sizes[rung]`,
+        or any number if the rung is past the last.
         """
         raise NotImplementedError
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxprox._inputs import PyTree
 from jaxprox._jax.batching import largest_in_any_lane
-from jaxprox._linalg import adjoint_product, matmul, squared, weighted
+from jaxprox._linalg import adjoint_product, matmul, positions, squared, weighted
 
 _CACHED_ENTRIES = 2**17
 _FIRST_WORKING_SET = 128
@@ -42,8 +42,8 @@ class Matrix(Operator):
     def working_set_sizes(self) -> tuple[int, ...]:
         return ()
 
-    def restricted(self, ranking: Array, rung: Array) -> "Matrix":
-        """A matrix that agrees with this one in the columns `ranking[: working_set_sizes[rung]]`."""
+    def restricted(self, chosen: Array, rung: Array) -> "Matrix":
+        """A matrix that agrees with this one in the chosen columns."""
         raise NotImplementedError
 
 
@@ -89,11 +89,12 @@ class Dense(Matrix):
         sizes = _FIRST_WORKING_SET, larger
         return sizes[: (n > 2 * _FIRST_WORKING_SET) + (larger >= 3 * _FIRST_WORKING_SET)]
 
-    def restricted(self, ranking: Array, rung: Array) -> Matrix:
+    def restricted(self, chosen: Array, rung: Array) -> Matrix:
         rung, (m, n) = largest_in_any_lane(rung), self.A.shape
+        order = positions(chosen, self.working_set_sizes[-1])
 
         def columns(i: int, size: int) -> Matrix:
-            index = ranking[:size]
+            index = order[:size]
             part = lax.cond(
                 rung == i,
                 lambda: take_columns(self.A, index),
@@ -105,7 +106,7 @@ class Dense(Matrix):
 
 
 def take_columns(A: Array, index: Array) -> Array:
-    return A.at[:, index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return A.at[:, index].get(mode="clip", wrap_negative_indices=False)
 
 
 @dataclasses.dataclass
@@ -130,14 +131,11 @@ class Sparse(Matrix):
     def working_set_sizes(self) -> tuple[int, ...]:
         return (self.shape[1] // 32,) if self.shape[1] >= 32 * _FIRST_WORKING_SET else ()
 
-    def restricted(self, ranking: Array, rung: Array) -> Matrix:
+    def restricted(self, chosen: Array, rung: Array) -> Matrix:
         """Columns differ in their numbers of entries. If there are too many, all are used."""
         room = len(self.data) // 16 + 1
-        chosen = jnp.zeros(self.shape[1], bool).at[ranking].set(True)
         chosen = chosen.at[self.columns].get(mode="fill", fill_value=False)
-        places = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, room)
-        index = jnp.full(room, len(chosen), jnp.int32)
-        index = index.at[places].set(jnp.arange(len(chosen), dtype=jnp.int32), mode="drop")
+        index = positions(chosen, room)
         parts = (
             a.at[index].get(mode="fill", fill_value=0) for a in (self.data, self.rows, self.columns)
         )
@@ -161,7 +159,7 @@ class Columns(Matrix):
 
     def times(self, x: Array) -> Array:
         return self.part.times(
-            x.at[self.index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            x.at[self.index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
         )
 
     def adjoint_times(self, r: Array) -> Array:
@@ -172,9 +170,7 @@ class Columns(Matrix):
 
     def _placed(self, v: Array) -> Array:
         out = jnp.zeros((self.n, *v.shape[1:]), v.dtype).at[self.index]
-        return out.set(
-            v, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
-        )
+        return out.set(v, mode="drop", wrap_negative_indices=False)
 
 
 @dataclasses.dataclass

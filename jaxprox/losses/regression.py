@@ -91,10 +91,10 @@ class Regression(Objective):
         b = self.fit(self.A.predict(x)).intercept if self.has_intercept else None
         return b if b is None or self._centre is None else b - matmul(self._centre, x)
 
-    def restricted(self, ranking: Array, rung: Array) -> Self:
+    def restricted(self, chosen: Array, rung: Array) -> Self:
         assert isinstance(self.A, matrices.Matrix)
         other = copy.copy(self)
-        other.A = self.A.restricted(ranking, rung)
+        other.A = self.A.restricted(chosen, rung)
         return other
 
     def block(self, x: Array, rows: Array | None) -> Block:

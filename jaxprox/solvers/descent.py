@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax.reductions import maxima, sums
 from jaxprox._linalg import select
-from jaxprox.solvers.problem import Model, Point, Problem, arrive
+from jaxprox.solvers.problem import Model, Point, Problem
 
 _GROWTH = 1.1
 
@@ -34,6 +35,10 @@ class Schedule(NamedTuple):
     most: Array
 
 
+_State = tuple[Descent, Array, Array, Array]
+"""With the last move, the change of the gradient over it, and the steps since a restart."""
+
+
 def descend(
     problem: Problem,
     model: Model,
@@ -45,61 +50,59 @@ def descend(
 ) -> Descent:
     eps, quadratic = problem.eps, problem.objective.quadratic
     # With the exact diagonal, a factor of 1 minimises a quadratic in one entry.
-    largest = (
-        1.0 if quadratic and problem.objective.exact_diagonal else 2.0 if quadratic else jnp.inf
-    )
-    longest = model.steps.max()
+    largest = (1.0 if problem.objective.exact_diagonal else 2.0) if quadratic else jnp.inf
+    (longest,) = maxima(model.steps)
 
-    def advance(state: tuple[Descent, Array, Array, Array]) -> tuple[Descent, Array, Array, Array]:
+    def advance(state: _State) -> _State:
         old, velocity, turn, streak = state
         here, steps = old.point, old.factor * model.steps
         momentum = jnp.minimum(streak / (streak + 3), most_momentum(old.factor * longest))
+        # The gradient is extrapolated too, which is exact for a quadratic and saves a product.
         origin, slope = here.x + momentum * velocity, here.gradient + momentum * turn
         half = origin - steps * slope
-        new = arrive(model, here, prox(half, steps), half)
+        x = prox(half, steps)
+        new = Point(x, half, *model.evaluate(x))
 
         # The step descends if the loss curves along the move by less than one over the step.
-        move, velocity = new.x - origin, new.x - here.x
-        allowed = model.pair(move / steps, move)
-        noise = 4 * eps * (jnp.abs(slope) + jnp.abs(origin) / steps)
-        bend = model.pair(new.gradient - slope - jnp.sign(move) * noise, move)
-        accepted = bend <= allowed
-        if not quadratic:
-            rise = new.value - here.value - model.pair(here.gradient, velocity)
-            short = jnp.abs(velocity / steps).max() <= eps**-0.5 * noise.max()
-            room = model.pair(velocity / steps, velocity) / 2 + 64 * eps * jnp.abs(here.value)
-            accepted &= (rise <= room) | (short & jnp.isfinite(new.value))
+        move, velocity, turn = x - origin, x - here.x, new.gradient - here.gradient
+        allowed, bend, noise, alignment, changes, failures = sums(
+            model.work(move / steps, move),
+            model.work(new.gradient - slope, move),
+            model.work(
+                4 * eps * (jnp.abs(origin) / steps + 16 * model.unit * model.root), jnp.abs(move)
+            ),
+            model.work(move / steps, velocity),
+            (x == 0) != (here.x == 0),
+            jnp.isnan(x) & jnp.isfinite(half),
+        )
+        accepted = bend <= allowed + noise
+        if new.value is not None and here.value is not None:
+            (room,) = sums(model.work(here.gradient + velocity / steps / 2, velocity))
+            below_model = new.value - here.value <= room + 64 * eps * jnp.abs(here.value)
+            # Near a minimum, the values differ by less than their rounding.
+            accepted &= below_model | ((allowed <= noise / eps**0.5) & jnp.isfinite(new.value))
 
-        growth = _growth(bend, allowed, model.pair(jnp.sign(move) * noise, move))
+        # A move at the level of rounding says nothing of the step.
+        growth = jnp.where(allowed > 4 * noise, jnp.where(bend < allowed / 16, 2, _GROWTH), 1)
         shrinkage = jnp.where(bend > allowed, jnp.clip(0.9 * allowed / bend, 1 / 64, 0.7), 0.25)
         factor = jnp.minimum(old.factor * jnp.where(accepted, growth, shrinkage), largest)
-        factor = jnp.where(
-            jnp.isnan(allowed) & (old.used == 0) & jnp.isfinite(half).all(), jnp.nan, factor
-        )
-        changed = ((new.x == 0) != (here.x == 0)).any()
         out = Descent(
             select(accepted, new, here),
             jnp.where(accepted, old.factor, old.used),
-            factor,
+            jnp.where(failures > 0, jnp.nan, factor),
             old.count + 1,
-            jnp.where(accepted, jnp.where(changed, 0, old.quiet + 1), old.quiet),
+            jnp.where(accepted & (changes == 0), old.quiet + 1, 0),
         )
-        downhill = accepted & (model.pair(move / steps, velocity) >= 0)
-        motion = (
-            jnp.where(downhill, a, 0) for a in (velocity, new.gradient - here.gradient, streak + 1)
-        )
-        return out, *motion  # type: ignore[return-value]
+        downhill = accepted & (alignment >= 0)
+        return out, *select(downhill, (velocity, turn, streak + 1), (0, 0, 0))
 
-    def unsettled(state: tuple[Descent, Array, Array, Array]) -> Array:
+    def unsettled(state: _State) -> Array:
         s = state[0]
         settled = (s.used > 0) & (s.count >= schedule.fewest) & (s.quiet >= schedule.quiet)
         return ~settled & (s.count < schedule.most) & (s.factor > 0)
 
-    zero, none = jnp.zeros_like(factor), jnp.int32(0)
-    start = Descent(Point(x, x, model.value, model.gradient), zero, factor, none, none)
-    return lax.while_loop(unsettled, advance, (start, 0 * x, 0 * x, zero))[0]
-
-
-def _growth(bend: Array, allowed: Array, noise: Array) -> Array:
-    """A move at the level of rounding says nothing of the step."""
-    return jnp.where(allowed > 4 * noise, jnp.where(bend < allowed / 16, 2, _GROWTH), 1)
+    zero, none, zeros = jnp.zeros_like(factor), jnp.int32(0), jnp.zeros_like(x)
+    point = Point(x, x, None if quadratic else model.value, model.gradient)
+    return lax.while_loop(
+        unsettled, advance, (Descent(point, zero, factor, none, none), zeros, zeros, zero)
+    )[0]

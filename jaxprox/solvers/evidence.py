@@ -10,11 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._linalg import noise, norm
+from jaxprox._jax.reductions import sums
+from jaxprox._linalg import noise
 from jaxprox.solvers import newton
-from jaxprox.solvers.krylov import Map, length
+from jaxprox.solvers.krylov import Map
+from jaxprox.solvers.problem import Model
 from jaxprox.solvers.solution import Status, first_that_holds, tolerable
 
+_UNSEEN_SHARE = 1 / 64
 _PATIENCE = 4
 _SHARE_OF_A_CUT_ROUND = 1 / 8
 
@@ -35,36 +38,40 @@ def unknown(dtype: jnp.dtype) -> Flatness:
 
 
 def probe(
-    face: newton.Face, system: newton.System, exact: Map, b: Array, b_error: Array, limit: Array
+    model: Model,
+    face: newton.Face,
+    system: newton.System,
+    exact: Map,
+    b: Array,
+    b_error: Array,
+    limit: Array,
 ) -> Flatness:
     """Inverse iteration from a random start. `b` is the right side of the Newton step."""
     dtype, damping = b.dtype, newton.damping(b.dtype)
     eps, inf = float(jnp.finfo(dtype).eps), jnp.full((), jnp.inf, dtype)
 
     def invert(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        v, _, count = state
-        # Each direction has about this share of a random vector, so none is left in the residual.
-        target = length(v) / (32 * jnp.sqrt(jnp.maximum(system.size, 1).astype(dtype)))
-        out = system.solve(v, target, limit, inf)
-        curvature = (out.x * v).sum() / length(face.root * face.move(out.x)) ** 2
-        curvature = jnp.where(out.residual <= target, curvature, 0)
-        return out.x / length(out.x), curvature, count + 1
+        v, _, _, count = state
+        # Each direction has a share of about 1 in v, so none is left in the residual.
+        out = system.solve(v, jnp.full((), _UNSEEN_SHARE, dtype), limit, inf)
+        move = face.move(out.x)
+        energy, scaled, raw = sums(
+            out.x * v, (face.root * move) ** 2, (model.least_root * move) ** 2
+        )
+        curvature = jnp.where(out.residual <= _UNSEEN_SHARE, energy / scaled, 0)
+        return out.x * lax.rsqrt(scaled), curvature, jnp.sqrt(raw / scaled), count + 1
 
     def again(state: tuple[Array, ...]) -> Array:
         """A flat direction that shows at all is separated from the rest by further solves."""
-        _, curvature, count = state
+        _, curvature, _, count = state
         return (count == 0) | ((count < 3) & (curvature > 0) & (curvature < eps**0.5))
 
     start = face.jacobian(noise(b, 1) * face.root) / face.root
-    v, curvature, _ = lax.while_loop(again, invert, (start, inf, jnp.int32(0)))
-    move = face.move(v)
-    flat = jnp.abs((v * exact(v)).sum()) <= (32 * eps) ** 2
-    degenerate = (curvature > 0) & flat & (jnp.abs((b * v).sum()) <= b_error)
+    v, curvature, stretch, _ = lax.while_loop(again, invert, (start, inf, inf, jnp.int32(0)))
+    bend, slope = sums(v * exact(v), b * v)
+    degenerate = (curvature > 0) & (jnp.abs(bend) <= (32 * eps) ** 2) & (jnp.abs(slope) <= b_error)
     curvature = jnp.where(curvature > 2 * damping, curvature - damping, 0)
-    found = Flatness(curvature, norm(move) / length(face.root * move), degenerate)
-    return Flatness(
-        *(jnp.where(system.size == 0, a, b) for a, b in zip((inf, 0, False), found, strict=True))
-    )
+    return Flatness(jnp.where(system.size == 0, inf, curvature), stretch, degenerate)
 
 
 class Reading(NamedTuple):
@@ -82,6 +89,8 @@ class Reading(NamedTuple):
     """Whether the Newton step was solved for, taken whole, and brought in no new entry."""
     descended: Array
     """Whether the objective fell by more than its rounding."""
+    partial: Array
+    """Whether entries that may want to move were held, so that the round shows nothing."""
 
 
 class Record(NamedTuple):
@@ -104,12 +113,14 @@ def judge(record: Record, reading: Reading, tol: Array) -> tuple[Record, Array]:
     """
     error = reading.step + reading.unseen
     errors = jnp.concatenate([jnp.where(jnp.isnan(error), jnp.inf, error)[None], record.errors[:2]])
+    errors = jnp.where(reading.partial, record.errors, errors)
     progress = reading.descended | (reading.step < record.best_step / 2)
     idle = jnp.where(progress, 0, record.idle + jnp.where(reading.whole, 1, _SHARE_OF_A_CUT_ROUND))
     at_once = reading.whole & (error + reading.rounding <= tol)
-    repeatedly = errors.max() <= tol
-    stalled = idle >= _PATIENCE
-    good_enough = (errors.max() <= tolerable(tol)) | reading.stationary
+    worst = jnp.maximum(errors[0], jnp.maximum(errors[1], errors[2]))
+    repeatedly = (worst <= tol) & ~reading.partial
+    stalled = (idle >= _PATIENCE) & ~reading.partial
+    good_enough = (worst <= tolerable(tol)) | reading.stationary
     status = first_that_holds(
         (at_once | repeatedly | (stalled & good_enough), Status.CONVERGED),
         (stalled, Status.STALLED),

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax.reductions import sums
 from jaxprox._linalg import norm, unit_of
 
 Map = Callable[[Array], Array]
@@ -26,7 +27,7 @@ class Solved(NamedTuple):
 
 def length(v: Array) -> Array:
     """The Euclidean norm of a vector whose entries are of moderate size."""
-    return jnp.sqrt((v * v).sum())
+    return jnp.sqrt(sums(v * v)[0])
 
 
 def conjugate_gradients(
@@ -35,20 +36,21 @@ def conjugate_gradients(
     """Steihaug's form: it stops outside `radius`, and follows negative curvature that far."""
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, r, direction, squared, count = state
+        x, r, last, beta, _, count = state
+        direction = r + beta * last
         product = matrix(direction)
-        curvature = (direction * product).sum()
-        alpha = jnp.where(curvature > 0, squared / curvature, radius / length(direction))
+        curvature, slope, extent = sums(direction * product, direction * r, direction**2)
+        alpha = jnp.where(curvature > 0, slope / curvature, radius * lax.rsqrt(extent))
         x, r = x + alpha * direction, r - alpha * product
-        new = (r * r).sum()
-        inside = (curvature > 0) & (length(x) < radius)
-        return x, r, r + new / squared * direction, jnp.where(inside, new, jnp.inf), count + 1
+        squared, distance = sums(r * r, x * x)
+        inside = (curvature > 0) & (distance < radius**2)
+        return x, r, direction, squared / slope, jnp.where(inside, squared, jnp.inf), count + 1
 
     def unsolved(state: tuple[Array, ...]) -> Array:
-        return (state[3] > target**2) & (state[3] < jnp.inf) & (state[4] < limit)
+        return (state[4] > target**2) & (state[4] < jnp.inf) & (state[5] < limit)
 
-    start = jnp.zeros_like(b), b, b, (b * b).sum(), jnp.int32(0)
-    x, _, _, squared, count = lax.while_loop(unsolved, advance, start)
+    start = jnp.zeros_like(b), b, b, jnp.zeros((), b.dtype), sums(b * b)[0], jnp.int32(0)
+    x, *_, squared, count = lax.while_loop(unsolved, advance, start)
     return Solved(x, jnp.sqrt(squared), count)
 
 

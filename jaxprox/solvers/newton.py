@@ -17,13 +17,13 @@ from jax import Array, lax
 from jaxprox._jax.batching import when
 from jaxprox._jax.factorise import in_turn
 from jaxprox._jax.linearize import differentiable, linearize
-from jaxprox._linalg import noise, select
+from jaxprox._jax.reductions import sums
+from jaxprox._linalg import noise, positions
 from jaxprox.solvers.krylov import Map, Solved, conjugate_gradients
-from jaxprox.solvers.problem import Model, Problem
+from jaxprox.solvers.problem import Point, Problem
 
 LARGEST_FACTORISED = 256
 _COLUMNS_AT_ONCE = 16
-_MOST_BISECTIONS = 40
 
 
 class Face(NamedTuple):
@@ -36,10 +36,17 @@ class Face(NamedTuple):
     def move(self, w: Array) -> Array:
         return self.jacobian(w / self.root)
 
+    def subgradient_move(self, w: Array) -> Array:
+        """How the penalty's subgradient changes over that move."""
+        v = w / self.root
+        change = v - self.jacobian(v)
+        # Where J is 1, a fused multiply-add would leave a rounding that passes for curvature.
+        rounding = jnp.abs(change) <= 2 * float(jnp.finfo(w.dtype).eps) * jnp.abs(v)
+        return jnp.where(rounding, 0, change) / self.steps
+
     def matrix(self, hessian: Map, damping: float) -> Map:
         def product(w: Array) -> Array:
-            move = self.move(w)
-            bend = (w / self.root - move) / self.steps + hessian(move)
+            bend = self.subgradient_move(w) + hessian(self.move(w))
             return self.jacobian(bend) / self.root + damping * w
 
         return product
@@ -50,24 +57,22 @@ def damping(dtype: jnp.dtype) -> float:
     return 8 * float(jnp.finfo(dtype).eps)
 
 
-def linearised_prox(
-    problem: Problem, half: Array, steps: Array, gradient: Array
-) -> tuple[Map, Array]:
-    """J, and the right side of the system.
+def linearised_prox(problem: Problem, z: Point, steps: Array) -> tuple[Map, Array]:
+    """J, and a subgradient of the penalty at z.
 
-    The penalty's gradient is (u - z) / S, but that difference has lost the digits which a flat
-    direction needs. The prox's derivative in its step is -J times that gradient, with none lost.
+    The subgradient is (u - z) / S, but that difference has lost the digits which a flat direction
+    needs. The prox's derivative in its step is -J times the subgradient, and restores them.
     """
 
     def prox(pair: tuple[Array, Array]) -> Array:
         return problem.prox(pair[0], pair[1] * steps)
 
-    one = jnp.ones((), half.dtype)
-    if differentiable(prox, (half, one)):
-        derivative = jax.linearize(prox, (half, one))[1]
-        return lambda v: derivative((v, 0 * one)), derivative((-steps * gradient, one)) / steps
-    z, jacobian = linearize(lambda u: problem.prox(u, steps), half)
-    return jacobian, jacobian((z - half) / steps - gradient)
+    one, shrinkage = jnp.ones((), steps.dtype), z.half - z.x
+    if not differentiable(prox, (z.half, one)):
+        return linearize(lambda u: problem.prox(u, steps), z.half)[1], shrinkage / steps
+    derivative = jax.linearize(prox, (z.half, one))[1]
+    restored = shrinkage - derivative((shrinkage, one))
+    return lambda v: derivative((v, 0 * one)), restored / steps
 
 
 class System:
@@ -77,24 +82,22 @@ class System:
         like = face.root
         self.matrix = face.matrix(hessian, damping(like.dtype))
         self._moving = face.jacobian(noise(like, 0)) != 0
-        self.size = self._moving.sum(dtype=jnp.int32)
+        self.size = sums(self._moving)[0]
         self._room = min(len(like), LARGEST_FACTORISED)
         self.can_factorise = self.size <= self._room
         nothing = jnp.zeros(self._room, jnp.int32), jnp.full((self._room,) * 2, jnp.nan, like.dtype)
         self._wanted = factorise & self.can_factorise
         self._index, self._factor = when(self._wanted, lambda: self._cholesky(like), nothing)
-        self._direct = jnp.isfinite(self._factor[-1, -1])
+        self.direct = jnp.isfinite(self._factor[-1, -1])
 
     def solve(self, b: Array, target: Array, limit: Array, radius: Array) -> Solved:
-        out = conjugate_gradients(self.matrix, b, target, jnp.where(self._direct, 0, limit), radius)
-        return when(self._direct & (limit > 0), lambda: self._substitute(b), out)
+        out = conjugate_gradients(self.matrix, b, target, jnp.where(self.direct, 0, limit), radius)
+        return when(self.direct & (limit > 0), lambda: self._substitute(b), out)
 
     def _cholesky(self, like: Array) -> tuple[Array, Array]:
         n, room = len(like), self._room
         at_once = min(room, _COLUMNS_AT_ONCE)
-        places = jnp.where(self._moving, jnp.cumsum(self._moving, dtype=jnp.int32) - 1, room)
-        entries = jnp.arange(n, dtype=jnp.int32)
-        index = jnp.full(room, n, jnp.int32).at[places].set(entries, mode="drop")
+        entries, index = jnp.arange(n, dtype=jnp.int32), positions(self._moving, room)
 
         def column(j: Array) -> Array:
             return (
@@ -121,46 +124,3 @@ class System:
 
 def _cholesky_solve(factor: Array, b: Array) -> Array:
     return jax.scipy.linalg.cho_solve((factor, True), b)
-
-
-def search(
-    problem: Problem,
-    model: Model,
-    z: Array,
-    half: Array,
-    steps: Array,
-    move: Array,
-    target: Array,
-    slope: Array,
-    curvature: Array,
-) -> tuple[Array, Array, Array]:
-    """Moves the prox's input from `half` towards `target`, and stops where that no longer pays.
-
-    The output follows `z + t * move` until an entry reaches a kink of the penalty, such as zero.
-    Its lag from there on measures the penalty's resistance. Returns t, the input and the output.
-    """
-
-    def at(t: Array) -> tuple[Array, Array, Array]:
-        u = half + t * (target - half)
-        x = problem.prox(u, steps)
-        lag = z + t * move - x
-        rounding = 8 * problem.eps * (jnp.abs(u) + jnp.abs(half)) * jnp.sign(move)
-        resistance = jnp.maximum(model.pair((lag - rounding) / steps, move), 0)
-        return u, x, resistance + jnp.minimum(t * curvature - slope, 0)
-
-    def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, u, x, rate, count = state
-        t = jnp.where(count == 0, 1, jnp.where(low == 0, high / 4, (low + high) / 2))
-        new = at(t)
-        beyond = ~(new[2] <= 0) | (count == 0)
-        high, u, x, rate = select(beyond, (t, *new), (high, u, x, rate))
-        return jnp.where(beyond, low, t), high, u, x, rate, count + 1
-
-    def wasteful(state: tuple[Array, ...]) -> Array:
-        """Whether going past the minimum may cost more than a share of what reaching it gains."""
-        low, high, _, _, rate, count = state
-        return ~(rate * (high - low) <= low * slope / 8) & (count < _MOST_BISECTIONS)
-
-    zero = jnp.zeros_like(slope)
-    start = zero, zero + 1, half, z, zero + jnp.inf, jnp.int32(0)
-    return lax.while_loop(wasteful, halve, start)[1:4]

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
-from jaxprox._linalg import unit_of
+from jaxprox._jax.reductions import maxima
 from jaxprox.losses.interface import Objective
 from jaxprox.penalties import trees
 
@@ -24,16 +24,24 @@ class Problem:
         self.eta = trees.weak_convexity(penalty, self.dtype)
         self._free: Array | None = None
 
-    def restricted(self, objective: Objective, free: Array) -> Self:
+    @property
+    def can_hold_zeros(self) -> bool:
+        return all(p._allows_working_sets for p in trees.listed(self.penalty))
+
+    def within(self, free: Array, objective: Objective | None = None) -> Self:
         """The problem in the entries marked `free`, with the others held at zero."""
         other = copy.copy(self)
-        other.objective, other._free = objective, free
+        other.objective = objective or self.objective
+        other._free = free if self._free is None else free & self._free
         return other
 
     def prox(self, half: Array, steps: Array) -> Array:
         c = self.coordinates
-        out = c.flat(trees.scaled_prox(self.penalty, c.tree(half), c.real_tree(steps)))
-        return out if self._free is None else jnp.where(self._free, out, 0)
+        out = trees.scaled_prox(self.penalty, c.tree(self._held(half)), c.real_tree(steps))
+        return self._held(c.flat(out))
+
+    def _held(self, v: Array) -> Array:
+        return v if self._free is None else jnp.where(self._free, v, 0)
 
     def penalty_value(self, x: Array) -> Array:
         return trees.value(self.penalty, self.coordinates.tree(x))
@@ -45,7 +53,7 @@ class Problem:
 
     def positive(self, diagonal: Array) -> Array:
         """An entry that has no curvature can take any scale, so it takes the largest."""
-        largest = diagonal.max()
+        (largest,) = maxima(diagonal)
         return jnp.where(diagonal == 0, jnp.where(largest > 0, largest, 1), diagonal)
 
     def model(self, x: Array, least_diagonal: Array) -> "Model":
@@ -57,7 +65,8 @@ class Problem:
             diagonal = jnp.maximum(diagonal, least_diagonal)
         scales = self.positive(diagonal)
         root = jnp.sqrt(scales)
-        unit = unit_of(jnp.maximum(jnp.abs(root * x), jnp.abs(gradient / root)))
+        size, most = maxima(jnp.maximum(jnp.abs(root * x), jnp.abs(gradient / root)), 1 / root)
+        unit = jnp.where(size < jnp.finfo(size.dtype).tiny, 1, size)
 
         def evaluate(new: Array) -> tuple[Array | None, Array]:
             value, gradient = near.evaluate(c.tree(new))
@@ -68,6 +77,7 @@ class Problem:
             gradient,
             diagonal,
             root,
+            1 / most,
             self.steps(scales),
             unit,
             near.residual / unit,
@@ -85,19 +95,25 @@ class Model(NamedTuple):
     diagonal: Array
     root: Array
     """The root of the diagonal, made positive. Times it, each entry of x has curvature 1."""
+    least_root: Array
     steps: Array
     unit: Array
+    """It is not finite if x or the loss is not."""
     residual: Array
     evaluate: Callable[[Array], tuple[Array | None, Array]]
     hessian: Callable[[Array], Map]
     exact_hessian: Callable[[Array], Map]
 
-    def pair(self, gradient: Array, move: Array) -> Array:
-        """Their inner product, which is a change of value."""
-        return ((gradient * (1 / self.unit)) * (move * (1 / self.unit))).sum()
+    def work(self, gradient: Array, move: Array) -> Array:
+        """The terms of their inner product, which is a change of value."""
+        return (gradient / self.unit) * (move / self.unit)
+
+    def raw(self, move: Array) -> Array:
+        """The move in the user's units, up to a factor that is the same for all entries."""
+        return move * (self.least_root / self.unit)
 
     def scaled(self, move: Array) -> Array:
-        return move * self.root * (1 / self.unit)
+        return move * self.root / self.unit
 
 
 class Point(NamedTuple):
@@ -106,12 +122,6 @@ class Point(NamedTuple):
     x: Array
     half: Array
     """The input of the prox."""
-    value: Array
+    value: Array | None
+    """None for a quadratic loss, whose changes the gradients give exactly."""
     gradient: Array
-
-
-def arrive(model: Model, origin: Point, x: Array, half: Array) -> Point:
-    value, gradient = model.evaluate(x)
-    if value is None:  # For a quadratic, the trapezoid rule is exact.
-        value = origin.value + model.pair(origin.gradient + gradient, x - origin.x) / 2
-    return Point(x, half, value, gradient)

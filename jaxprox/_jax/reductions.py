@@ -1,0 +1,35 @@
+"""Several sums in one kernel.
+
+On a CPU, every JAX splits a plain sum into three kernels, and each takes about 10 ms to compile. A
+reduction of several operands stays one. It adds its terms in turn, so long vectors get plain sums.
+"""
+
+import operator
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_LONGEST_FUSED = 2048
+
+
+def sums(*terms: Array) -> list[Array]:
+    """The sum of each array. They have one shape, and booleans are counted."""
+    arrays = [a.astype(jnp.int32) if a.dtype == bool else a for a in terms]
+    if arrays[0].size > _LONGEST_FUSED:
+        return [a.sum(dtype=a.dtype) for a in arrays]
+    return _fused(operator.add, arrays)
+
+
+def maxima(*magnitudes: Array) -> list[Array]:
+    if magnitudes[0].size > _LONGEST_FUSED:
+        return [a.max() for a in magnitudes]
+    return _fused(lax.max, list(magnitudes))
+
+
+def _fused(combine: Callable[[Array, Array], Array], arrays: list[Array]) -> list[Array]:
+    padded = arrays if len(arrays) > 1 else arrays * 2
+    zeros = [np.zeros((), a.dtype) for a in padded]
+    out = lax.reduce(padded, zeros, lambda p, q: list(map(combine, p, q)), range(arrays[0].ndim))
+    return list(out[: len(arrays)])
