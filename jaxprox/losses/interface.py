@@ -57,8 +57,8 @@ class Objective(abc.ABC):
     exact_diagonal = False
     largest_block = 0
     """The most rows of the unknown for which `block` can be called, and may be regular."""
-    working_set_sizes: tuple[int, ...] = ()
-    """The numbers of rows of the unknown for which `restricted` is cheaper, rising."""
+    working_set_size = 0
+    """The number of rows of the unknown that `restricted` takes, or 0 if it would not pay."""
     rho: Array | None = None
     """A constant of strong convexity that costs nothing. None if the loss may be nonconvex."""
     scales: PyTree = None
@@ -93,13 +93,16 @@ class Objective(abc.ABC):
     def intercept(self, x: PyTree) -> Array | None:
         return None
 
-    def restricted(self, chosen: Array, rung: Array) -> Self:
-        """The loss of an unknown that is zero outside the rows marked `chosen`.
+    def restricted(self, rows: Array, free: Array) -> tuple[Self, Array]:
+        """The loss in these rows of an unknown that is zero elsewhere, and whether it is valid.
 
-        Its derivatives are right in those rows alone. They are at most `working_set_sizes[rung]`,
-        or any number if the rung is past the last.
+        It need be right only in the rows marked `free`.
         """
         raise NotImplementedError
+
+    def gradient_from_part(self, part: Self, x_part: Array, x: Array) -> Array:
+        """`gradient(x)`, where `x_part` is x in the rows that `part` was restricted to."""
+        return self.gradient(x)
 
     def block(self, x: PyTree, rows: Array | None) -> Block:
         """The Hessian at `x` in the given rows of the unknown, or in all."""

@@ -1,5 +1,6 @@
 """The least-squares loss."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -87,23 +88,25 @@ class _Squares(Regression):
         self._gram: Map | None = None
 
     def prepared(self) -> Self:
-        other = super().prepared()
-        if not self.working_set_sizes:
-            other._gram = self._gram_product()
+        gram = None if self.working_set_size else self._gram_matrix()
+        if gram is None:
+            return super().prepared()
+        other = copy.copy(self)
+        other._gram, other.scales = _product(gram), self.per_entry(jnp.real(jnp.diagonal(gram)))
         return other
 
     def repeated_gradient(self) -> Map:
-        product = self._gram_product()
-        if product is None:
+        gram = self._gram_matrix()
+        if gram is None:
             return self.gradient
-        at_zero = self.A.adjoint_times(self.fit(jnp.zeros_like(self.y)).slope)
+        product, at_zero = _product(gram), self.A.adjoint_times(self.fit(jnp.zeros_like(self.y)).slope)
         return lambda x: product(x) + at_zero
 
-    def _gram_product(self) -> Map | None:
+    def _gram_matrix(self) -> Array | None:
         """With fewer than twice as many columns as rows, it is cheaper than A and its adjoint."""
         if not isinstance(self.A, matrices.Dense) or len(self.like) >= 2 * len(self.y):
             return None
-        return _product(self.block(self.like, None).hessian)
+        return self.block(self.like, None).hessian
 
     def fit(self, predictions: PyTree) -> Fit:
         residual, intercept = _linalg.subtract(predictions, self.y), None

@@ -65,7 +65,7 @@ class Regression(Objective):
                 A = A - self._centre[None]
             self.A, self.largest_block = matrices.Dense(A), min(A.shape)
         if isinstance(self.A, matrices.Matrix):
-            self.exact_diagonal, self.working_set_sizes = True, self.A.working_set_sizes
+            self.exact_diagonal, self.working_set_size = True, _working_set_size(*A.shape)
 
     @abc.abstractmethod
     def fit(self, predictions: PyTree) -> Fit: ...
@@ -91,11 +91,15 @@ class Regression(Objective):
         b = self.fit(self.A.predict(x)).intercept if self.has_intercept else None
         return b if b is None or self._centre is None else b - matmul(self._centre, x)
 
-    def restricted(self, chosen: Array, rung: Array) -> Self:
+    def restricted(self, rows: Array, free: Array) -> tuple[Self, Array]:
         assert isinstance(self.A, matrices.Matrix)
         other = copy.copy(self)
-        other.A = self.A.restricted(chosen, rung)
-        return other
+        other.A, fits = self.A.columns_at(rows, free)
+        other.like, other.scales = self.like[rows], self.scales[rows]
+        return other, fits
+
+    def gradient_from_part(self, part: Self, x_part: Array, x: Array) -> Array:
+        return self.gradient_from(self.fit(part.A.times(x_part)), x)
 
     def block(self, x: Array, rows: Array | None) -> Block:
         assert isinstance(self.A, matrices.Dense)
@@ -138,7 +142,7 @@ class Regression(Objective):
             return columns, lambda x: (4 + n**0.5) * size * _linalg.norm(x)
         squares = self.scales / self.most_curvature
         if self.has_intercept and isinstance(self.A, matrices.Sparse):  # It is not centred.
-            squares += self._per_entry(self.A.column_squares(self.or_ones(self.weights)))
+            squares += self.per_entry(self.A.column_squares(self.or_ones(self.weights)))
         return squares**0.5, lambda x: (squares**0.5 * jnp.abs(x)).sum()
 
     # What the subclasses build their expansions from.
@@ -152,16 +156,14 @@ class Regression(Objective):
         return self._with_ridge(self.A.adjoint_times(fit.slope), x)
 
     def hessian(self, curvature: Array | None) -> Map:
-        def product(A: matrices.Operator, v: PyTree) -> PyTree:
-            rows = A.times(v)
+        def product(v: PyTree) -> PyTree:
+            rows = self.A.times(v)
             if self.has_intercept:
                 rows -= self.mean(rows, curvature)[None]
-            return A.adjoint_times(rows if curvature is None else weighted(curvature, rows))
+            rows = rows if curvature is None else weighted(curvature, rows)
+            return self._with_ridge(self.A.adjoint_times(rows), v)
 
-        A = self.A
-        if isinstance(A, matrices.Choice):
-            return lambda v: self._with_ridge(A.apply(lambda A: product(A, v)), v)
-        return lambda v: self._with_ridge(product(A, v), v)
+        return product
 
     def diagonal(self, curvature: Array | None) -> PyTree:
         if not isinstance(self.A, matrices.Matrix):
@@ -173,7 +175,7 @@ class Regression(Objective):
             spread = out - squared(sums / jnp.sqrt(curvature.sum()).astype(sums.dtype))
             # A constant column has only rounding left, which must not pass for its scale.
             out = jnp.where(spread > 128 * float(jnp.finfo(self.dtype).eps) * out, spread, out)
-        return self._per_entry(out if self.ridge is None else out + self.ridge)
+        return self.per_entry(out if self.ridge is None else out + self.ridge)
 
     def mean(self, a: Array, weights: Array | None) -> Array:
         """The weighted mean of the rows."""
@@ -213,8 +215,13 @@ class Regression(Objective):
     def or_ones(self, weights: Array | None) -> Array:
         return jnp.ones(len(self.y), real_dtype(self.y.dtype)) if weights is None else weights
 
-    def _per_entry(self, per_row: Array) -> Array:
+    def per_entry(self, per_row: Array) -> Array:
         return weighted(per_row, jnp.ones(self.like.shape, self.dtype))
+
+
+def _working_set_size(m: int, n: int) -> int:
+    """Shapes are static, so there is one size. A lasso's support has at most m entries."""
+    return 0 if n <= 320 else min(n // 2, max(256, min(n // 16, 3 * m // 2)))
 
 
 def _root(weights: Array) -> Array:

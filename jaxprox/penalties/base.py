@@ -131,6 +131,11 @@ class Penalty(Frozen, abc.ABC):
         return self._elementwise
 
     @property
+    def _treats_rows_alike(self) -> bool:
+        """Whether, besides, each row has the same term, so that it applies to any set of rows."""
+        return False
+
+    @property
     def _allows_working_sets(self) -> bool:
         """Whether holding some rows at zero leaves the prox of the others exact."""
         return self._separates_rows

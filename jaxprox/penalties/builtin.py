@@ -116,6 +116,10 @@ class Elementwise(Builtin, Separable):
     def _terms(self, x: Array) -> Array:
         return self._evaluate(type(self)._value, x)
 
+    @property
+    def _treats_rows_alike(self) -> bool:
+        return all(jnp.ndim(value) == 0 for _, value, _ in self._fields())
+
     def _entry_by_entry(self, x: Array, steps: Array) -> Array:
         if type(self).prox is not Builtin.prox:  # A user's subclass.
             return super()._entry_by_entry(x, steps)

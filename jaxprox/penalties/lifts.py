@@ -105,6 +105,10 @@ class Grouped(Lift):
         return self.penalty._separates_rows
 
     @property
+    def _treats_rows_alike(self) -> bool:
+        return self.penalty._treats_rows_alike
+
+    @property
     def _allows_working_sets(self) -> bool:
         return self.penalty._allows_working_sets
 

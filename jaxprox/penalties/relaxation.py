@@ -77,6 +77,10 @@ class Relaxed(Penalty):
         return self.penalty._elementwise
 
     @property
+    def _treats_rows_alike(self) -> bool:
+        return self.penalty._treats_rows_alike
+
+    @property
     def _allows_working_sets(self) -> bool:
         return self.penalty._allows_working_sets
 

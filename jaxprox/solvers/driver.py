@@ -25,8 +25,13 @@ def solve(
 
 
 def _run(problem: Problem, x: Array, settings: engine.Settings, steps: Array) -> engine.State:
-    method = working_sets.solve if working_sets.applies(problem) else engine.solve
-    return method(problem, engine.start(x, steps), settings)
+    state = engine.start(x, steps)
+    if not working_sets.applies(problem):
+        return engine.solve(problem, state, settings)
+    out = working_sets.solve(problem, state, settings)
+    outgrown = (out.status == RUNNING) & (out.steps < settings.max_steps)
+    state = engine.start(out.x, jnp.where(outgrown, out.steps, settings.max_steps))
+    return when(outgrown, lambda: engine.solve(problem, state, settings), out)
 
 
 def _from_first_stage(

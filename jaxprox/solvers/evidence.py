@@ -47,7 +47,7 @@ def probe(
     limit: Array,
 ) -> Flatness:
     """Inverse iteration from a random start. `b` is the right side of the Newton step."""
-    dtype, damping = b.dtype, newton.damping(b.dtype)
+    dtype, damping = b.dtype, system.damping
     eps, inf = float(jnp.finfo(dtype).eps), jnp.full((), jnp.inf, dtype)
 
     def invert(state: tuple[Array, ...]) -> tuple[Array, ...]:

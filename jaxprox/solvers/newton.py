@@ -24,6 +24,7 @@ from jaxprox.solvers.problem import Point, Problem
 
 LARGEST_FACTORISED = 256
 _COLUMNS_AT_ONCE = 16
+_MOST_DAMPING = 64
 
 
 class Face(NamedTuple):
@@ -85,23 +86,31 @@ class System:
         self.size = sums(self._moving)[0]
         self._room = min(len(like), LARGEST_FACTORISED)
         self.can_factorise = self.size <= self._room
-        nothing = jnp.zeros(self._room, jnp.int32), jnp.full((self._room,) * 2, jnp.nan, like.dtype)
-        self._wanted = factorise & self.can_factorise
-        self._index, self._factor = when(self._wanted, lambda: self._cholesky(like), nothing)
+        self._wanted, least = (
+            factorise & self.can_factorise,
+            jnp.full((), damping(like.dtype), like.dtype),
+        )
+        nothing = (
+            jnp.zeros(self._room, jnp.int32),
+            jnp.full((self._room,) * 2, jnp.nan, like.dtype),
+            least,
+        )
+        self._index, self._factor, used = when(self._wanted, lambda: self._cholesky(least), nothing)
         self.direct = jnp.isfinite(self._factor[-1, -1])
+        self.damping = jnp.where(self.direct, used, least)
 
     def solve(self, b: Array, target: Array, limit: Array, radius: Array) -> Solved:
         out = conjugate_gradients(self.matrix, b, target, jnp.where(self.direct, 0, limit), radius)
         return when(self.direct & (limit > 0), lambda: self._substitute(b), out)
 
-    def _cholesky(self, like: Array) -> tuple[Array, Array]:
-        n, room = len(like), self._room
+    def _cholesky(self, least: Array) -> tuple[Array, Array, Array]:
+        n, room = len(self._moving), self._room
         at_once = min(room, _COLUMNS_AT_ONCE)
         entries, index = jnp.arange(n, dtype=jnp.int32), positions(self._moving, room)
 
         def column(j: Array) -> Array:
             return (
-                self.matrix((entries == j).astype(like.dtype))
+                self.matrix((entries == j).astype(least.dtype))
                 .at[index]
                 .get(mode="fill", fill_value=0)
             )
@@ -111,9 +120,20 @@ class System:
             return lax.dynamic_update_slice_in_dim(out, columns, i * at_once, 0)
 
         count = jnp.where(self._wanted, (self.size + at_once - 1) // at_once, 0)
-        matrix = lax.fori_loop(0, count, fill, jnp.zeros((room, room), like.dtype))
-        matrix += jnp.diag((index == n).astype(like.dtype))
-        return index, in_turn(lax.linalg.cholesky, matrix)
+        matrix = lax.fori_loop(0, count, fill, jnp.zeros((room, room), least.dtype))
+
+        def factorise(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            shift = 4 * state[1]
+            shifted = matrix + jnp.diag(jnp.where(index == n, 1, shift - least))
+            return in_turn(lax.linalg.cholesky, shifted), shift
+
+        def failed(state: tuple[Array, Array]) -> Array:
+            """Many columns that are nearly alike round by more than the least damping."""
+            return jnp.isnan(state[0][-1, -1]) & (state[1] < _MOST_DAMPING * least) & self._wanted
+
+        return index, *lax.while_loop(
+            failed, factorise, (jnp.full_like(matrix, jnp.nan), least / 4)
+        )
 
     def _substitute(self, b: Array) -> Solved:
         part = b.at[self._index].get(mode="fill", fill_value=0)

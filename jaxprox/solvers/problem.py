@@ -28,10 +28,9 @@ class Problem:
     def can_hold_zeros(self) -> bool:
         return all(p._allows_working_sets for p in trees.listed(self.penalty))
 
-    def within(self, free: Array, objective: Objective | None = None) -> Self:
+    def within(self, free: Array) -> Self:
         """The problem in the entries marked `free`, with the others held at zero."""
         other = copy.copy(self)
-        other.objective = objective or self.objective
         other._free = free if self._free is None else free & self._free
         return other
 

@@ -8,83 +8,124 @@ from jax import Array, lax
 from jaxprox._jax.batching import when
 from jaxprox._jax.reductions import maxima, sums
 from jaxprox.penalties.base import Penalty
-from jaxprox.shrinkage.trimmed import largest
-from jaxprox.solvers import engine, evidence
+from jaxprox.solvers import engine
 from jaxprox.solvers.problem import Problem
 from jaxprox.solvers.solution import RUNNING, Status, first_that_holds
 
-_SPARE = 32
+_FEWEST_ROWS, _SPARE_ROWS = 128, 32
 _PASSES_BEFORE_GROWING = 8
 
 
 class _Pass(NamedTuple):
     state: engine.State
+    gradient: Array
     chosen: Array
     count: Array
     ended: Array
 
 
+class _Part(Penalty):
+    """A penalty in some rows of an unknown that is zero elsewhere."""
+
+    penalty: Penalty
+    rows: Array
+    n: int
+
+    def value(self, x: Array) -> Array:
+        return self.penalty.value(self._whole(x, 0))
+
+    def prox(self, x: Array, step: Array = 1.0) -> Array:
+        return self.penalty.prox(self._whole(x, 0), step)[self.rows]
+
+    @property
+    def weak_convexity(self) -> Array:
+        return self.penalty.weak_convexity
+
+    @property
+    def _allows_working_sets(self) -> bool:
+        return True
+
+    def _shared_steps(self, steps: Array) -> Array:
+        return self.penalty._shared_steps(self._whole(steps, steps.max()))[self.rows]
+
+    def _scaled_prox(self, x: Array, steps: Array) -> Array:
+        return self.penalty._scaled_prox(self._whole(x, 0), self._whole(steps, steps.ravel()[0]))[self.rows]
+
+    def _whole(self, part: Array, elsewhere: Array | int) -> Array:
+        return jnp.full((self.n, *part.shape[1:]), elsewhere, part.dtype).at[self.rows].set(part)
+
+
 def applies(problem: Problem) -> bool:
     single = isinstance(problem.penalty, Penalty)
-    return single and problem.can_hold_zeros and bool(problem.objective.working_set_sizes)
+    return single and problem.can_hold_zeros and problem.objective.working_set_size > 0
 
 
 def solve(problem: Problem, state: engine.State, settings: engine.Settings) -> engine.State:
+    """The status is still `RUNNING` if the support has outgrown the working set."""
     objective, c = problem.objective, problem.coordinates
-    n, sizes = len(objective.scales), objective.working_set_sizes
+    n, size = len(objective.scales), objective.working_set_size
     scales = problem.positive(c.flat(objective.scales))
     steps = problem.steps(scales)
 
     def by_row(v: Array) -> Array:
         return jnp.abs(v).reshape(n, -1).max(1)
 
-    def by_entry(marks: Array) -> Array:
-        return jnp.repeat(marks, c.size // n)
-
     def advance(last: _Pass) -> _Pass:
-        s = last.state
-        gradient = c.flat(objective.gradient(c.tree(s.x)))
+        s, gradient = last.state, last.gradient
         violation = by_row((problem.prox(s.x - steps * gradient, steps) - s.x) * jnp.sqrt(scales))
-        used = by_row(s.x) > 0
+        used, broken = by_row(s.x) > 0, ~jnp.isfinite(violation + by_row(gradient / scales + 0 * scales))
         wanting = (violation > 0) & ~used
-        n_used, n_wanting, left_out, n_bad = sums(
-            used,
-            wanting,
-            wanting & ~last.chosen,
-            ~jnp.isfinite(violation + by_row(gradient / scales)),
-        )
+        n_used, n_wanting, left_out, n_broken = sums(used, wanting, wanting & ~last.chosen, broken)
         failed = (s.status == Status.NONFINITE_INPUT.value) | (s.status == Status.DIVERGED.value)
-        status = jnp.where((left_out > 0) & ~failed, RUNNING, s.status)
         status = first_that_holds(
-            ((n_bad > 0) & (last.count == 0), Status.NONFINITE_INPUT), otherwise=status
+            ((n_broken > 0) & (last.count == 0), Status.NONFINITE_INPUT),
+            otherwise=jnp.where((left_out > 0) & ~failed, RUNNING, s.status),
         )
-        ended = (status != RUNNING) | (s.steps >= settings.max_steps)
-        s = s._replace(status=status, slope=jnp.where(by_entry(last.chosen), s.slope, gradient))
+        # Few rows join at a time: a support far beyond the rank of A takes long to thin out.
+        spare = (n_used // 2 + _SPARE_ROWS) << jnp.clip(last.count - _PASSES_BEFORE_GROWING, 0, 8)
+        room = jnp.clip(n_used + spare, _FEWEST_ROWS, size)
+        outgrown = n_used + jnp.minimum(n_wanting, spare // 4) > size
+        ended = (status != RUNNING) | (s.steps >= settings.max_steps) | outgrown
+        last = last._replace(state=s._replace(status=status), count=last.count + 1, ended=ended)
 
-        def solve_next() -> tuple[engine.State, Array]:
-            # Few rows join at a time: a support far beyond A's rank takes long to thin out.
-            spare = (n_used // 2 + _SPARE) << jnp.clip(last.count - _PASSES_BEFORE_GROWING, 0, 8)
-            needed = n_used + jnp.minimum(n_wanting + _SPARE // 4, spare)
-            rung = sum((needed > size).astype(jnp.int32) for size in sizes)
-            room = jnp.clip(n_used + spare, sizes[0], jnp.array([*sizes, n], jnp.int32)[rung])
-            chosen = _best_rows(used, violation, by_row(gradient), room)
-            part = objective.restricted(chosen, jnp.where(ended, 0, rung))
-            fresh = s._replace(record=evidence.blank_record(c.dtype), holding=jnp.bool(False))
+        def solve_next() -> _Pass:
+            rows = _best_rows(used, violation, by_row(gradient), size)
+            free = jnp.arange(size, dtype=jnp.int32) < room
             # A set that is known to be too small is not worth finishing on.
-            rough = n_used + n_wanting > room
-            limits = settings._replace(max_steps=jnp.where(ended, 0, settings.max_steps))
-            return engine.solve(
-                problem.within(by_entry(chosen), part), fresh, limits, rough
-            ), chosen
+            return _solve_on(problem, last, settings, rows, free, rough=n_used + n_wanting > room)
 
-        return _Pass(*when(~ended, solve_next, (s, last.chosen)), last.count + 1, ended)
+        return when(~ended, solve_next, last)
 
-    start = _Pass(state, jnp.zeros(n, bool), jnp.int32(0), jnp.bool(False))
+    gradient = c.wrap(objective.gradient)(state.x)
+    state = state._replace(diagonal=scales)
+    start = _Pass(state, gradient, jnp.zeros(n, bool), jnp.int32(0), jnp.bool(False))
     return lax.while_loop(lambda last: ~last.ended, advance, start).state
 
 
-def _best_rows(used: Array, violation: Array, gradient: Array, count: Array) -> Array:
+def _best_rows(used: Array, violation: Array, gradient: Array, count: int) -> Array:
     """First the support, then the rows that most want to join it, then the steepest others."""
     worst, steepest = maxima(violation, gradient)
     score = jnp.where(violation > 0, 1 + violation / worst, jnp.nan_to_num(gradient / steepest))
-    return largest(jnp.where(used, 4, score).astype(jnp.float32), count.astype(jnp.float32))
+    return lax.top_k(jnp.where(used, 4, score).astype(jnp.float32), count)[1]
+
+
+def _solve_on(problem: Problem, last: _Pass, settings: engine.Settings, rows: Array, free: Array, rough: Array) -> _Pass:
+    s, c, n = last.state, problem.coordinates, len(last.chosen)
+    objective, fits = problem.objective.restricted(rows, free)
+    penalty = problem.penalty if problem.penalty._treats_rows_alike else _Part(problem.penalty, rows, n)
+    part = Problem(objective, penalty, objective.scales.astype(c.tree(s.x).dtype))
+    part = part.within(jnp.repeat(free, c.size // n))
+
+    def placed(v: Array, around: Array) -> Array:
+        around = around.reshape(n, -1)
+        return around.at[rows].set(jnp.where(free[:, None], v.reshape(len(rows), -1), around[rows])).ravel()
+
+    first = engine.start(s.x.reshape(n, -1)[rows].ravel(), s.steps)._replace(factorise=s.factorise)
+    limit = jnp.where(fits & ~last.ended, settings.max_steps, 0)
+    out = engine.solve(part, first, settings._replace(max_steps=limit), rough)
+    x = placed(out.x, s.x)
+    gradient = c.flat(problem.objective.gradient_from_part(objective, part.coordinates.tree(out.x), c.tree(x)))
+    state = out._replace(
+        x=x, slope=placed(out.slope, gradient), diagonal=placed(out.diagonal, s.diagonal), drift=placed(out.drift, 0 * x)
+    )
+    return _Pass(state, gradient, jnp.zeros(n, bool).at[rows].set(free), last.count, ~fits)

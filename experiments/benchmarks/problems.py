@@ -1,0 +1,43 @@
+"""The regression problems of the benchmarks, drawn in NumPy so that every contender gets the same."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+SHARE = 0.05
+"""The strength, as a share of the least that gives zero."""
+GAMMA = 3.0
+
+
+class Table(NamedTuple):
+    A: Any
+    y: np.ndarray
+    alphas: np.ndarray
+    """The strengths for a loss that is a mean over the rows, as the peers' is. Several make a path."""
+
+
+def draw(
+    seed: int, m: int, n: int, *, entries: int = 0, stages: int = 1, classes: bool = False
+) -> Table:
+    """Gaussian columns, or that many Gaussian entries. The noise is a tenth of the signal."""
+    rng = np.random.default_rng(seed)
+    if entries:
+        shape, density = (m, n), entries / m / n
+        A = scipy.sparse.random_array(
+            shape, density=density, format="csc", rng=rng, data_sampler=rng.standard_normal
+        )
+    else:
+        A = rng.standard_normal((m, n))
+    A, x, k = (
+        A.astype(np.float32),
+        np.zeros(n),
+        min(m, n) // (100 if entries else 10 if n < 100 else 20),
+    )
+    x[rng.choice(n, k, replace=False)] = rng.standard_normal(k)
+    signal = A @ x
+    y = signal + 0.1 * signal.std() * rng.standard_normal(m)
+    y = np.sign(y) if classes else y
+    largest = np.abs(A.T @ y).max() / m / (1 + classes)
+    shares = np.geomspace(1, 0.01, stages) if stages > 1 else np.array([SHARE])
+    return Table(A, y.astype(np.float32), largest * shares)
