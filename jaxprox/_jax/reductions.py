@@ -4,9 +4,12 @@ On a CPU, every JAX splits a plain sum into three kernels, and each takes about 
 reduction of several operands stays one. It adds its terms in turn, so long vectors get plain sums.
 """
 
+import functools
 import operator
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -33,3 +36,16 @@ def _fused(combine: Callable[[Array, Array], Array], arrays: list[Array]) -> lis
     zeros = [np.zeros((), a.dtype) for a in padded]
     out = lax.reduce(padded, zeros, lambda p, q: list(map(combine, p, q)), range(arrays[0].ndim))
     return list(out[: len(arrays)])
+
+
+def norms(*arrays: Array) -> list[Array]:
+    """The Euclidean norm of each array, at any scale. They have one shape."""
+    magnitudes = list(map(jnp.abs, arrays))
+    units = [jnp.maximum(peak, jnp.finfo(peak.dtype).tiny) for peak in maxima(*magnitudes)]
+    squares = sums(*((m / unit) ** 2 for m, unit in zip(magnitudes, units, strict=True)))
+    return [unit * jnp.sqrt(total) for unit, total in zip(units, squares, strict=True)]
+
+
+def length_of(tree: Any) -> Array:
+    """The Euclidean norm of a pytree."""
+    return functools.reduce(jnp.hypot, (norms(a)[0] for a in jax.tree.leaves(tree)))

@@ -59,6 +59,8 @@ class Objective(abc.ABC):
     """The most rows of the unknown for which `block` can be called, and may be regular."""
     working_set_size = 0
     """The number of rows of the unknown that `restricted` takes, or 0 if it would not pay."""
+    n_measurements = 0
+    """The number of rows of A, if it is a matrix."""
     rho: Array | None = None
     """A constant of strong convexity that costs nothing. None if the loss may be nonconvex."""
     scales: PyTree = None

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxprox import _linalg
 from jaxprox._inputs import ArrayLike, PyTree
+from jaxprox._jax.reductions import length_of
 from jaxprox._linalg import adjoint_product, weighted
 from jaxprox.losses import matrices, spectrum
 from jaxprox.losses.interface import Expansion, Map
@@ -99,7 +100,10 @@ class _Squares(Regression):
         gram = self._gram_matrix()
         if gram is None:
             return self.gradient
-        product, at_zero = _product(gram), self.A.adjoint_times(self.fit(jnp.zeros_like(self.y)).slope)
+        product, at_zero = (
+            _product(gram),
+            self.A.adjoint_times(self.fit(jnp.zeros_like(self.y)).slope),
+        )
         return lambda x: product(x) + at_zero
 
     def _gram_matrix(self) -> Array | None:
@@ -124,8 +128,8 @@ class _Squares(Regression):
         def evaluate(new: PyTree) -> tuple[None, PyTree]:
             return None, _linalg.add(gradient, hessian(_linalg.subtract(new, x)))
 
-        residual = _linalg.norm(fit.slope) if self.weights is None else jnp.sqrt(2 * fit.value)
-        value = self.value_from(fit, x)
+        residual = length_of(fit.slope) if self.weights is None else jnp.sqrt(2 * fit.value)
+        value = self.value_from(fit._replace(value=residual**2 / 2), x)
         return Expansion(
             value, gradient, self.scales, residual, evaluate, lambda _: hessian, lambda _: exact
         )

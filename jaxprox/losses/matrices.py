@@ -80,7 +80,10 @@ class Dense(Matrix):
 
 
 def take_columns(A: Array, index: Array) -> Array:
-    return A.at[:, index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """`A[:, index]`, read row by row. XLA would read it by columns, and miss the cache."""
+    return jnp.take_along_axis(
+        A, jnp.broadcast_to(index, (len(A), len(index))), 1, mode="promise_in_bounds"
+    )
 
 
 @dataclasses.dataclass
@@ -108,7 +111,9 @@ class Sparse(Matrix):
         places = jnp.full(n, size, jnp.int32).at[index].set(places)
         places = places.at[self.columns].get(mode="fill", fill_value=size)
         entries = positions(places < size, room)
-        data, rows, columns = (a.at[entries].get(mode="fill", fill_value=0) for a in (self.data, self.rows, places))
+        data, rows, columns = (
+            a.at[entries].get(mode="fill", fill_value=0) for a in (self.data, self.rows, places)
+        )
         return Sparse(data, rows, columns, (m, size)), (places < size).sum(dtype=jnp.int32) <= room
 
 

@@ -16,6 +16,7 @@ from jax.experimental.sparse import BCOO
 
 from jaxprox import _linalg
 from jaxprox._inputs import PyTree, real_dtype
+from jaxprox._jax.reductions import length_of, sums
 from jaxprox._linalg import adjoint, matmul, squared, weighted
 from jaxprox.losses import matrices, scales, spectrum
 from jaxprox.losses.interface import Block, Map, Objective, Rounding
@@ -66,6 +67,7 @@ class Regression(Objective):
             self.A, self.largest_block = matrices.Dense(A), min(A.shape)
         if isinstance(self.A, matrices.Matrix):
             self.exact_diagonal, self.working_set_size = True, _working_set_size(*A.shape)
+            self.n_measurements = A.shape[0]
 
     @abc.abstractmethod
     def fit(self, predictions: PyTree) -> Fit: ...
@@ -125,7 +127,7 @@ class Regression(Objective):
             slope = weighted(jnp.where(self.weights > 0, lax.rsqrt(self.weights), 0), slope)
         if fit.intercept is not None and not self.quadratic:
             prediction += jnp.abs(fit.intercept) * self.or_ones(self.weights).sum() ** 0.5
-        residual, (product, n_terms) = _linalg.norm(slope), self.A.careful_adjoint(fit.slope)
+        residual, (product, n_terms) = length_of(slope), self.A.careful_adjoint(fit.slope)
         # Rounding errors add up as a random walk does. A term can also be lost to underflow.
         relative, lost = (1 + n_terms**0.5 / 8) * eps, n_terms * float(jnp.finfo(self.dtype).tiny)
         entries = jax.tree.map(lambda c: relative * c * residual + lost, columns)
@@ -143,7 +145,7 @@ class Regression(Objective):
         squares = self.scales / self.most_curvature
         if self.has_intercept and isinstance(self.A, matrices.Sparse):  # It is not centred.
             squares += self.per_entry(self.A.column_squares(self.or_ones(self.weights)))
-        return squares**0.5, lambda x: (squares**0.5 * jnp.abs(x)).sum()
+        return squares**0.5, lambda x: sums(squares**0.5 * jnp.abs(x))[0]
 
     # What the subclasses build their expansions from.
 

@@ -16,6 +16,7 @@ from jaxprox._jax.closures import without_derivative
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.penalties import trees
 from jaxprox.solvers import certificates, driver, guarantees, implicit, loop
+from jaxprox.solvers.certificates import Certificate
 from jaxprox.solvers.engine import Settings
 from jaxprox.solvers.problem import Problem
 from jaxprox.solvers.solution import Solution, Status, default_tol
@@ -137,7 +138,7 @@ def _minimize(loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, cold:
     problem = Problem(loss._objective(x0).prepared(), penalty, x0)
     x0 = problem.coordinates.flat(x0)
     return _solve(
-        problem, x0, settings, jnp.bool(True) if cold else None, certificates.no_factor(problem)
+        problem, x0, settings, jnp.bool(True) if cold else None, certificates.blank(problem)
     )[0]
 
 
@@ -148,43 +149,37 @@ def _path(
     objective = loss._objective(x0).prepared()
 
     def stage(carry: tuple[Array, Any, Any], penalty: PyTree) -> tuple[Any, Solution]:
-        x, first, factor = carry
+        x, first, proof = carry
         problem = Problem(objective, penalty, x0)
-        solution, factor = _solve(problem, x, settings, first, factor)
+        solution, proof = _solve(problem, x, settings, first, proof)
         new = lax.stop_gradient(problem.coordinates.flat(solution.x))
         usable = _linalg.all_finite(new)
         return (
             jnp.where(usable, new, x),
             None if first is None else first & ~usable,
-            factor,
+            proof,
         ), solution
 
     bare = Problem(objective, None, x0)
     start = (
         bare.coordinates.flat(x0),
         jnp.bool(True) if cold else None,
-        certificates.no_factor(bare),
+        certificates.blank(bare),
     )
     return lax.scan(stage, start, penalties, length)[1]
 
 
 def _solve(
-    problem: Problem,
-    x0: Array,
-    settings: Settings,
-    cold: Array | None,
-    factor: certificates.Factor | None,
-) -> tuple[Solution, certificates.Factor | None]:
+    problem: Problem, x0: Array, settings: Settings, cold: Array | None, earlier: Certificate
+) -> tuple[Solution, Certificate]:
     out = without_derivative(lambda: driver.solve(problem, x0, settings, cold))
     # Under jit, this runs only if the guarantee or the error bound is read.
-    convex, bound, factor = without_derivative(
-        lambda: certificates.certify(problem, out.x, out.slope, out.diagonal, factor)
+    proof = without_derivative(
+        lambda: certificates.certify(problem, out.x, out.slope, out.diagonal, earlier)
     )
     converged = out.status == Status.CONVERGED.value
     x = implicit.of_minimiser(problem, out.x, out.diagonal, out.factor, converged)
-    return _solution(
-        problem, problem.coordinates.tree(x), out, jnp.bool(True), convex, bound
-    ), factor
+    return _solution(problem, problem.coordinates.tree(x), out, jnp.bool(True), proof), proof
 
 
 @jax.jit
@@ -197,17 +192,17 @@ def _with_step(
         objective.repeated_gradient(), lambda u: trees.prox(penalty, u, step), step
     )
 
-    def run() -> tuple[loop.Outcome, Array, Array, Array]:
+    def run() -> tuple[loop.Outcome, Array, Certificate]:
         kappa, rho, c = objective.kappa(), objective.rho, problem.coordinates
         momentum = None
         if kappa is not None and rho is not None:
             cap = guarantees.momentum_cap(step, rho, problem.eta)
             momentum = jnp.where(settings.accelerate & (step * kappa <= 1), cap, 0)
         out = loop.iterate(iteration, x0, settings.max_steps, settings.tol, momentum)
-        x, factor = c.flat(out.x), certificates.no_factor(problem)
+        x = c.flat(out.x)
         slope, diagonal = (x - c.flat(out.half)) / step, jnp.full_like(x, 1 / step)
-        convex, bound, _ = certificates.certify(problem, x, slope, diagonal, factor)
-        return out, guarantees.descends(step, kappa, problem.eta), convex, bound
+        proof = certificates.certify(problem, x, slope, diagonal, certificates.blank(problem))
+        return out, guarantees.descends(step, kappa, problem.eta), proof
 
     out, *findings = without_derivative(run)
     x = implicit.of_iteration(iteration, out.x, out.status == Status.CONVERGED.value)
@@ -215,7 +210,7 @@ def _with_step(
 
 
 def _solution(
-    problem: Problem, x: PyTree, out: Any, descends: Array, convex: Array, bound: Array
+    problem: Problem, x: PyTree, out: Any, descends: Array, proof: Certificate
 ) -> Solution:
     failures = Status.DIVERGED, Status.NONFINITE_INPUT, Status.NO_MINIMISER
     sound = ~jnp.isin(out.status, np.array(failures, np.int32))
@@ -224,7 +219,7 @@ def _solution(
         out.status,
         out.steps,
         out.residual,
-        guarantee=guarantees.guarantee(descends & sound, convex),
-        error_bound=jnp.where(sound & (out.steps > 0), bound, jnp.inf),
+        guarantee=guarantees.guarantee(descends & sound, proof.convex),
+        error_bound=jnp.where(sound & (out.steps > 0), proof.bound, jnp.inf),
         intercept=problem.objective.intercept(x),
     )

@@ -49,7 +49,9 @@ class _Part(Penalty):
         return self.penalty._shared_steps(self._whole(steps, steps.max()))[self.rows]
 
     def _scaled_prox(self, x: Array, steps: Array) -> Array:
-        return self.penalty._scaled_prox(self._whole(x, 0), self._whole(steps, steps.ravel()[0]))[self.rows]
+        return self.penalty._scaled_prox(self._whole(x, 0), self._whole(steps, steps.ravel()[0]))[
+            self.rows
+        ]
 
     def _whole(self, part: Array, elsewhere: Array | int) -> Array:
         return jnp.full((self.n, *part.shape[1:]), elsewhere, part.dtype).at[self.rows].set(part)
@@ -73,7 +75,10 @@ def solve(problem: Problem, state: engine.State, settings: engine.Settings) -> e
     def advance(last: _Pass) -> _Pass:
         s, gradient = last.state, last.gradient
         violation = by_row((problem.prox(s.x - steps * gradient, steps) - s.x) * jnp.sqrt(scales))
-        used, broken = by_row(s.x) > 0, ~jnp.isfinite(violation + by_row(gradient / scales + 0 * scales))
+        used, broken = (
+            by_row(s.x) > 0,
+            ~jnp.isfinite(violation + by_row(gradient / scales + 0 * scales)),
+        )
         wanting = (violation > 0) & ~used
         n_used, n_wanting, left_out, n_broken = sums(used, wanting, wanting & ~last.chosen, broken)
         failed = (s.status == Status.NONFINITE_INPUT.value) | (s.status == Status.DIVERGED.value)
@@ -83,7 +88,7 @@ def solve(problem: Problem, state: engine.State, settings: engine.Settings) -> e
         )
         # Few rows join at a time: a support far beyond the rank of A takes long to thin out.
         spare = (n_used // 2 + _SPARE_ROWS) << jnp.clip(last.count - _PASSES_BEFORE_GROWING, 0, 8)
-        room = jnp.clip(n_used + spare, _FEWEST_ROWS, size)
+        room = jnp.clip(n_used + spare, max(_FEWEST_ROWS, objective.n_measurements // 4), size)
         outgrown = n_used + jnp.minimum(n_wanting, spare // 4) > size
         ended = (status != RUNNING) | (s.steps >= settings.max_steps) | outgrown
         last = last._replace(state=s._replace(status=status), count=last.count + 1, ended=ended)
@@ -109,23 +114,36 @@ def _best_rows(used: Array, violation: Array, gradient: Array, count: int) -> Ar
     return lax.top_k(jnp.where(used, 4, score).astype(jnp.float32), count)[1]
 
 
-def _solve_on(problem: Problem, last: _Pass, settings: engine.Settings, rows: Array, free: Array, rough: Array) -> _Pass:
+def _solve_on(
+    problem: Problem, last: _Pass, settings: engine.Settings, rows: Array, free: Array, rough: Array
+) -> _Pass:
     s, c, n = last.state, problem.coordinates, len(last.chosen)
     objective, fits = problem.objective.restricted(rows, free)
-    penalty = problem.penalty if problem.penalty._treats_rows_alike else _Part(problem.penalty, rows, n)
+    penalty = (
+        problem.penalty if problem.penalty._treats_rows_alike else _Part(problem.penalty, rows, n)
+    )
     part = Problem(objective, penalty, objective.scales.astype(c.tree(s.x).dtype))
     part = part.within(jnp.repeat(free, c.size // n))
 
     def placed(v: Array, around: Array) -> Array:
         around = around.reshape(n, -1)
-        return around.at[rows].set(jnp.where(free[:, None], v.reshape(len(rows), -1), around[rows])).ravel()
+        return (
+            around.at[rows]
+            .set(jnp.where(free[:, None], v.reshape(len(rows), -1), around[rows]))
+            .ravel()
+        )
 
     first = engine.start(s.x.reshape(n, -1)[rows].ravel(), s.steps)._replace(factorise=s.factorise)
     limit = jnp.where(fits & ~last.ended, settings.max_steps, 0)
     out = engine.solve(part, first, settings._replace(max_steps=limit), rough)
     x = placed(out.x, s.x)
-    gradient = c.flat(problem.objective.gradient_from_part(objective, part.coordinates.tree(out.x), c.tree(x)))
+    gradient = c.flat(
+        problem.objective.gradient_from_part(objective, part.coordinates.tree(out.x), c.tree(x))
+    )
     state = out._replace(
-        x=x, slope=placed(out.slope, gradient), diagonal=placed(out.diagonal, s.diagonal), drift=placed(out.drift, 0 * x)
+        x=x,
+        slope=placed(out.slope, gradient),
+        diagonal=placed(out.diagonal, s.diagonal),
+        drift=placed(out.drift, 0 * x),
     )
     return _Pass(state, gradient, jnp.zeros(n, bool).at[rows].set(free), last.count, ~fits)
