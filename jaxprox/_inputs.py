@@ -4,7 +4,7 @@ A bad concrete value raises. A traced value cannot, so it becomes NaN where it b
 """
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -82,8 +82,6 @@ def _floating(value: ArrayLike, name: str) -> Any:
             f"{name} is a sparse matrix ({type(value).__name__}); pass {name}.todense(). "
             "LeastSquares and Logistic take a sparse A as it is."
         )
-    if is_pandas(value):
-        _require_numbers(value, name)
     try:
         array = value if isinstance(value, jax.Array) else np.asarray(value)
         if array.dtype == object and value is not None:
@@ -91,11 +89,13 @@ def _floating(value: ArrayLike, name: str) -> Any:
             if not any(issubclass(kind, str | bytes) for kind in kinds):
                 array = array.astype(complex if complex in kinds else float)
     except (TypeError, ValueError) as error:
+        _blame_a_column(value, name)
         raise TypeError(
             f"{name} must be a rectangular array of numbers with none missing, got {show(value)}."
         ) from error
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         if not (jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool):
+            _blame_a_column(value, name)
             raise TypeError(f"{name} must be a number or an array of numbers, got {show(value)}.")
         array = array.astype(float)
     if isinstance(array, np.ndarray):
@@ -117,22 +117,23 @@ def is_pandas(value: Any) -> bool:
     return hasattr(value, "iloc") and hasattr(value, "isna")
 
 
-def _require_numbers(table: Any, name: str) -> None:
-    """Names the first column of a frame or a series that holds text, dates or missing values."""
-    for label, column in table.items() if table.ndim == 2 else [(table.name, table)]:
-        where = name if label is None else f"Column {label!r} of {name}"
-        if column.dtype.kind not in "biufc":
-            others = (v for v in column.dropna() if not isinstance(v, numbers.Number | np.bool))
-            for example in others:
+def columns(table: Any, name: str) -> Iterator[tuple[str, Any]]:
+    """Each column of a pandas frame or series, and what to call it. Nothing for other values."""
+    if is_pandas(table):
+        for label, column in table.items() if table.ndim == 2 else [(table.name, table)]:
+            yield name if label is None else f"Column {label!r} of {name}", column
+
+
+def _blame_a_column(table: Any, name: str) -> None:
+    for where, column in columns(table, name):
+        for entry in column.dropna() if column.dtype.kind not in "biufc" else ():
+            if not isinstance(entry, numbers.Number | np.bool):
                 raise TypeError(
-                    f"{where} must hold numbers, got {show(example)}; drop it, or encode it, "
-                    "for example with pandas.get_dummies."
+                    f"{where} must hold numbers, got {show(entry)}; drop it, or encode it, for "
+                    "example with pandas.get_dummies."
                 )
-        # NaN in a column of floats is a number, as it is in an array.
-        if (
-            not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "fc")
-            and column.hasnans
-        ):
+    for where, column in columns(table, name):
+        if column.hasnans:
             raise TypeError(f"{where} has missing values; use dropna() or fillna().")
 
 

@@ -61,7 +61,7 @@ BAD = {
     r"y is a column of shape \(3, 1\)": lambda: jp.recover(A, Y[:, None], 1),
     r"y must have one entry .*transposed": lambda: jp.LeastSquares(A.T, Y),
     r"A must be a matrix.*vmap": lambda: jp.LeastSquares(A[None], Y),
-    r"A is a sparse matrix.*todense": lambda: jp.LeastSquares(scipy.sparse.eye_array(3), Y),
+    r"x is a sparse matrix.*todense": lambda: jp.soft(scipy.sparse.eye_array(3), 1),
     r"A\(x0\) has shape": lambda: jp.LeastSquares(abs, Y).value(X),
     r"pass x0 .*like=": lambda: jp.minimize(jp.LeastSquares(abs, Y), jp.L1(1)),
     r"x0 must have shape \(2,\)": lambda: iterate(x0=Y),

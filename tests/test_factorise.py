@@ -9,6 +9,7 @@ import pytest
 
 import jaxprox as jp
 from jaxprox._jax import factorise
+from jaxprox._jax.batching import when
 from tests.catalogue import OwnROWL
 from tests.reference import close
 
@@ -55,3 +56,17 @@ def test_taking_turns_changes_no_value_and_no_derivative():
     )
     for got, expected in zip(ours, results(jnp.linalg.svdvals, jnp.linalg.pinv), strict=True):
         close(got, expected)
+
+
+def test_a_fallback_runs_only_if_some_lane_needs_it():
+    calls = []
+
+    def fallback():
+        jax.debug.callback(lambda: calls.append(1))
+        return jnp.float64(-1)
+
+    choose = jax.jit(jax.vmap(jax.vmap(lambda v: when(v <= 0, fallback, v))))
+    close(choose(np.array([[1.0, 2], [3, 4]])), [[1, 2], [3, 4]])
+    assert not calls
+    close(choose(np.array([[1.0, 2], [0, 4]])), [[1, 2], [-1, 4]])
+    assert calls

@@ -18,8 +18,9 @@ from jaxprox._inputs import ArrayLike, PyTree
 def dense_problem(A: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
     """A dense matrix and its measurements, checked against each other."""
     refuse_foreign_operator(A)
-    warn_of_other_order(A=A, y=y)
-    return matched(_inputs.as_array(A, "A"), y)
+    problem = matched(_inputs.as_array(A, "A"), y)
+    warn_of_pandas_traps(A=A, y=y)
+    return problem
 
 
 def as_matrix(A: ArrayLike) -> Array | BCOO:
@@ -55,8 +56,16 @@ def matched(A: Any, y: ArrayLike) -> tuple[Any, Array]:
     return A, y
 
 
-def warn_of_other_order(**arguments: Any) -> None:
-    """pandas matches rows by their labels, so its users may expect that here."""
+def warn_of_pandas_traps(**arguments: Any) -> None:
+    """pandas skips NaN and matches rows by their labels, so its users may expect that here."""
+    for name, table in arguments.items():
+        for where, column in _inputs.columns(table, name):
+            if column.hasnans:
+                message = (
+                    f"{where} has missing values, so the result is NaN; use dropna() or fillna()."
+                )
+                warnings.warn(message, stacklevel=4)
+                break
     labelled = [(name, a.index) for name, a in arguments.items() if _inputs.is_pandas(a)]
     for name, index in labelled[1:]:
         first, labels = labelled[0]

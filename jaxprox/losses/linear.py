@@ -43,12 +43,13 @@ class LinearLoss(Loss):
         strong_convexity: ArrayLike | None = None,
     ) -> None:
         data.refuse_foreign_operator(A)
-        data.warn_of_other_order(A=A, y=y, weights=weights)
+        given = {"A": A, "y": y, "weights": weights}
         if callable(A):
             A, y = A, _inputs.as_tree(y, "y")
         else:
             A, y = data.matched(data.as_matrix(A), y)
         self.A, self.y, self._like = A, self._response(A, y), _inputs.as_tree(like, "like")
+        data.warn_of_pandas_traps(**given)
         super().__init__(smoothness, strong_convexity)
 
         if _inputs.is_traced(intercept) or intercept not in (True, False):

@@ -35,7 +35,7 @@ class Logistic(LinearLoss):
     Examples:
         >>> loss = jp.Logistic([[0.0], [0.0], [1.0], [1.0]], [0, 1, 1, 1], intercept=True)
         >>> solution = jp.minimize(loss, jp.L1(0.25))
-        >>> print(solution.x.round(3), solution.intercept.round(3))
+        >>> print(solution.x.round(3), f"{solution.intercept:.3f}")
         [1.435] 0.511
     """
 

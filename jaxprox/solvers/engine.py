@@ -80,7 +80,7 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
     eps, tol = problem.eps, settings.tol
     x = s.x + s.x * (eps * noise(s.x, s.steps))
     model = problem.model(x, s.diagonal / 16)
-    usable = jnp.isfinite(model.unit) & ~jnp.isnan(tol)
+    usable = jnp.isfinite(model.unit) & ~jnp.isnan(tol + problem.eta)
     budget = jnp.where(usable, budget, 0)
     part = problem.within((s.x != 0) | ~s.holding) if problem.can_hold_zeros else problem
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxprox import _inputs, _linalg
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
 from jaxprox._jax.closures import without_derivative
+from jaxprox._jax.compiling import quick_jit
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.penalties import trees
 from jaxprox.solvers import certificates, driver, guarantees, implicit, loop
@@ -133,7 +134,7 @@ def _in_users_dtype(
     return dataclasses.replace(solution, x=x, error_bound=bound)
 
 
-@functools.partial(jax.jit, static_argnames="cold")
+@functools.partial(quick_jit, static_argnames=("cold",))
 def _minimize(loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, cold: bool) -> Solution:
     problem = Problem(loss._objective(x0).prepared(), penalty, x0)
     x0 = problem.coordinates.flat(x0)
@@ -142,7 +143,7 @@ def _minimize(loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, cold:
     )[0]
 
 
-@functools.partial(jax.jit, static_argnames=("length", "cold"))
+@functools.partial(quick_jit, static_argnames=("length", "cold"))
 def _path(
     loss: Loss, penalties: PyTree, x0: PyTree, settings: Settings, length: int, cold: bool
 ) -> Solution:
@@ -182,7 +183,7 @@ def _solve(
     return _solution(problem, problem.coordinates.tree(x), out, jnp.bool(True), proof), proof
 
 
-@jax.jit
+@quick_jit
 def _with_step(
     loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, step: Array
 ) -> Solution:

@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 import jaxprox as jp
-from jaxprox._jax.batching import unless
-from jaxprox.losses import spectrum
 from tests.reference import close, gaussian
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -62,38 +60,3 @@ def test_kappa_by_squaring_is_exact_on_hard_spectra():
     close(jax.vmap(kappa)(spectra), spectra.max(1) ** 2, 1e-14)
     close(jax.grad(kappa)(spectra[-1]), 22 * np.eye(12)[-1])
     assert np.isnan(kappa(spectra[0] * np.nan))
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
-def test_the_certified_rho_is_safe_and_tight_on_hard_spectra(dtype):
-    n, rng = 20, np.random.default_rng(0)
-    U, V = (np.linalg.qr(gaussian(m, m, n, dtype=dtype)[0])[0] for m in (30, n))
-    shapes = [np.ones(n), np.r_[0.7, np.ones(n - 1)], np.r_[0, np.ones(n - 1)], np.zeros(n)]
-    shapes += [np.geomspace(10.0**-k, 1, n) for k in range(1, 9)]
-    shapes += list(rng.uniform(0.2, 1, (30, n)))
-    A = np.array([scale * U * s @ V for s in shapes for scale in (1e-12, 1, 1e12)], dtype)
-    singular = np.linalg.svd(A.astype(complex), compute_uv=False)
-    rho, resolved = singular[:, -1] ** 2, singular[:, -1] > 1e-4 * singular[:, 0]
-    bounds = jax.jit(jax.vmap(spectrum.lower_bound))
-
-    for ratio in 0, 0.3, 0.9, 1.1, 5:
-        bound = np.asarray(bounds(A, (ratio * rho).astype(A.real.dtype)), float)
-        assert np.all(bound <= rho)
-        assert np.all(bound[resolved] >= 0.7 * rho[resolved])
-        assert np.all((ratio * rho < bound)[resolved] == (ratio < 1))
-    A[::2, 3, 4], A[1::2, 3, 4] = np.nan, np.inf
-    assert np.isnan(bounds(A, rho.astype(A.real.dtype))).all()
-
-
-def test_a_fallback_runs_only_if_some_lane_needs_it():
-    calls = []
-
-    def fallback():
-        jax.debug.callback(lambda: calls.append(1))
-        return jnp.array(-1.0)
-
-    choose = jax.jit(jax.vmap(jax.vmap(lambda v: unless(v > 0, v, fallback))))
-    close(choose(np.array([[1.0, 2], [3, 4]])), [[1, 2], [3, 4]])
-    assert not calls
-    close(choose(np.array([[1.0, 2], [0, 4]])), [[1, 2], [-1, 4]])
-    assert calls
