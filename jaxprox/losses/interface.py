@@ -36,8 +36,8 @@ class Block(NamedTuple):
     """The length of each of those columns of A. The Hessian's rounding is relative to them."""
     n_terms: int
     """The number of terms in each of its sums."""
-    leverage: Array
-    """How fast the curvature can fall: by exp(-leverage * |norms * move|). Zero if quadratic."""
+    rows: Array | None
+    """A move v lowers the curvature by exp(-max |rows @ v|) at most. None if it is constant."""
 
 
 class Rounding(NamedTuple):

@@ -95,7 +95,7 @@ def _are_classes(y: Any) -> Any:
 
 
 class _Likelihood(Regression):
-    most_curvature, concordance = 0.25, 1.0
+    most_curvature = 0.25
 
     def fit(self, predictions: Array) -> Fit:
         intercept = self._best_intercept(predictions) if self.has_intercept else None

@@ -36,8 +36,6 @@ class Regression(Objective):
     rho: Array
     most_curvature = 1.0
     """The largest second derivative of a row's loss."""
-    concordance = 0.0
-    """A bound on its third derivative over its second."""
 
     def __init__(
         self,
@@ -113,20 +111,19 @@ class Regression(Objective):
         if self.ridge is not None:
             hessian += weighted(self.ridge, jnp.eye(len(hessian), dtype=A.dtype))
         norms = jnp.sqrt(jnp.real(jnp.diagonal(hessian)))
-        leverage = jnp.zeros((), self.dtype)
-        if self.concordance:
-            longest = squared(A / jnp.where(norms > 0, norms, 1)[None]).sum(1).max() ** 0.5
-            leverage = self.concordance * (1 + self.has_intercept) * longest
-        return Block(hessian, norms, len(A), leverage)
+        # The intercept moves too, by no more than the largest prediction does.
+        return Block(
+            hessian, norms, len(A), None if self.quadratic else (1 + self.has_intercept) * A
+        )
 
     def rounding(self, x: PyTree, blur: PyTree) -> Rounding:
         eps, fit = float(jnp.finfo(self.dtype).eps), self.fit(self.A.predict(x))
-        columns, length = self._column_norms()
+        columns, length = self._column_norms(fit.curvature)
         slope, prediction = fit.slope, length(x)
         if self.weights is not None:
             slope = weighted(jnp.where(self.weights > 0, lax.rsqrt(self.weights), 0), slope)
-        if fit.intercept is not None and not self.quadratic:
-            prediction += jnp.abs(fit.intercept) * self.or_ones(self.weights).sum() ** 0.5
+        if fit.intercept is not None and fit.curvature is not None and not self.quadratic:
+            prediction += jnp.abs(fit.intercept) * fit.curvature.sum() ** 0.5
         residual, (product, n_terms) = length_of(slope), self.A.careful_adjoint(fit.slope)
         # Rounding errors add up as a random walk does. A term can also be lost to underflow.
         relative, lost = (1 + n_terms**0.5 / 8) * eps, n_terms * float(jnp.finfo(self.dtype).tiny)
@@ -135,17 +132,23 @@ class Regression(Objective):
             self._with_ridge(product, x), entries, 2 * eps * (prediction + residual) + length(blur)
         )
 
-    def _column_norms(self) -> tuple[PyTree, Callable[[PyTree], Array]]:
-        """Bounds on the length of each column of A, and on that of |A| |x|."""
-        if isinstance(self.A, matrices.Function):
+    def _column_norms(self, curvature: Array | None) -> tuple[PyTree, Callable[[PyTree], Array]]:
+        """Bounds on the length of each column of A, and on that of |A| |x| by `curvature`."""
+        if not isinstance(self.A, matrices.Matrix):
             size = (self.kappa() / self.most_curvature) ** 0.5
             columns = jax.tree.map(lambda a: jnp.full(a.shape, size), self.like)
             n = sum(a.size for a in jax.tree.leaves(self.like))
             return columns, lambda x: (4 + n**0.5) * size * _linalg.norm(x)
-        squares = self.scales / self.most_curvature
+        squares = local = self.scales / self.most_curvature
         if self.has_intercept and isinstance(self.A, matrices.Sparse):  # It is not centred.
-            squares += self.per_entry(self.A.column_squares(self.or_ones(self.weights)))
-        return squares**0.5, lambda x: sums(squares**0.5 * jnp.abs(x))[0]
+            squares = local = squares + self.per_entry(
+                self.A.column_squares(self.or_ones(self.weights))
+            )
+        if not self.quadratic:
+            local = self.A.column_squares(self.or_ones(curvature)) + (
+                0 if self.ridge is None else self.ridge
+            )
+        return squares**0.5, lambda x: sums(local**0.5 * jnp.abs(x))[0]
 
     # What the subclasses build their expansions from.
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._jax.reductions import maxima, sums
+from jaxprox._jax.reductions import sums
 from jaxprox._linalg import select
 from jaxprox.solvers.problem import Model, Point, Problem
 
@@ -44,22 +44,25 @@ def descend(
     model: Model,
     prox: Callable[[Array, Array], Array],
     x: Array,
+    first_slope: Array,
     factor: Array,
     schedule: Schedule,
     most_momentum: Callable[[Array], Array],
 ) -> Descent:
+    """`first_slope` stands for the gradient in the first step."""
     eps, quadratic = problem.eps, problem.objective.quadratic
     # With the exact diagonal, a factor of 1 minimises a quadratic in one entry.
     largest = (1.0 if problem.objective.exact_diagonal else 2.0) if quadratic else jnp.inf
-    (longest,) = maxima(model.steps)
 
     def advance(state: _State) -> _State:
         old, velocity, turn, streak = state
         here, steps = old.point, old.factor * model.steps
-        momentum = jnp.minimum(streak / (streak + 3), most_momentum(old.factor * longest))
+        momentum = jnp.minimum(
+            streak / (streak + 3), most_momentum(old.factor * model.longest_step)
+        )
         # The gradient is extrapolated too, which is exact for a quadratic and saves a product.
         origin, slope = here.x + momentum * velocity, here.gradient + momentum * turn
-        half = origin - steps * slope
+        half = origin - steps * jnp.where(old.used > 0, slope, first_slope)
         x = prox(half, steps)
         new = Point(x, half, *model.evaluate(x))
 
@@ -85,7 +88,9 @@ def descend(
         # A move at the level of rounding says nothing of the step.
         growth = jnp.where(allowed > 4 * noise, jnp.where(bend < allowed / 16, 2, _GROWTH), 1)
         shrinkage = jnp.where(bend > allowed, jnp.clip(0.9 * allowed / bend, 1 / 64, 0.7), 0.25)
-        factor = jnp.minimum(old.factor * jnp.where(accepted, growth, shrinkage), largest)
+        factor = jnp.minimum(
+            old.factor * jnp.where(accepted, growth, shrinkage), largest * model.widest_factor
+        )
         out = Descent(
             select(accepted, new, here),
             jnp.where(accepted, old.factor, old.used),

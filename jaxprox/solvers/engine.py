@@ -2,29 +2,44 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._jax.batching import when
 from jaxprox._jax.reductions import sums
 from jaxprox._linalg import noise, select
-from jaxprox.solvers import descent, evidence, guarantees, line_search, newton
-from jaxprox.solvers.krylov import length
-from jaxprox.solvers.problem import Problem
+from jaxprox.solvers import descent, evidence, guarantees, newton
+from jaxprox.solvers.problem import Model, Problem
 from jaxprox.solvers.solution import RUNNING, Status, first_that_holds, tolerable
 
-_FEWEST_STEPS, _QUIET_STEPS, _MOST_STEPS = 6, 2, 30
+_FEWEST_STEPS, _QUIET_STEPS, _EXTRA_STEPS = 6, 2, 30
 _PLAIN_STEPS = 1000
-_SLOW_STEPS = 100
 _FORCING = 0.01
-_SLOW_SOLVE, _LONGEST_SOLVE = 24, 2000
+"""The residual at which conjugate gradients stop, relative to the right side."""
+_SLOW_SOLVE, _SLOW_RUN = 24, 100
+"""After a solve or a run of this many steps, a small face is factorised instead."""
+_LONGEST_SOLVE = 2000
+_MOST_TRUST = 4
 
 
 class Settings(NamedTuple):
     tol: Array
     max_steps: Array
     accelerate: Array
+
+
+class Plan(NamedTuple):
+    """How a round is to go, given how the last one went."""
+
+    fewest_steps: Array
+    factor: Array
+    """On the model's steps."""
+    on_face_minimum: Array
+    """Whether the last Newton step was solved for, and not cut."""
+    holding: Array
+    """Whether to keep the face on which it was cut. Only a whole step lets entries join again."""
+    trust: Array
+    """The longest Newton step, relative to x."""
+    factorise: Array
 
 
 class State(NamedTuple):
@@ -34,16 +49,9 @@ class State(NamedTuple):
     diagonal: Array
     drift: Array
     """The last move that was long."""
-    factor: Array
-    """The factor on the steps."""
-    trust: Array
-    """The longest Newton step, relative to x."""
-    factorise: Array
-    holding: Array
-    """Whether the zeros are held, as they are from a cut Newton step until a whole one."""
-    fewest: Array
-    """The fewest forward-backward steps of the next round."""
     penalty: Array
+    """Its value at x, or NaN before the first round."""
+    plan: Plan
     flatness: evidence.Flatness
     record: evidence.Record
     residual: Array
@@ -52,190 +60,149 @@ class State(NamedTuple):
 
 
 def start(x: Array, steps: Array) -> State:
-    one, no = jnp.ones((), x.dtype), jnp.bool(False)
-    zeros, inf = jnp.zeros_like(x), jnp.inf * one
+    one, no, zeros = jnp.ones((), x.dtype), jnp.bool(False), jnp.zeros_like(x)
     return State(
-        x, zeros, zeros, zeros, one / 2, 4 * one, no, no, jnp.int32(_FEWEST_STEPS), inf,
-        evidence.unknown(x.dtype), evidence.blank_record(x.dtype), inf, steps, jnp.int32(RUNNING),
-    )  # fmt: skip
+        x=x,
+        slope=zeros,
+        diagonal=zeros,
+        drift=zeros,
+        penalty=jnp.nan * one,
+        plan=Plan(jnp.int32(_FEWEST_STEPS), one / 2, no, no, _MOST_TRUST * one, no),
+        flatness=evidence.unknown(x.dtype),
+        record=evidence.blank_record(x.dtype),
+        residual=jnp.inf * one,
+        steps=steps,
+        status=jnp.int32(RUNNING),
+    )
 
 
 def solve(problem: Problem, state: State, settings: Settings, rough: Array | bool = False) -> State:
     """Runs rounds until the status is decided, or if `rough`, until a Newton step is not cut."""
 
-    def running(carry: tuple[State, Array]) -> Array:
-        s, first = carry
-        enough = rough & ~first & (s.fewest <= 2) & ~s.holding
+    def running(s: State) -> Array:
+        enough = rough & s.plan.on_face_minimum
         return (s.status == RUNNING) & (s.steps < settings.max_steps) & ~enough
 
-    def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
+    def advance(s: State) -> State:
         # Under vmap a lane that has ended runs on. With no steps to spend, it holds up no other.
-        budget = jnp.where(running(carry), settings.max_steps - carry[0].steps, 0)
-        return _round(problem, carry[0], settings, budget), jnp.bool(False)
+        return _round(problem, s, settings, jnp.where(running(s), settings.max_steps - s.steps, 0))
 
-    return lax.while_loop(running, advance, (state, jnp.bool(True)))[0]
+    return lax.while_loop(running, advance, state)
 
 
 def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> State:
-    eps, tol = problem.eps, settings.tol
-    x = s.x + s.x * (eps * noise(s.x, s.steps))
+    eps, tol, plan = problem.eps, settings.tol, s.plan
+    # The nudge makes the gradient round afresh, which `evidence.judge` relies on.
+    x = s.x + jnp.where(plan.holding, 0, s.x * (eps * noise(s.x, s.steps)))
     model = problem.model(x, s.diagonal / 16)
     usable = jnp.isfinite(model.unit) & ~jnp.isnan(tol + problem.eta)
-    budget = jnp.where(usable, budget, 0)
-    part = problem.within((s.x != 0) | ~s.holding) if problem.can_hold_zeros else problem
-
-    same = jnp.abs(model.gradient - s.slope) <= 32 * eps * model.unit * model.root
-    down = descent.descend(
-        part,
-        model._replace(gradient=jnp.where(same, s.slope, model.gradient)),
-        part.prox,
-        x,
-        s.factor,
-        descent.Schedule(
-            jnp.where(settings.accelerate, s.fewest, _PLAIN_STEPS),
-            jnp.minimum(s.fewest - 1, _QUIET_STEPS),
-            jnp.minimum(
-                jnp.where(settings.accelerate, s.fewest + _MOST_STEPS, _PLAIN_STEPS), budget
-            ),
-        ),
-        lambda step: jnp.where(
-            settings.accelerate, guarantees.momentum_cap(step, 0.0, problem.eta), 0
-        ),
-    )
+    down = _descend(problem, model, s, x, settings.accelerate, jnp.where(usable, budget, 0))
     z, moved = down.point, down.used > 0
     budget = jnp.where(moved, budget - down.count, 0)
+
     steps = jnp.where(moved, down.used, 1) * model.steps
+    site = newton.linearise(problem, model, z, steps, plan.factorise & (budget > 0), s.x != 0)
+    patient = plan.factorise | ~site.system.can_factorise
+    limit = jnp.where(patient, _LONGEST_SOLVE, _SLOW_SOLVE + site.system.size // 4)
+    scale = jnp.maximum(site.size, 1)
+    d = newton.direction(
+        model, site, _target(s, site, tol), jnp.minimum(limit, budget), plan.trust * scale
+    )
+    loss = z.value
+    if loss is None:
+        loss = model.value + sums(model.work(z.gradient + model.gradient, z.x - x))[0] / 2
+    end = newton.land(problem, model, site, d, loss)
 
-    # The Newton step.
-    jacobian, subgradient = newton.linearised_prox(part, z, steps)
-    face, hessian = newton.Face(jacobian, steps, model.root), model.hessian(z.x)
-    system = newton.System(face, hessian, s.factorise & (budget > 0))
-    b = -jacobian(z.gradient + subgradient) / model.root / model.unit
-    # An entry at its threshold is known only as well as the threshold is.
-    extent = jnp.abs(z.x) + jnp.where((z.x != 0) | (s.x != 0), jnp.abs(z.half - z.x) / 16, 0)
-    size, raw_size, b_size = map(
-        jnp.sqrt, sums(model.scaled(extent) ** 2, model.raw(extent) ** 2, b * b)
+    change = jnp.maximum(jnp.abs(end.x - s.x), jnp.abs(d.move))
+    scaled, raw, changes = sums(
+        model.scaled(change) ** 2, model.raw(change) ** 2, (end.x == 0) != (s.x == 0)
     )
-
-    def gain(flatness: evidence.Flatness) -> Array:
-        """The relative error of x that a unit of error in the gradient causes."""
-        relative = jnp.maximum(1 / size, flatness.stretch / raw_size)
-        return jnp.where(flatness.curvature == jnp.inf, 0, relative / flatness.curvature)
-
-    needed = jnp.where(s.flatness.curvature > 0, tolerable(tol) / 64 / gain(s.flatness), jnp.inf)
-    forcing = jnp.where(s.fewest < _FEWEST_STEPS, _FORCING**2, _FORCING)
-    target = jnp.maximum(jnp.minimum(forcing * b_size, needed), eps * b_size)
-    limit = jnp.where(
-        system.can_factorise & ~s.factorise, _SLOW_SOLVE + system.size // 4, _LONGEST_SOLVE
+    solved = d.residual < jnp.inf
+    on_face_minimum = solved & end.accepted & ~end.cut
+    whole = on_face_minimum & ~end.entering
+    held = plan.holding & ~whole
+    near = (
+        solved
+        & ~held
+        & (jnp.abs(d.slope) <= (jnp.maximum(tolerable(tol), eps**0.5) * site.size) ** 2)
     )
-    radius = s.trust * jnp.maximum(size, 1)
-    out = system.solve(b, target, jnp.minimum(limit, budget), radius)
-    w_size = length(out.x)
-    share = jnp.minimum(radius / w_size, 1)
-    w = share * out.x
-    move = face.move(w) * model.unit
-    turn, subgradient_move = hessian(move), face.subgradient_move(w) * model.unit
-    slope, curvature = sums(b * w, model.work(subgradient_move + turn, move))
-    pull = -(z.gradient + subgradient)
-    t, new_x = line_search.search(
-        part, model, z.x, steps, subgradient, move, subgradient_move, pull, curvature
+    flatness = select(solved & (changes == 0) & ~end.cut, s.flatness, evidence.unknown(x.dtype))
+    flatness = evidence.probe(model, site, flatness, near, limit)
+    reading = evidence.read(model, site, d, flatness, (scaled, raw))
+    fall = model.value - loss - end.loss_rise + model.in_units(s.penalty - end.penalty)
+    record, status = evidence.judge(
+        s.record,
+        reading,
+        tol,
+        whole=whole,
+        held=held,
+        thinned=changes > 0,
+        descended=fall > end.rounding,
     )
-    new_value, new_gradient = model.evaluate(new_x)
-
-    penalties = jax.vmap(problem.penalty_value)(jnp.stack([z.x, new_x]))
-    before, after = penalties / model.unit / model.unit
-    goal = z.x + move
-    entering = problem.prox(goal - steps * (z.gradient + turn), steps)
-    loss_rise, loss_fall, distance, entered, left = sums(
-        model.work(z.gradient + new_gradient, new_x - z.x) / 2,
-        model.work(z.gradient + model.gradient, x - z.x) / 2,
-        model.scaled(new_x - z.x) ** 2,
-        (move == 0) & (entering != z.x),
-        (new_x == 0) & (z.x != 0),
-    )
-    if new_value is not None:
-        loss_rise, loss_fall = new_value - z.value, model.value - z.value
-    rounding = 16 * eps * (jnp.abs(model.value - loss_fall) + jnp.abs(before) + eps * size**2)
-    rise = loss_rise + jnp.where(after == before, 0, after - before)
-    short = distance <= (64 * eps * size) ** 2
-    accepted = jnp.isfinite(loss_rise) & (~(rise > rounding) | short)
-    end, penalty = select(accepted, (new_x, penalties[1]), (z.x, penalties[0]))
-
-    # The evidence.
-    change = jnp.maximum(jnp.abs(end - s.x), jnp.abs(move))
-    scaled_change, raw_change, changed = sums(
-        model.scaled(change) ** 2, model.raw(change) ** 2, (end == 0) != (s.x == 0)
-    )
-    step = jnp.where(
-        scaled_change == 0,
-        0,
-        jnp.maximum(jnp.sqrt(scaled_change) / size, jnp.sqrt(raw_change) / raw_size),
-    )
-    solved = (out.residual <= target) & (share == 1) & (budget > 0)
-    full = solved & accepted & (t == 1) & (left == 0)
-    whole = full & (entered == 0)
-    flatness = select(solved & (changed == 0) & (left == 0), s.flatness, evidence.unknown(x.dtype))
-    near = solved & (jnp.abs(slope) <= (jnp.maximum(tolerable(tol), eps**0.5) * size) ** 2)
-    exact = face.matrix(model.exact_hessian(z.x), 0.0)
-    b_error = 16 * eps * (model.residual + b_size)
-    probing = near & (flatness.curvature == 0) & ~flatness.degenerate & (whole | ~s.holding)
-    flatness = when(
-        probing,
-        lambda: evidence.probe(
-            model, face, system, exact, b, b_error, jnp.where(probing, limit, 0)
-        ),
-        flatness,
-    )
-    exactly = (step == 0) & (model.residual == 0)
-    underflows = (size + model.residual > 0) & (
-        eps * (size + model.residual) * model.unit * model.least_root < jnp.finfo(x.dtype).tiny
-    )
-    fall = (
-        loss_fall
-        - jnp.where(accepted, loss_rise, 0)
-        + (s.penalty - penalty) / model.unit / model.unit
-    )
-    reading = evidence.Reading(
-        step,
-        jnp.where(
-            solved & ~underflows, jnp.where(exactly, 0, out.residual * gain(flatness)), jnp.inf
-        ),
-        jnp.where(exactly, 0, eps * (size + model.residual) * gain(flatness)),
-        flatness.degenerate & (b_size <= 64 * eps * (size + model.residual)),
-        whole,
-        fall > rounding,
-        s.holding & ~whole,
-    )
-    record, status = evidence.judge(s.record, reading, tol)
 
     broken = ~usable | jnp.isnan(down.factor)
     status = first_that_holds(
-        (broken & (s.penalty == jnp.inf), Status.NONFINITE_INPUT),
+        (broken & (s.residual == jnp.inf) & jnp.isnan(s.penalty), Status.NONFINITE_INPUT),
         (broken, Status.DIVERGED),
-        (~moved & (down.factor == 0), Status.STALLED),
+        (down.factor == 0, Status.STALLED),
         otherwise=status,
     )
-    slow = (out.products >= limit) | (probing & (flatness.curvature == 0)) | (s.steps > _SLOW_STEPS)
-    holding = accepted & (left > 0) & system.direct
-    fewest = jnp.where(
-        holding | (full & near), 1, jnp.where(full, 2, jnp.maximum(_FEWEST_STEPS, out.products))
+    holding = end.accepted & end.cut & site.system.direct & (end.share > 0)
+    # After a Newton step that was of little use, the other steps get as much time as it took.
+    fewest_steps = jnp.where(on_face_minimum, 2, jnp.maximum(_FEWEST_STEPS, d.products))
+    slow = (d.products >= limit) | (near & (flatness.curvature == 0)) | (s.steps > _SLOW_RUN)
+    plan = Plan(
+        fewest_steps=jnp.where(holding | (on_face_minimum & near), 1, fewest_steps),
+        factor=down.factor,
+        on_face_minimum=on_face_minimum,
+        holding=holding,
+        trust=jnp.where(
+            end.accepted, jnp.minimum(4 * plan.trust, _MOST_TRUST), end.share * d.length / scale / 4
+        ),
+        factorise=plan.factorise | slow,
     )
     return State(
-        jnp.where(moved, end, s.x),
-        jnp.where(full, z.gradient + turn, -subgradient),
-        model.diagonal,
-        jnp.where(step > eps**0.4, end - s.x, s.drift),
-        down.factor,
-        jnp.where(
-            accepted, jnp.minimum(4 * s.trust, 4), t * share * w_size / jnp.maximum(size, 1) / 4
-        ),
-        s.factorise | slow,
-        holding,
-        fewest,
-        penalty,
-        flatness,
-        record,
-        step,
-        s.steps + down.count + out.products,
-        status,
+        x=jnp.where(moved, end.x, s.x),
+        slope=jnp.where(on_face_minimum, z.gradient + d.gradient_move, -end.subgradient),
+        diagonal=model.diagonal,
+        drift=jnp.where(reading.step > eps**0.4, end.x - s.x, s.drift),
+        penalty=end.penalty,
+        plan=plan,
+        flatness=flatness,
+        record=record,
+        residual=reading.step,
+        steps=s.steps + down.count + d.products,
+        status=status,
     )
+
+
+def _descend(
+    problem: Problem, model: Model, s: State, x: Array, accelerate: Array, budget: Array
+) -> descent.Descent:
+    plan = s.plan
+    # The last round's slope has less rounding than a new gradient, so it is used where they agree.
+    # A step along it alone leaves x where it is, on the face that is to be held.
+    agree = jnp.abs(model.gradient - s.slope) <= 32 * problem.eps * model.unit * model.root
+    slope = jnp.where(agree | plan.holding, s.slope, model.gradient)
+    # Where the stiff directions may be at rest, try a step that suits the flattest entry.
+    at_rest = plan.on_face_minimum | plan.holding | jnp.isnan(s.penalty)
+    factor = jnp.where(at_rest, jnp.maximum(plan.factor, model.widest_factor), plan.factor)
+    fewest = jnp.where(accelerate | plan.holding, plan.fewest_steps, _PLAIN_STEPS)
+    schedule = descent.Schedule(
+        fewest, jnp.minimum(fewest - 1, _QUIET_STEPS), jnp.minimum(fewest + _EXTRA_STEPS, budget)
+    )
+
+    def most_momentum(step: Array) -> Array:
+        return jnp.where(accelerate, guarantees.momentum_cap(step, 0.0, problem.eta), 0)
+
+    return descent.descend(problem, model, problem.prox, x, slope, factor, schedule, most_momentum)
+
+
+def _target(s: State, site: newton.Site, tol: Array) -> Array:
+    """The residual to solve to: rough while the face may change, then as the flatness asks."""
+    forcing = jnp.where(s.plan.on_face_minimum, _FORCING**2, _FORCING)
+    needed = tolerable(tol) / 64 / s.flatness.amplification(site)
+    target = jnp.minimum(
+        forcing * site.b_size, jnp.where(s.flatness.curvature > 0, needed, jnp.inf)
+    )
+    return jnp.maximum(target, float(jnp.finfo(tol.dtype).eps) * site.b_size)

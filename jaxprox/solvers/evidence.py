@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax.batching import when
 from jaxprox._jax.reductions import sums
 from jaxprox._linalg import noise
-from jaxprox.solvers import newton
-from jaxprox.solvers.krylov import Map
+from jaxprox.solvers.newton import Direction, Site
 from jaxprox.solvers.problem import Model
 from jaxprox.solvers.solution import Status, first_that_holds, tolerable
 
@@ -32,28 +32,28 @@ class Flatness(NamedTuple):
     degenerate: Array
     """Whether the objective is constant along it, as it is between two copies of a column."""
 
+    def amplification(self, site: Site) -> Array:
+        """The relative error of x that a unit of error in the gradient can cause."""
+        relative = jnp.maximum(1 / site.size, self.stretch / site.raw_size)
+        return jnp.where(
+            (self.curvature == jnp.inf) | (site.size == 0), 0, relative / self.curvature
+        )
+
 
 def unknown(dtype: jnp.dtype) -> Flatness:
     return Flatness(jnp.zeros((), dtype), jnp.zeros((), dtype), jnp.bool(False))
 
 
-def probe(
-    model: Model,
-    face: newton.Face,
-    system: newton.System,
-    exact: Map,
-    b: Array,
-    b_error: Array,
-    limit: Array,
-) -> Flatness:
-    """Inverse iteration from a random start. `b` is the right side of the Newton step."""
-    dtype, damping = b.dtype, system.damping
+def probe(model: Model, site: Site, known: Flatness, wanted: Array, limit: Array) -> Flatness:
+    """Finds the flatness by inverse iteration from a random start, unless it is known."""
+    face, system, dtype = site.face, site.system, site.b.dtype
     eps, inf = float(jnp.finfo(dtype).eps), jnp.full((), jnp.inf, dtype)
+    needed = wanted & (known.curvature == 0) & ~known.degenerate
 
     def invert(state: tuple[Array, ...]) -> tuple[Array, ...]:
         v, _, _, count = state
         # Each direction has a share of about 1 in v, so none is left in the residual.
-        out = system.solve(v, jnp.full((), _UNSEEN_SHARE, dtype), limit, inf)
+        out = system.solve(v, jnp.full((), _UNSEEN_SHARE, dtype), jnp.where(needed, limit, 0), inf)
         move = face.move(out.x)
         energy, scaled, raw = sums(
             out.x * v, (face.root * move) ** 2, (model.least_root * move) ** 2
@@ -66,12 +66,16 @@ def probe(
         _, curvature, _, count = state
         return (count == 0) | ((count < 3) & (curvature > 0) & (curvature < eps**0.5))
 
-    start = face.jacobian(noise(b, 1) * face.root) / face.root
-    v, curvature, stretch, _ = lax.while_loop(again, invert, (start, inf, inf, jnp.int32(0)))
-    bend, slope = sums(v * exact(v), b * v)
-    degenerate = (curvature > 0) & (jnp.abs(bend) <= (32 * eps) ** 2) & (jnp.abs(slope) <= b_error)
-    curvature = jnp.where(curvature > 2 * damping, curvature - damping, 0)
-    return Flatness(jnp.where(system.size == 0, inf, curvature), stretch, degenerate)
+    def find() -> Flatness:
+        start = face.jacobian(noise(site.b, 1) * face.root) / face.root
+        v, curvature, stretch, _ = lax.while_loop(again, invert, (start, inf, inf, jnp.int32(0)))
+        bend, slope = sums(v * face.matrix(model.exact_hessian(site.z.x), 0.0)(v), site.b * v)
+        level = jnp.abs(slope) <= 16 * eps * (model.residual + site.b_size)
+        degenerate = (curvature > 0) & (jnp.abs(bend) <= (32 * eps) ** 2) & level
+        curvature = jnp.where(curvature > 2 * system.damping, curvature - system.damping, 0)
+        return Flatness(jnp.where(system.size == 0, inf, curvature), stretch, degenerate)
+
+    return when(needed, find, known)
 
 
 class Reading(NamedTuple):
@@ -79,18 +83,30 @@ class Reading(NamedTuple):
 
     step: Array
     """The longer of the round's move and its Newton step."""
-    unseen: Array
-    """What the solve's residual could add to that. It is inf if the flatness is not known."""
+    error: Array
+    """That, and what the solve's residual could add. It is inf if the flatness is not known."""
     rounding: Array
     """A pessimistic estimate of what rounding could add."""
     stationary: Array
     """Whether the gradient is at the level of rounding, on a face that is degenerate."""
-    whole: Array
-    """Whether the Newton step was solved for, taken whole, and brought in no new entry."""
-    descended: Array
-    """Whether the objective fell by more than its rounding."""
-    partial: Array
-    """Whether entries that may want to move were held, so that the round shows nothing."""
+
+
+def read(
+    model: Model, site: Site, d: Direction, flatness: Flatness, change: tuple[Array, Array]
+) -> Reading:
+    """`change` is the round's move, squared, in scaled and in raw units."""
+    info, scale = jnp.finfo(site.b.dtype), site.size + model.residual
+    noise = float(info.eps) * scale
+    step = jnp.maximum(jnp.sqrt(change[0]) / site.size, jnp.sqrt(change[1]) / site.raw_size)
+    step, amplification = jnp.where(change[0] == 0, 0, step), flatness.amplification(site)
+    underflows = (scale > 0) & (noise * model.unit < float(info.tiny) / model.least_root)
+    error = jnp.where(
+        underflows | (d.residual == jnp.inf), jnp.inf, step + d.residual * amplification
+    )
+    stationary = flatness.degenerate & (site.b_size <= 64 * noise) & ~underflows
+    return Reading(
+        step, jnp.where(jnp.isnan(error), jnp.inf, error), noise * amplification, stationary
+    )
 
 
 class Record(NamedTuple):
@@ -105,24 +121,45 @@ def blank_record(dtype: jnp.dtype) -> Record:
     return Record(jnp.full(3, jnp.inf, dtype), jnp.full((), jnp.inf, dtype), jnp.zeros((), dtype))
 
 
-def judge(record: Record, reading: Reading, tol: Array) -> tuple[Record, Array]:
+def judge(
+    record: Record,
+    reading: Reading,
+    tol: Array,
+    *,
+    whole: Array,
+    held: Array,
+    thinned: Array,
+    descended: Array,
+) -> tuple[Record, Array]:
     """The new record, and the status.
 
-    Each round starts a few roundings away from the last, so its gradient is rounded afresh. Once
+    Each round starts a rounding away from the last, so its gradient is rounded afresh. Once
     rounding is all that moves x, the steps are samples of the error that it causes.
+
+    Args:
+        record: That of the earlier rounds.
+        reading: This round's.
+        tol: The user's.
+        whole: Whether the Newton step was solved for and not cut, and left no entry wanting in.
+        held: Whether the round kept the face of the last, so that it says nothing of others.
+        thinned: Whether entries then left the support, which cannot go on for ever.
+        descended: Whether the objective fell by more than its rounding.
     """
-    error = reading.step + reading.unseen
-    errors = jnp.concatenate([jnp.where(jnp.isnan(error), jnp.inf, error)[None], record.errors[:2]])
-    errors = jnp.where(reading.partial, record.errors, errors)
-    progress = reading.descended | (reading.step < record.best_step / 2)
-    idle = jnp.where(progress, 0, record.idle + jnp.where(reading.whole, 1, _SHARE_OF_A_CUT_ROUND))
-    at_once = reading.whole & (error + reading.rounding <= tol)
+    errors = jnp.where(
+        held, record.errors, jnp.concatenate([reading.error[None], record.errors[:2]])
+    )
     worst = jnp.maximum(errors[0], jnp.maximum(errors[1], errors[2]))
-    repeatedly = (worst <= tol) & ~reading.partial
-    stalled = (idle >= _PATIENCE) & ~reading.partial
+    progress = descended | (reading.step < record.best_step / 2)
+    idle = jnp.where(
+        progress,
+        0,
+        record.idle + jnp.where(whole, 1, jnp.where(held & thinned, 0, _SHARE_OF_A_CUT_ROUND)),
+    )
+    at_once = whole & (reading.error + reading.rounding <= tol)
+    stalled = (idle >= _PATIENCE) & (~held | (idle >= 2 * _PATIENCE))
     good_enough = (worst <= tolerable(tol)) | reading.stationary
     status = first_that_holds(
-        (at_once | repeatedly | (stalled & good_enough), Status.CONVERGED),
+        (~held & (at_once | (worst <= tol) | (stalled & good_enough)), Status.CONVERGED),
         (stalled, Status.STALLED),
     )
     return Record(errors, jnp.where(progress, reading.step, record.best_step), idle), status

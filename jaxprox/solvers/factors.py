@@ -21,6 +21,7 @@ class Factor(NamedTuple):
     per_norm: Array
     """One over the length of each column of A, or 0 for a row that is not covered."""
     leverage: Array
+    """Within a distance t in the norm of M, the curvature falls by exp(-leverage * t) at most."""
     eta: Array
 
 
@@ -47,9 +48,10 @@ def factorise(problem: Problem, z: Array, rows: Array | None, inside: Array | No
         identity = jnp.diag(covered).astype(unit.dtype)
         return in_turn(lax.linalg.triangular_solve, root, identity, left_side=True, lower=True)
 
-    return Factor(
-        when(jnp.isfinite(root[-1, -1]), invert, root), per_norm, block.leverage, problem.eta
-    )
+    inverse, leverage = when(jnp.isfinite(root[-1, -1]), invert, root), jnp.zeros_like(size)
+    if block.rows is not None:
+        leverage = squared(matmul(inverse, weighted(per_norm, block.rows.T))).sum(0).max() ** 0.5
+    return Factor(inverse, per_norm, leverage, problem.eta)
 
 
 def distance(
@@ -66,10 +68,9 @@ def distance(
     whitened = matmul(factor.inverse, weighted(factor.per_norm, v))
     ignored = weighted((factor.per_norm == 0) & (z_size > 0), v)  # As in a zero column.
     length, noise, unrest = norms(whitened, weighted(stretches, error), ignored)
-    stretch, scaled_stretch = norms(stretches, columns)
+    (stretch,) = norms(stretches)
     widening = jnp.sqrt(1 + problem.eta * stretch * stretch)
     length += noise + widening * sub.residual_error
-    # A logistic loss's curvature falls by exp(-fall) at most on the way.
-    fall = factor.leverage * scaled_stretch * length
+    fall = factor.leverage * length
     length = jnp.where((fall < 0.5) & (unrest == 0), length / (1 - fall), jnp.inf)
     return stretch * length, widening * length

@@ -58,8 +58,9 @@ def run(problem: Problem, x: Array, budget: Array) -> tuple[Array, Array]:
         x, factor, count = carry
         most = jnp.minimum(_STEPS_EACH, budget // (2 * len(_DELTAS)))
         schedule = descent.Schedule(_STEPS_EACH // 3, _STEPS_EACH // 3, most)
+        near = problem.model(x, model.diagonal / 16)
         out = descent.descend(
-            problem, problem.model(x, model.diagonal / 16), prox, x, factor, schedule, jnp.ones_like
+            problem, near, prox, x, near.gradient, factor, schedule, jnp.ones_like
         )
         return (out.point.x, out.factor, count + out.count), None
 

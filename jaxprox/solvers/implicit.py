@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
 from jaxprox._jax.closures import hoist
-from jaxprox.solvers import krylov, loop, newton
+from jaxprox.solvers import faces, krylov, loop
 from jaxprox.solvers.krylov import Map
 from jaxprox.solvers.problem import Problem
 
@@ -57,13 +57,13 @@ def _by_bicgstab(pull: Map, shrink: Map, x: Array, push: Array) -> Array:
 
 def _by_newton(pull: Map, shrink: Map, x: Array, push: Array, steps: Array, root: Array) -> Array:
     pulled, linear = jax.linearize(pull, x)
-    face = newton.Face(jax.linearize(shrink, x - pulled)[1], steps, root)
+    face = faces.Face(jax.linearize(shrink, x - pulled)[1], steps, root)
 
     def hessian(v: Array) -> Array:
         return linear(v) / steps
 
     def solve(matrix: Map, b: Array) -> Array:
-        system = newton.System(face, hessian, jnp.bool(True))
+        system = faces.System(face, hessian, jnp.bool(True))
         limit, radius = jnp.int32(_LONGEST_SOLVE), jnp.full((), jnp.inf, b.dtype)
         return krylov.refined(
             matrix, lambda r: system.solve(r, _target(r), limit, radius), b, 1 / root

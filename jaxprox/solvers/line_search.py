@@ -5,6 +5,8 @@ With long steps, the prox therefore projects a point onto the face of z: it leav
 face alone, and stops an entry that would cross zero there. The search follows that projection.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,58 +17,73 @@ from jaxprox.solvers.problem import Model, Problem
 _MOST_TRIALS = 40
 
 
-def long_steps(problem: Problem, steps: Array, size: Array, subgradient: Array) -> Array:
-    """Steps that move each entry by about `size`, but no shorter than `steps`."""
-    curvature = jnp.where(size > 0, jnp.abs(subgradient) / size, 0)
-    least = jnp.maximum(problem.eps / steps, 2 * problem.eta)
-    return problem.steps(jnp.minimum(jnp.maximum(curvature, least), 1 / steps))
+class Line(NamedTuple):
+    z: Array
+    move: Array
+    subgradient: Array
+    subgradient_move: Array
+    pull: Array
+    """Minus the objective's gradient at z, on the face."""
+    curvature: Array
+    """That of the objective along the move."""
 
 
-def search(
-    problem: Problem,
-    model: Model,
-    z: Array,
-    steps: Array,
-    subgradient: Array,
-    move: Array,
-    subgradient_move: Array,
-    pull: Array,
-    curvature: Array,
-) -> tuple[Array, Array]:
-    """The share t of the move, and the point. `pull` is minus the objective's gradient on the face.
+class Found(NamedTuple):
+    share: Array
+    x: Array
+    subgradient: Array
+    cut: Array
 
-    It goes past the first kink as long as what the projection costs is a small part of the gain.
-    """
+
+class _State(NamedTuple):
+    best: Found
+    trial: Array
+    high: Array
+    done: Array
+    count: Array
+
+
+def search(problem: Problem, model: Model, line: Line, steps: Array) -> Found:
+    """Goes past the first kink as long as what the projection costs is a part of the gain."""
+    z, move, eps = line.z, line.move, problem.eps
     size = jnp.maximum(jnp.abs(z), jnp.abs(move))
-    long = long_steps(problem, steps, size, jnp.abs(subgradient) + jnp.abs(subgradient_move))
-    blur = jnp.where(subgradient_move == 0, 0, long / steps * jnp.abs(move))
+    long = _long_steps(
+        problem, steps, size, jnp.abs(line.subgradient) + jnp.abs(line.subgradient_move)
+    )
+    blur = size + jnp.where(line.subgradient_move == 0, 0, long / steps * jnp.abs(move))
 
-    def trial(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        t, low, high, best, _, count = state
-        line = z + t * move
-        half = line + long * (subgradient + t * subgradient_move)
+    def advance(s: _State) -> _State:
+        t = s.trial
+        on_line = z + t * move
+        half = on_line + long * (line.subgradient + t * line.subgradient_move)
         x = problem.prox(half, long)
         # Where the prox has only added its rounding, the point on the line is the better one.
-        on_line = (x != 0) & (jnp.abs(x - line) <= 8 * problem.eps * (jnp.abs(half) + size + blur))
-        x, lag = jnp.where(on_line, line, x), jnp.where(on_line, 0, line - x)
-        cost, slope = sums(
-            model.work(lag / steps / 2 + (1 - t) * pull, lag), model.work(pull, move)
+        unmoved = jnp.abs(x - on_line) <= 8 * eps * (jnp.abs(half) + blur)
+        x, lag = jnp.where(unmoved & (x != 0), on_line, x), jnp.where(unmoved, 0, on_line - x)
+        distance, lost, slope, zeroed = sums(
+            model.scaled(lag) ** 2,
+            model.work(line.pull, lag),
+            model.work(line.pull, move),
+            (x == 0) & (z != 0),
         )
-        gain = t * (slope - t * curvature / 2)
-        good = cost <= jnp.abs(gain) / 2 + (4 * problem.eps) ** 2
-        low, high = jnp.where(good, t, low), jnp.where(good, high, t)
-        done = good & ((t == 1) | (cost >= gain / 64))
-        t = jnp.where(low == 0, high / 8, (low + high) / 2)
-        return (
-            t,
-            low,
-            high,
-            select(good, x, best),
-            done | (high - low <= problem.eps**0.75 * high),
-            count + 1,
+        cost, gain = 2 * distance + (1 - t) * lost, t * (slope - t * line.curvature / 2)
+        good = cost <= jnp.abs(gain) / 2 + (4 * eps) ** 2
+        best = select(good, Found(t, x, (half - x) / long, (t < 1) | (zeroed > 0)), s.best)
+        low, high = best.share, jnp.where(good, s.high, t)
+        done = (good & ((t == 1) | (cost >= gain / 64))) | (high - low <= eps**0.75 * high)
+        return _State(
+            best, jnp.where(low == 0, high / 8, (low + high) / 2), high, done, s.count + 1
         )
 
-    zero, one = jnp.zeros_like(curvature), jnp.ones_like(curvature)
-    start = one, zero, one, z, jnp.bool(False), jnp.int32(0)
-    _, t, _, x, _, _ = lax.while_loop(lambda s: ~s[4] & (s[5] < _MOST_TRIALS), trial, start)
-    return t, x
+    one = jnp.ones((), z.dtype)
+    start = _State(
+        Found(0 * one, z, line.subgradient, jnp.bool(True)), one, one, jnp.bool(False), jnp.int32(0)
+    )
+    return lax.while_loop(lambda s: ~s.done & (s.count < _MOST_TRIALS), advance, start).best
+
+
+def _long_steps(problem: Problem, steps: Array, size: Array, subgradient: Array) -> Array:
+    """Steps that move each entry by about `size`, but no shorter than `steps`."""
+    curvature = jnp.where(size > 0, subgradient / size, 0)
+    least = jnp.maximum(problem.eps / steps, 2 * problem.eta)
+    return problem.steps(jnp.minimum(jnp.maximum(curvature, least), 1 / steps))

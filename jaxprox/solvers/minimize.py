@@ -179,7 +179,7 @@ def _solve(
         lambda: certificates.certify(problem, out.x, out.slope, out.diagonal, earlier)
     )
     converged = out.status == Status.CONVERGED.value
-    x = implicit.of_minimiser(problem, out.x, out.diagonal, out.factor, converged)
+    x = implicit.of_minimiser(problem, out.x, out.diagonal, out.plan.factor, converged)
     return _solution(problem, problem.coordinates.tree(x), out, jnp.bool(True), proof), proof
 
 

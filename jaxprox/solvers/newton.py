@@ -1,146 +1,135 @@
-"""The semismooth Newton step, from the prox's own derivative.
-
-Let z = prox(u) with steps S, and let J be the derivative of the prox at u. The points that the prox
-can reach from near u form the face of z. A move along it is J w, and Newton's w solves
-
-    J ((1 - J) / S + H J) w = -J (grad loss + grad penalty),
-
-whose matrix is symmetric. For the lasso, J marks the support, and this is least squares on it.
-"""
+"""One Newton step on the face of a point: its direction, its cut, and whether it is kept."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxprox._jax.batching import when
-from jaxprox._jax.factorise import in_turn
-from jaxprox._jax.linearize import differentiable, linearize
 from jaxprox._jax.reductions import sums
-from jaxprox._linalg import noise, positions
-from jaxprox.solvers.krylov import Map, Solved, conjugate_gradients
-from jaxprox.solvers.problem import Point, Problem
-
-LARGEST_FACTORISED = 256
-_COLUMNS_AT_ONCE = 16
-_MOST_DAMPING = 64
+from jaxprox.solvers import faces, line_search
+from jaxprox.solvers.krylov import Map, length
+from jaxprox.solvers.problem import Model, Point, Problem
 
 
-class Face(NamedTuple):
-    """The system above, in variables that give every entry of the loss curvature 1."""
+class Site(NamedTuple):
+    """The objective linearised at a point. Lengths are in the model's scaled units."""
 
-    jacobian: Map
-    steps: Array
-    root: Array
-
-    def move(self, w: Array) -> Array:
-        return self.jacobian(w / self.root)
-
-    def subgradient_move(self, w: Array) -> Array:
-        """How the penalty's subgradient changes over that move."""
-        v = w / self.root
-        change = v - self.jacobian(v)
-        # Where J is 1, a fused multiply-add would leave a rounding that passes for curvature.
-        rounding = jnp.abs(change) <= 2 * float(jnp.finfo(w.dtype).eps) * jnp.abs(v)
-        return jnp.where(rounding, 0, change) / self.steps
-
-    def matrix(self, hessian: Map, damping: float) -> Map:
-        def product(w: Array) -> Array:
-            bend = self.subgradient_move(w) + hessian(self.move(w))
-            return self.jacobian(bend) / self.root + damping * w
-
-        return product
+    z: Point
+    subgradient: Array
+    face: faces.Face
+    hessian: Map
+    system: faces.System
+    b: Array
+    """The right side of the system."""
+    b_size: Array
+    size: Array
+    raw_size: Array
 
 
-def damping(dtype: jnp.dtype) -> float:
-    """Added to the matrix. Curvature below it is lost in the rounding of the rest."""
-    return 8 * float(jnp.finfo(dtype).eps)
+def linearise(
+    problem: Problem, model: Model, z: Point, steps: Array, factorise: Array, were_nonzero: Array
+) -> Site:
+    jacobian, subgradient = faces.linearised_prox(problem, z, steps)
+    face, hessian = faces.Face(jacobian, steps, model.root), model.hessian(z.x)
+    system = faces.System(face, hessian, factorise)
+    b = -jacobian(z.gradient + subgradient) / model.root / model.unit
+    # An entry at its threshold is known only as well as the threshold is, which bounds the size.
+    threshold = jnp.abs(subgradient) / model.root**2
+    extent = jnp.abs(z.x) + jnp.where(system.moving | were_nonzero, threshold / 16, 0)
+    sizes = sums(b * b, model.scaled(extent) ** 2, model.raw(extent) ** 2)
+    return Site(z, subgradient, face, hessian, system, b, *map(jnp.sqrt, sizes))
 
 
-def linearised_prox(problem: Problem, z: Point, steps: Array) -> tuple[Map, Array]:
-    """J, and a subgradient of the penalty at z.
-
-    The subgradient is (u - z) / S, but that difference has lost the digits which a flat direction
-    needs. The prox's derivative in its step is -J times the subgradient, and restores them.
-    """
-
-    def prox(pair: tuple[Array, Array]) -> Array:
-        return problem.prox(pair[0], pair[1] * steps)
-
-    one, shrinkage = jnp.ones((), steps.dtype), z.half - z.x
-    if not differentiable(prox, (z.half, one)):
-        return linearize(lambda u: problem.prox(u, steps), z.half)[1], shrinkage / steps
-    derivative = jax.linearize(prox, (z.half, one))[1]
-    restored = shrinkage - derivative((shrinkage, one))
-    return lambda v: derivative((v, 0 * one)), restored / steps
+class Direction(NamedTuple):
+    move: Array
+    gradient_move: Array
+    subgradient_move: Array
+    length: Array
+    slope: Array
+    """How fast the objective falls along the move."""
+    curvature: Array
+    residual: Array
+    """That of the system. It is inf unless the system was solved and the move is all of that."""
+    products: Array
 
 
-class System:
-    """Solves by conjugate gradients, or by a Cholesky factor where they have proved slow."""
-
-    def __init__(self, face: Face, hessian: Map, factorise: Array) -> None:
-        like = face.root
-        self.matrix = face.matrix(hessian, damping(like.dtype))
-        self._moving = face.jacobian(noise(like, 0)) != 0
-        self.size = sums(self._moving)[0]
-        self._room = min(len(like), LARGEST_FACTORISED)
-        self.can_factorise = self.size <= self._room
-        self._wanted, least = (
-            factorise & self.can_factorise,
-            jnp.full((), damping(like.dtype), like.dtype),
-        )
-        nothing = (
-            jnp.zeros(self._room, jnp.int32),
-            jnp.full((self._room,) * 2, jnp.nan, like.dtype),
-            least,
-        )
-        self._index, self._factor, used = when(self._wanted, lambda: self._cholesky(least), nothing)
-        self.direct = jnp.isfinite(self._factor[-1, -1])
-        self.damping = jnp.where(self.direct, used, least)
-
-    def solve(self, b: Array, target: Array, limit: Array, radius: Array) -> Solved:
-        out = conjugate_gradients(self.matrix, b, target, jnp.where(self.direct, 0, limit), radius)
-        return when(self.direct & (limit > 0), lambda: self._substitute(b), out)
-
-    def _cholesky(self, least: Array) -> tuple[Array, Array, Array]:
-        n, room = len(self._moving), self._room
-        at_once = min(room, _COLUMNS_AT_ONCE)
-        entries, index = jnp.arange(n, dtype=jnp.int32), positions(self._moving, room)
-
-        def column(j: Array) -> Array:
-            return (
-                self.matrix((entries == j).astype(least.dtype))
-                .at[index]
-                .get(mode="fill", fill_value=0)
-            )
-
-        def fill(i: Array, out: Array) -> Array:
-            columns = jax.vmap(column)(lax.dynamic_slice_in_dim(index, i * at_once, at_once))
-            return lax.dynamic_update_slice_in_dim(out, columns, i * at_once, 0)
-
-        count = jnp.where(self._wanted, (self.size + at_once - 1) // at_once, 0)
-        matrix = lax.fori_loop(0, count, fill, jnp.zeros((room, room), least.dtype))
-
-        def factorise(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            shift = 4 * state[1]
-            shifted = matrix + jnp.diag(jnp.where(index == n, 1, shift - least))
-            return in_turn(lax.linalg.cholesky, shifted), shift
-
-        def failed(state: tuple[Array, Array]) -> Array:
-            """Many columns that are nearly alike round by more than the least damping."""
-            return jnp.isnan(state[0][-1, -1]) & (state[1] < _MOST_DAMPING * least) & self._wanted
-
-        return index, *lax.while_loop(
-            failed, factorise, (jnp.full_like(matrix, jnp.nan), least / 4)
-        )
-
-    def _substitute(self, b: Array) -> Solved:
-        part = b.at[self._index].get(mode="fill", fill_value=0)
-        part = in_turn(_cholesky_solve, self._factor, part)
-        x = jnp.zeros_like(b).at[self._index].set(part, mode="drop")
-        return Solved(x, jnp.zeros((), b.dtype), jnp.int32(1))
+def direction(model: Model, site: Site, target: Array, limit: Array, radius: Array) -> Direction:
+    out = site.system.solve(site.b, target, limit, radius)
+    full_length = length(out.x)
+    w = jnp.minimum(radius / full_length, 1) * out.x
+    move, subgradient_move = (
+        site.face.move(w) * model.unit,
+        site.face.subgradient_move(w) * model.unit,
+    )
+    gradient_move = site.hessian(move)
+    slope, curvature = sums(site.b * w, model.work(subgradient_move + gradient_move, move))
+    solved = (out.residual <= target) & (full_length <= radius) & (limit > 0)
+    return Direction(
+        move,
+        gradient_move,
+        subgradient_move,
+        jnp.minimum(full_length, radius),
+        slope,
+        curvature,
+        jnp.where(solved, out.residual, jnp.inf),
+        out.products,
+    )
 
 
-def _cholesky_solve(factor: Array, b: Array) -> Array:
-    return jax.scipy.linalg.cho_solve((factor, True), b)
+class Landing(NamedTuple):
+    x: Array
+    subgradient: Array
+    share: Array
+    """How much of the move was tried."""
+    accepted: Array
+    cut: Array
+    """Whether the move ended at a kink of the penalty."""
+    entering: Array
+    """Whether an entry that the face holds wants to move, at the end of the whole move."""
+    loss_rise: Array
+    penalty: Array
+    rounding: Array
+    """That of the objective's value."""
+
+
+def land(problem: Problem, model: Model, site: Site, d: Direction, loss: Array) -> Landing:
+    """Searches along `d`, and keeps the result unless the objective rises. `loss` is that at z."""
+    z, steps, eps = site.z, site.face.steps, problem.eps
+    line = line_search.Line(
+        z.x,
+        d.move,
+        site.subgradient,
+        d.subgradient_move,
+        -(z.gradient + site.subgradient),
+        d.curvature,
+    )
+    found = line_search.search(problem, model, line, steps)
+    value, gradient = model.evaluate(found.x)
+    # The gradient is the model's, which has none of the noise that rounding x would add to it.
+    next_x = problem.prox(z.x + d.move - steps * (z.gradient + d.gradient_move), steps)
+    loss_rise, distance, entering = sums(
+        model.work(z.gradient + gradient, found.x - z.x) / 2,
+        model.scaled(found.x - z.x) ** 2,
+        (d.move == 0) & (next_x != z.x),
+    )
+    if value is not None:
+        loss_rise = value - loss
+
+    before, after = jax.vmap(problem.penalty_value)(jnp.stack([z.x, found.x]))
+    rounding = 16 * eps * (jnp.abs(loss) + jnp.abs(model.in_units(before)) + eps * site.size**2)
+    rise = loss_rise + jnp.where(after == before, 0, model.in_units(after - before))
+    accepted = jnp.isfinite(loss_rise) & (
+        ~(rise > rounding) | (distance <= (64 * eps * site.size) ** 2)
+    )
+    return Landing(
+        jnp.where(accepted, found.x, z.x),
+        jnp.where(accepted, found.subgradient, site.subgradient),
+        found.share,
+        accepted,
+        found.cut,
+        entering > 0,
+        jnp.where(accepted, loss_rise, 0),
+        jnp.where(accepted, after, before),
+        rounding,
+    )

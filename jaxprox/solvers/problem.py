@@ -63,21 +63,28 @@ class Problem:
             diagonal = jnp.where(jnp.isfinite(diagonal), diagonal, 0)
             diagonal = jnp.maximum(diagonal, least_diagonal)
         scales = self.positive(diagonal)
-        root = jnp.sqrt(scales)
-        size, most = maxima(jnp.maximum(jnp.abs(root * x), jnp.abs(gradient / root)), 1 / root)
+        root, steps = jnp.sqrt(scales), self.steps(scales)
+        size, most, longest, widest = maxima(
+            jnp.maximum(jnp.abs(root * x), jnp.abs(gradient / root)),
+            1 / root,
+            steps,
+            1 / (scales * steps),
+        )
         unit = jnp.where(size < jnp.finfo(size.dtype).tiny, 1, size)
 
         def evaluate(new: Array) -> tuple[Array | None, Array]:
             value, gradient = near.evaluate(c.tree(new))
-            return None if value is None else value / unit / unit, c.flat(gradient)
+            return None if value is None else value * (1 / unit) * (1 / unit), c.flat(gradient)
 
         return Model(
-            near.value / unit / unit,
+            near.value * (1 / unit) * (1 / unit),
             gradient,
             diagonal,
             root,
             1 / most,
-            self.steps(scales),
+            steps,
+            longest,
+            widest,
             unit,
             near.residual / unit,
             evaluate,
@@ -96,6 +103,9 @@ class Model(NamedTuple):
     """The root of the diagonal, made positive. Times it, each entry of x has curvature 1."""
     least_root: Array
     steps: Array
+    longest_step: Array
+    widest_factor: Array
+    """The factor on the steps that suits the flattest entry. It is 1 unless they are shared."""
     unit: Array
     """It is not finite if x or the loss is not."""
     residual: Array
@@ -105,7 +115,10 @@ class Model(NamedTuple):
 
     def work(self, gradient: Array, move: Array) -> Array:
         """The terms of their inner product, which is a change of value."""
-        return (gradient / self.unit) * (move / self.unit)
+        return (gradient * (1 / self.unit)) * (move * (1 / self.unit))
+
+    def in_units(self, value: Array) -> Array:
+        return value * (1 / self.unit) * (1 / self.unit)
 
     def raw(self, move: Array) -> Array:
         """The move in the user's units, up to a factor that is the same for all entries."""

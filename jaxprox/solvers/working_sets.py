@@ -13,7 +13,7 @@ from jaxprox.solvers.problem import Problem
 from jaxprox.solvers.solution import RUNNING, Status, first_that_holds
 
 _FEWEST_ROWS, _SPARE_ROWS = 128, 32
-_PASSES_BEFORE_GROWING = 8
+_PASSES_BEFORE_GROWING = 32
 
 
 class _Pass(NamedTuple):
@@ -133,7 +133,8 @@ def _solve_on(
             .ravel()
         )
 
-    first = engine.start(s.x.reshape(n, -1)[rows].ravel(), s.steps)._replace(factorise=s.factorise)
+    first = engine.start(s.x.reshape(n, -1)[rows].ravel(), s.steps)
+    first = first._replace(plan=first.plan._replace(factorise=s.plan.factorise))
     limit = jnp.where(fits & ~last.ended, settings.max_steps, 0)
     out = engine.solve(part, first, settings._replace(max_steps=limit), rough)
     x = placed(out.x, s.x)

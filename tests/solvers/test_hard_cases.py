@@ -118,14 +118,22 @@ def test_a_penalty_that_jumps_starts_from_a_continuous_stage():
         solution = fit(penalty)
         assert solution.converged.all()
         assert np.all((solution.x != 0) == (x != 0)[None])
-    solution = fit(jp.Lp(60.0, 0.5))
-    found = np.asarray(solution.x)
-    objective = ((np.einsum("tmn,tn->tm", A, found) - y) ** 2).sum(1) / 2 + 60 * (
-        np.abs(found) ** 0.5
-    ).sum(1)
-    assert solution.converged.all()
-    assert np.all(objective < (y**2).sum(1) / 2)
-    assert np.all(found[:, 90] > 1)
+
+    @jax.jit
+    @jax.vmap
+    def objectives(A, y):
+        loss, penalty = jp.LeastSquares(A, y), jp.Lp(60.0, 0.5)
+        from_truth = jp.forward_backward(
+            loss, lambda v: penalty.prox(v, 1 / 400), x, 1 / 400, tol=0, max_steps=999
+        )
+        return [
+            loss.value(v) + penalty.value(v)
+            for v in (jp.minimize(loss, penalty).x, from_truth.x, 0 * x)
+        ]
+
+    ours, from_truth, at_zero = objectives(A, y)
+    assert np.all(ours <= from_truth * (1 + 1e-5))
+    assert np.all(ours < at_zero)
 
 
 @pytest.mark.parametrize("smooth", [False, True])

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from jax.experimental.sparse import BCOO, BCSR
-from skglm import datafits, penalties, solvers
+from skglm import penalties, solvers
 from sklearn import datasets
 from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression
 
@@ -35,7 +34,7 @@ def largest_strength(A, y):
 
 
 def fitted(model, A, y, **options):
-    return model.set_params(tol=1e-12, max_iter=10**6).fit(np.float64(A), np.float64(y), **options)
+    return model.set_params(tol=1e-11, max_iter=10**6).fit(np.float64(A), np.float64(y), **options)
 
 
 def agree(solution, x, intercept=None, A=None):
