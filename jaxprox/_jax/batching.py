@@ -42,3 +42,11 @@ def _(size: int, mapped: list[Any], *arguments: Any) -> tuple[Any, Any]:
     axes = jax.tree.map(lambda m: 0 if m else None, tuple(mapped))
     out = jax.vmap(select, axes, axis_size=size)(*arguments)
     return out, jax.tree.map(lambda _: True, out)
+
+
+def mapped(fn: Callable[[Array], Array], stack: Array) -> Array:
+    """`vmap`, or a loop if `fn` holds a user's callback that has no rule for it."""
+    try:
+        return jax.vmap(fn)(stack)
+    except NotImplementedError:
+        return lax.map(fn, stack)

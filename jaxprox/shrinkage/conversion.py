@@ -93,7 +93,9 @@ def fill_jumps(shrink: Kernel, x: Array, delta: Array, jump: Callable[[Crossing]
     value = jnp.where(jnp.isinf(z), lax.stop_gradient(shrink(x)), value)
 
     smooth, slope = jax.jvp(shrink, (c.left,), (jnp.ones_like(x),))
-    slope, push = lax.stop_gradient(slope), tangent(z) - tangent(delta) * value
+    # The second factor is x - value, in a form that keeps its digits at a large delta.
+    push = (1 + delta0) * tangent(x) + tangent(delta) * ((c.left - value) / (1 + delta0))
+    slope = lax.stop_gradient(slope)
     off_jump = (slope * push + tangent(smooth)) / (1 + delta0 * slope)
     on_jump = (push - tangent(jump(c))) / delta0
     out = with_derivative_of(value, jnp.where(is_jump(c, slope), on_jump, off_jump))

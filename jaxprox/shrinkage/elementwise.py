@@ -101,3 +101,8 @@ def scale_threshold(threshold: Array, factor: Array) -> Array:
     """`threshold * factor`, with no NaN in the derivative of an infinite threshold."""
     infinite = threshold == jnp.inf
     return jnp.where(infinite, jnp.inf, jnp.where(infinite, 0, threshold) * factor)
+
+
+def share_of(delta: Array) -> Array:
+    """delta / (1 + delta), in a form whose derivative keeps its digits at a large delta."""
+    return jnp.where(delta > 1, 1 - 1 / (1 + delta), delta / (1 + delta))

@@ -10,7 +10,7 @@ from jax import Array
 from jaxprox import _inputs
 from jaxprox._autodiff import with_derivative_of
 from jaxprox._inputs import NONDECREASING, POSITIVE, ArrayLike
-from jaxprox.shrinkage.elementwise import scale_threshold, soft_magnitudes
+from jaxprox.shrinkage.elementwise import scale_threshold, share_of, soft_magnitudes
 from jaxprox.shrinkage.polar import keep_phase
 from jaxprox.shrinkage.pooling import pool
 from jaxprox.shrinkage.rowwise import gather, in_batches
@@ -103,7 +103,7 @@ def erowl_magnitudes(m: Array, weights: Array, delta: Array) -> Array:
 
 def _erowl_rows(m: Array, shifts: Array, delta: Array) -> Array:
     a, rank = sort(m)
-    beta = delta / (1 + delta)
+    beta = share_of(delta)
     pooled = pool(a, jnp.zeros_like(a), shifts, 1 / (1 + delta), beta)
     shared = pooled.depth / beta
     shared = with_derivative_of(jnp.clip(shared, 0, a), shared)
@@ -151,7 +151,7 @@ def _erowl_pair(delta: Array, a: Array, b: Array, v: Array, w: Array) -> tuple[A
     half_gap = (a - b) / 2
     spread = half_gap + half_gap / delta
     # The mean of the two outputs, in the triangle C1 and in the slab C2.
-    triangle = soft_magnitudes(b + half_gap, v) * ((1 + delta) / (2 + delta))
+    triangle = soft_magnitudes(b + half_gap, v) * (1 - 1 / (2 + delta))
     mean = jnp.maximum(triangle, b + half_gap - (v + w) / 2)
     pooled = (mean - spread > q) & (v < w)
     return jnp.where(pooled, mean + spread, p), jnp.where(pooled, mean - spread, q)

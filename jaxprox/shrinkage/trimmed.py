@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.shrinkage.elementwise import scale_threshold, soft_magnitudes
+from jaxprox.shrinkage.elementwise import scale_threshold, share_of, soft_magnitudes
 from jaxprox.shrinkage.rowwise import in_batches, largest_float
 
 _PIECE = 1024
@@ -33,7 +33,7 @@ def trimmed_magnitudes(m: Array, k: Array, strength: Array) -> Array:
 
 
 def relaxed_trimmed_magnitudes(m: Array, k: Array, strength: Array, delta: Array) -> Array:
-    block = _block(m, k, strength, delta / (1 + delta), 1 / (1 + delta))
+    block = _block(m, k, strength, share_of(delta), 1 / (1 + delta))
     shift, most = block.drop / delta, scale_threshold(strength, 1 / (1 + delta))
     shift = jnp.where((shift < most) & (k > 0), shift, most)
     return jnp.where(block.kept, m, soft_magnitudes(m, shift))

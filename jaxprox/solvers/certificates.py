@@ -8,11 +8,10 @@ move of that size cannot make a zero entry leave zero.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._jax.batching import when
+from jaxprox._jax.batching import mapped, when
 from jaxprox._jax.reductions import sums
 from jaxprox._linalg import noise
 from jaxprox.penalties.base import Penalty
@@ -119,8 +118,9 @@ def _by_small_factors(
         )
         joining = jnp.zeros(n, bool)
         if separable:
-            moved = jax.vmap(problem.prox, (0, None))(
-                jnp.stack([sub.half + slack, sub.half - slack]), sub.steps
+            moved = mapped(
+                lambda u: problem.prox(u, sub.steps),
+                jnp.stack([sub.half + slack, sub.half - slack]),
             )
             joining = rows_with((moved[0] != 0) | (moved[1] != 0)) & ~chosen
         n_joining, n_chosen, n_used = sums(joining, chosen, support)

@@ -119,7 +119,8 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
     )
     solved = d.residual < jnp.inf
     on_face_minimum = solved & end.accepted & ~end.cut
-    whole = on_face_minimum & ~end.entering
+    # A coupled penalty can change its face in many ways, so the next round's steps look for them.
+    whole = on_face_minimum & (~end.entering if problem.separable else plan.on_face_minimum)
     held = plan.holding & ~whole
     near = (
         solved
@@ -148,6 +149,7 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
         otherwise=status,
     )
     holding = end.accepted & end.cut & site.system.direct & (end.share > 0)
+    holding &= (problem.eta < jnp.inf) | (changes > 0)  # A cut at a jump is no face to hold.
     # After a Newton step that was of little use, the other steps get as much time as it took.
     fewest_steps = jnp.where(on_face_minimum, 2, jnp.maximum(_FEWEST_STEPS, d.products))
     slow = (d.products >= limit) | (near & (flatness.curvature == 0)) | (s.steps > _SLOW_RUN)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._jax.batching import when
+from jaxprox._jax.batching import mapped, when
 from jaxprox._jax.factorise import in_turn
 from jaxprox._jax.linearize import differentiable, linearize
 from jaxprox._jax.reductions import sums
@@ -116,7 +116,7 @@ class System:
             )
 
         def fill(i: Array, out: Array) -> Array:
-            columns = jax.vmap(column)(lax.dynamic_slice_in_dim(index, i * at_once, at_once))
+            columns = mapped(column, lax.dynamic_slice_in_dim(index, i * at_once, at_once))
             return lax.dynamic_update_slice_in_dim(out, columns, i * at_once, 0)
 
         count = jnp.where(self._wanted, (self.size + at_once - 1) // at_once, 0)

@@ -37,6 +37,8 @@ class Found(NamedTuple):
 
 class _State(NamedTuple):
     best: Found
+    lag: Array
+    """How far the projection last held the point back from the line."""
     trial: Array
     high: Array
     done: Array
@@ -57,9 +59,7 @@ def search(problem: Problem, model: Model, line: Line, steps: Array) -> Found:
         on_line = z + t * move
         half = on_line + long * (line.subgradient + t * line.subgradient_move)
         x = problem.prox(half, long)
-        # Where the prox has only added its rounding, the point on the line is the better one.
-        unmoved = jnp.abs(x - on_line) <= 8 * eps * (jnp.abs(half) + blur)
-        x, lag = jnp.where(unmoved & (x != 0), on_line, x), jnp.where(unmoved, 0, on_line - x)
+        lag = jnp.where(jnp.abs(on_line - x) <= 8 * eps * (jnp.abs(half) + blur), 0, on_line - x)
         distance, lost, slope, zeroed = sums(
             model.scaled(lag) ** 2,
             model.work(line.pull, lag),
@@ -72,14 +72,32 @@ def search(problem: Problem, model: Model, line: Line, steps: Array) -> Found:
         low, high = best.share, jnp.where(good, s.high, t)
         done = (good & ((t == 1) | (cost >= gain / 64))) | (high - low <= eps**0.75 * high)
         return _State(
-            best, jnp.where(low == 0, high / 8, (low + high) / 2), high, done, s.count + 1
+            best,
+            jnp.where(distance > 0, lag, s.lag),
+            jnp.where(low == 0, high / 8, (low + high) / 2),
+            high,
+            done,
+            s.count + 1,
         )
 
     one = jnp.ones((), z.dtype)
     start = _State(
-        Found(0 * one, z, line.subgradient, jnp.bool(True)), one, one, jnp.bool(False), jnp.int32(0)
+        Found(0 * one, z, line.subgradient, jnp.bool(True)),
+        0 * z,
+        one,
+        one,
+        jnp.bool(False),
+        jnp.int32(0),
     )
-    return lax.while_loop(lambda s: ~s.done & (s.count < _MOST_TRIALS), advance, start).best
+    best, lag, *_ = lax.while_loop(lambda s: ~s.done & (s.count < _MOST_TRIALS), advance, start)
+
+    # At the kink the subgradient is on the edge of its set, where rounding would leave the face.
+    inward, per_entry = lag / long, 1 / model.root * (1 / model.unit)
+    have, room = sums(
+        (inward * per_entry) ** 2, jnp.where(lag == 0, 0, best.subgradient * per_entry) ** 2
+    )
+    margin = jnp.where(best.cut & (have > 0), jnp.sqrt(eps * room / have), 0)
+    return best._replace(subgradient=best.subgradient + margin * inward)
 
 
 def _long_steps(problem: Problem, steps: Array, size: Array, subgradient: Array) -> Array:

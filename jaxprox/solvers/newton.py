@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._jax.batching import mapped
 from jaxprox._jax.reductions import sums
 from jaxprox.solvers import faces, line_search
 from jaxprox.solvers.krylov import Map, length
@@ -86,7 +86,10 @@ class Landing(NamedTuple):
     cut: Array
     """Whether the move ended at a kink of the penalty."""
     entering: Array
-    """Whether an entry that the face holds wants to move, at the end of the whole move."""
+    """Whether an entry that the face holds wants to move, at the end of the whole move.
+
+    It is looked for only if the penalty is separable.
+    """
     loss_rise: Array
     penalty: Array
     rounding: Array
@@ -96,18 +99,25 @@ class Landing(NamedTuple):
 def land(problem: Problem, model: Model, site: Site, d: Direction, loss: Array) -> Landing:
     """Searches along `d`, and keeps the result unless the objective rises. `loss` is that at z."""
     z, steps, eps = site.z, site.face.steps, problem.eps
+    along = d.subgradient_move
+    if not problem.separable:
+        # Where scales differ, w has a part that J ignores, and it would split tied entries. The
+        # filter 2 J - J^2 removes that part, and keeps the rest if J is near 1.
+        once = site.face.jacobian(along)
+        along = jnp.where(model.widest_factor > 2, 2 * once - site.face.jacobian(once), along)
     line = line_search.Line(
         z.x,
         d.move,
         site.subgradient,
-        d.subgradient_move,
+        along,
         -(z.gradient + site.subgradient),
         d.curvature,
     )
     found = line_search.search(problem, model, line, steps)
     value, gradient = model.evaluate(found.x)
     # The gradient is the model's, which has none of the noise that rounding x would add to it.
-    next_x = problem.prox(z.x + d.move - steps * (z.gradient + d.gradient_move), steps)
+    half = z.x + d.move - steps * (z.gradient + d.gradient_move)
+    next_x = problem.prox(half, steps) if problem.separable else z.x
     loss_rise, distance, entering = sums(
         model.work(z.gradient + gradient, found.x - z.x) / 2,
         model.scaled(found.x - z.x) ** 2,
@@ -116,7 +126,7 @@ def land(problem: Problem, model: Model, site: Site, d: Direction, loss: Array) 
     if value is not None:
         loss_rise = value - loss
 
-    before, after = jax.vmap(problem.penalty_value)(jnp.stack([z.x, found.x]))
+    before, after = mapped(problem.penalty_value, jnp.stack([z.x, found.x]))
     rounding = 16 * eps * (jnp.abs(loss) + jnp.abs(model.in_units(before)) + eps * site.size**2)
     rise = loss_rise + jnp.where(after == before, 0, model.in_units(after - before))
     accepted = jnp.isfinite(loss_rise) & (

@@ -28,6 +28,10 @@ class Problem:
     def can_hold_zeros(self) -> bool:
         return all(p._allows_working_sets for p in trees.listed(self.penalty))
 
+    @property
+    def separable(self) -> bool:
+        return all(p._separates_rows for p in trees.listed(self.penalty))
+
     def within(self, free: Array) -> Self:
         """The problem in the entries marked `free`, with the others held at zero."""
         other = copy.copy(self)

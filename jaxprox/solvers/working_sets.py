@@ -13,6 +13,7 @@ from jaxprox.solvers.problem import Problem
 from jaxprox.solvers.solution import RUNNING, Status, first_that_holds
 
 _FEWEST_ROWS, _SPARE_ROWS = 128, 32
+_SMALL_MATRIX = 2**20
 _PASSES_BEFORE_GROWING = 32
 
 
@@ -58,8 +59,11 @@ class _Part(Penalty):
 
 
 def applies(problem: Problem) -> bool:
-    single = isinstance(problem.penalty, Penalty)
-    return single and problem.can_hold_zeros and problem.objective.working_set_size > 0
+    objective, size = problem.objective, problem.objective.working_set_size
+    if not (size and isinstance(problem.penalty, Penalty) and problem.can_hold_zeros):
+        return False
+    # A coupled prox takes seconds to compile a second time, which a small matrix never repays.
+    return problem.separable or objective.n_measurements * len(objective.scales) > _SMALL_MATRIX
 
 
 def solve(problem: Problem, state: engine.State, settings: engine.Settings) -> engine.State:
