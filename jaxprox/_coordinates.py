@@ -20,6 +20,7 @@ class Coordinates:
         self._widths = [1 + jnp.iscomplexobj(a) for a in leaves]
         sizes = [a.size * width for a, width in zip(leaves, self._widths, strict=True)]
         self._ends = list(itertools.accumulate(sizes, initial=0))
+        self.complex = 2 in self._widths
         self.size, self.dtype = self._ends[-1], tree_dtype(like)
 
     def flat(self, x: PyTree) -> Array:

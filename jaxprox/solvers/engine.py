@@ -148,7 +148,7 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
         (down.factor == 0, Status.STALLED),
         otherwise=status,
     )
-    holding = end.accepted & end.cut & site.system.direct & (end.share > 0)
+    holding = end.accepted & end.cut & site.system.direct & (end.share > 0) & (record.idle < 2)
     holding &= (problem.eta < jnp.inf) | (changes > 0)  # A cut at a jump is no face to hold.
     # After a Newton step that was of little use, the other steps get as much time as it took.
     fewest_steps = jnp.where(on_face_minimum, 2, jnp.maximum(_FEWEST_STEPS, d.products))

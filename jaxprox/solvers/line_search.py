@@ -103,5 +103,6 @@ def search(problem: Problem, model: Model, line: Line, steps: Array) -> Found:
 def _long_steps(problem: Problem, steps: Array, size: Array, subgradient: Array) -> Array:
     """Steps that move each entry by about `size`, but no shorter than `steps`."""
     curvature = jnp.where(size > 0, subgradient / size, 0)
-    least = jnp.maximum(problem.eps / steps, 2 * problem.eta)
+    # Long steps magnify the rounding of J, which only a face that is flat does not have.
+    least = jnp.maximum(problem.eps ** (0.5 if problem.curved else 1) / steps, 2 * problem.eta)
     return problem.steps(jnp.minimum(jnp.maximum(curvature, least), 1 / steps))

@@ -104,7 +104,8 @@ def land(problem: Problem, model: Model, site: Site, d: Direction, loss: Array) 
         # Where scales differ, w has a part that J ignores, and it would split tied entries. The
         # filter 2 J - J^2 removes that part, and keeps the rest if J is near 1.
         once = site.face.jacobian(along)
-        along = jnp.where(model.widest_factor > 2, 2 * once - site.face.jacobian(once), along)
+        needed = (model.widest_factor > 2) | (not problem.curved)
+        along = jnp.where(needed, 2 * once - site.face.jacobian(once), along)
     line = line_search.Line(
         z.x,
         d.move,

@@ -32,6 +32,11 @@ class Problem:
     def separable(self) -> bool:
         return all(p._separates_rows for p in trees.listed(self.penalty))
 
+    @property
+    def curved(self) -> bool:
+        """Whether the penalty is one of norms, so that it bends across its magnitudes too."""
+        return self.coordinates.complex or any(p._axes == 2 for p in trees.listed(self.penalty))
+
     def within(self, free: Array) -> Self:
         """The problem in the entries marked `free`, with the others held at zero."""
         other = copy.copy(self)

@@ -43,6 +43,14 @@ class _Part(Penalty):
         return self.penalty.weak_convexity
 
     @property
+    def _separates_rows(self) -> bool:
+        return self.penalty._separates_rows
+
+    @property
+    def _axes(self) -> int:  # type: ignore[override]
+        return self.penalty._axes
+
+    @property
     def _allows_working_sets(self) -> bool:
         return True
 
