@@ -15,7 +15,9 @@ from matplotlib.figure import Figure
 import jaxprox as jp
 
 T = TypeVar("T")
-_PACKAGES = "jaxprox jax jaxlib numpy optax scikit-learn jaxopt numba pyproximal skglm".split()
+_PACKAGES = (
+    "jaxprox jax jaxlib numpy optax scikit-learn jaxopt numba pyproximal skglm celer".split()
+)
 
 
 class Report:

@@ -2,12 +2,16 @@
 
 import functools
 import operator
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._inputs import PyTree, real_dtype, working_dtype
+
+Carry: TypeAlias = Any
+"""The tuple of arrays that a short loop carries."""
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Exact lasso solutions in NumPy float64, by an active-set method, and hard tables to try them on."""
+"""Exact lasso solutions in float64, by an active-set method, and hard tables to try them on."""
 
 import numpy as np
 from scipy.special import expit

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 import pytest
 
-from experiments.benchmarks import pooling_loop, sweep, timing
+import jaxprox as jp
+from experiments.benchmarks import peers, pooling_loop, problems, regression, sweep, timing
 from experiments.paper import table1
 from experiments.report import Report
 from tests import reference
@@ -57,6 +58,16 @@ def test_the_rivals_give_our_answers():
         1e-4,
         atol=0,
     )
+
+
+@jax.numpy_dtype_promotion("standard")
+def test_the_regression_peers_solve_our_problem():
+    for kind, options in ("lasso", {"stages": 3}), ("logistic", {"classes": True}):
+        table = problems.draw(0, 60, 20, **options)
+        loss = (jp.Logistic if kind == "logistic" else jp.LeastSquares)(table.A, table.y)
+        ours = regression.solve(kind, False, loss, np.float32(60 * table.alphas), 1e-5)[0]
+        for peer in peers.with_celer, peers.with_sklearn:
+            close(peer(kind, peers.laid_out(table, "float64"), 1e-10), np.atleast_2d(ours), 1e-4)
 
 
 def test_a_benchmark_stops_on_a_wrong_answer():

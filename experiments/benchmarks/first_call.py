@@ -1,6 +1,7 @@
-"""What the README's example costs the first time, in a process that has compiled nothing."""
+"""What the README's example and `minimize` cost the first time that they are called."""
 
 import contextlib
+import functools
 import io
 import re
 import time
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxprox as jp
+from experiments.benchmarks import problems, timing
 from experiments.report import Report
 
 
@@ -25,3 +27,10 @@ def run(report: Report) -> None:
     report.table(
         "The README's example, in seconds", ["first call", "second call", "compiling"], [row]
     )
+
+    rows = []
+    for m, n in report.setting("shapes", [(100, 50)], [(100, 50), (2000, 1000)]):
+        A, y, alphas = problems.draw(report.seed, m, n)
+        call = functools.partial(jp.minimize, jp.LeastSquares(A, y), jp.L1(m * alphas[0]))
+        rows.append([f"{m:,} x {n:,}", f"{timing.race({'': call}, 1)[''].compiling:.1f}"])
+    report.table("The first lasso by minimize, outside jit", ["size", "compiling (s)"], rows)

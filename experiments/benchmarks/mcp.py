@@ -1,4 +1,4 @@
-"""MCP regression to one accuracy, against skglm. Each side gets the loosest tol that works."""
+"""Many small MCP regressions to one accuracy, against skglm. Each gets its loosest tol."""
 
 import functools
 import warnings
@@ -27,8 +27,9 @@ def solve_all(A: jax.Array, y: jax.Array, tol: float) -> jp.Solution:
 
 
 @jax.jit
-def estimate_all(A: jax.Array, y: jax.Array, tol: float) -> jax.Array:
-    return jax.lax.map(lambda p: solve(p[0], p[1], tol).x, (A, y), batch_size=25)
+def estimate_all(A: jax.Array, y: jax.Array, tol: float) -> tuple[jax.Array, jax.Array]:
+    solution = solve_all(A, y, tol)
+    return solution.x, solution.status
 
 
 def with_skglm(gram: bool, problems: list[tuple[np.ndarray, np.ndarray]], tol: float) -> np.ndarray:
@@ -39,7 +40,7 @@ def with_skglm(gram: bool, problems: list[tuple[np.ndarray, np.ndarray]], tol: f
         return np.array([solver.solve(A, y, datafit, penalty)[0] for A, y in problems])
 
 
-def compare(report: Report, count: int, m: int, n: int) -> None:
+def compare(report: Report, count: int, m: int, n: int, dtype: str) -> None:
     draw = jax.vmap(lambda key: jp.sparse_problem(key, m, n, n // 10, 20))
     A, y, _ = jax.jit(draw)(jax.random.split(report.key, count))
     problems = [
@@ -47,8 +48,8 @@ def compare(report: Report, count: int, m: int, n: int) -> None:
         for a, b in zip(np.asarray(A, float), np.asarray(y, float), strict=True)
     ]
     sides: dict[str, Callable[[float], Any]] = {
-        "jaxprox, x alone": functools.partial(estimate_all, A, y),
-        "jaxprox, with status, guarantee and bound": lambda tol: solve_all(A, y, tol).x,
+        "jaxprox, with status": lambda tol: estimate_all(A, y, tol)[0],
+        "jaxprox, with guarantee and bound too": lambda tol: solve_all(A, y, tol).x,
         "skglm, AndersonCD": functools.partial(with_skglm, False, problems),
         "skglm, GramCD": functools.partial(with_skglm, True, problems),
     }
@@ -75,7 +76,7 @@ def compare(report: Report, count: int, m: int, n: int) -> None:
         name: functools.partial(sides[name], float(tol)) for name, tol in tols.items()
     }
     timings = timing.race(calls, report.setting("repeats", 2, 8))
-    base = timings["jaxprox, x alone"].seconds
+    base = timings["jaxprox, with status"].seconds
     rows = [
         [
             name,
@@ -87,11 +88,11 @@ def compare(report: Report, count: int, m: int, n: int) -> None:
         for name, t in timings.items()
     ]
     header = "contender", "ms", "ratio", f"within {ACCURACY:g}", *timing.COSTS
-    report.table(f"MCP: {count:,} of {m:,} x {n:,}", header, rows)
+    report.table(f"MCP: {count:,} of {m:,} x {n:,}, {dtype}", header, rows)
 
 
 def run(report: Report) -> None:
-    for case in report.setting(
-        "count, rows and columns", [(100, 100, 50)], [(1000, 100, 50), (1, 2000, 1000)]
-    ):
-        compare(report, *case)
+    count = report.setting("problems", 100, 1000)
+    for dtype in report.setting("dtypes", ["float32"], ["float32", "float64"]):
+        with jax.enable_x64(dtype == "float64"):
+            compare(report, count, 100, 50, dtype)

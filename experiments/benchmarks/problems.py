@@ -1,4 +1,4 @@
-"""The regression problems of the benchmarks, drawn in NumPy so that every contender gets the same."""
+"""The regression problems of the benchmarks, drawn in NumPy for every contender alike."""
 
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ class Table(NamedTuple):
     A: Any
     y: np.ndarray
     alphas: np.ndarray
-    """The strengths for a loss that is a mean over the rows, as the peers' is. Several make a path."""
+    """The strengths for a loss that is a mean over the rows, as the peers' losses are."""
 
 
 def draw(

@@ -28,7 +28,8 @@ def trial(n: int, steps: int, shares: np.ndarray, key: jax.Array) -> jax.Array:
     def at_share(share: jax.Array) -> jax.Array:
         mask = jnp.float32(draws < share)
         loss = jp.LeastSquares(lambda x: mask * x, mask * noisy, like=truth, smoothness=1.0)
-        follow = functools.partial(jp.path, loss, max_steps=steps)
+        # From the default start, the hard methods would begin with a relaxed stage.
+        follow = functools.partial(jp.path, loss, x0=0 * truth, max_steps=steps)
         ranks = np.array([np.full(STAGES, RANK), np.minimum(1 + np.arange(STAGES) // 2, RANK)])
         paths = [
             follow(lambda s: jp.Spectral(jp.L1(s)), np.geomspace(5, 0.01, STAGES)).x,

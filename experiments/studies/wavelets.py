@@ -50,7 +50,7 @@ def attempts(
             (counts, "k {:.0f}") if "top-k" in method else (thresholds, "threshold {:.2g}")
         )
         for delta in (1.0, 5.0, 25.0, 125.0) if method in ("firm", "relaxed top-k") else (0.0,):
-            path = np.asarray(_follow(method, steps, loss, values, delta))
+            path = np.asarray(_follow(method, steps, loss, np.zeros(n, np.float32), values, delta))
             settings = (label.format(v) + (f", delta {delta:g}" if delta else "") for v in values)
             found += [Attempt(method, *pair) for pair in zip(settings, path, strict=True)]
     return found
@@ -70,6 +70,12 @@ def compare(ax: Axes, found: list[Attempt], errors: np.ndarray) -> dict[str, int
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _follow(
-    method: str, steps: int, loss: jp.LeastSquares, values: jax.Array, delta: jax.Array
+    method: str,
+    steps: int,
+    loss: jp.LeastSquares,
+    x0: jax.Array,
+    values: jax.Array,
+    delta: jax.Array,
 ) -> jax.Array:
-    return jp.path(loss, lambda v: PENALTIES[method](v, delta), values, max_steps=steps).x
+    # From the default start, the hard methods would begin with a continuous stage.
+    return jp.path(loss, lambda v: PENALTIES[method](v, delta), values, x0, max_steps=steps).x

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxprox import _inputs, _linalg
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.closures import without_derivative
+from jaxprox._linalg import Carry
 from jaxprox.losses.interface import Expansion, Map
 from jaxprox.losses.linear import LinearLoss
 from jaxprox.losses.regression import Fit, Regression
@@ -86,7 +87,7 @@ class Logistic(LinearLoss):
     def _objective(self, x: PyTree) -> Regression:
         signs = jnp.where(self.y > 0, 1, -1).astype(self.y.dtype)
         return _Likelihood(
-            **self._parts(x) | {"y": _inputs.nan_unless(_are_classes(self.y), signs)}
+            **self._with(y=_inputs.nan_unless(_are_classes(self.y), signs))._parts(x)
         )
 
 
@@ -134,7 +135,7 @@ class _Likelihood(Regression):
         def by_class(a: Array) -> Array:
             return jnp.where(jnp.stack([positive, ~positive]), a[None], 0).sum(1)
 
-        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def advance(state: Carry) -> Carry:
             b, low, high, _, count = state
             wrong, curvature = self._misfit(self.y * (predictions + b))
             sums = by_class(wrong)
@@ -144,7 +145,7 @@ class _Likelihood(Regression):
             new = jnp.where((low <= new) & (new <= high), new, (low + high) / 2)
             return new, low, high, jnp.abs(new - b), count + 1
 
-        def moving(state: tuple[Array, ...]) -> Array:
+        def moving(state: Carry) -> Array:
             close = float(jnp.finfo(predictions.dtype).eps) ** (1 / 3)
             return (state[3] > close) & (state[4] < _MOST_INTERCEPT_STEPS)
 

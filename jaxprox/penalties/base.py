@@ -148,9 +148,14 @@ class Penalty(Frozen, abc.ABC):
         """The prox with a step for each entry, from `_shared_steps`."""
         return self.prox(x, steps.ravel()[0])
 
-    def _first_stage(self, steps: Array) -> Stage | None:
-        """A continuous stand-in for a prox that jumps. `steps` is one over the curvature."""
-        return None
+    @property
+    def _jumps(self) -> bool:
+        """Whether the prox may jump at every step, and `_first_stage` can stand in for it."""
+        return False
+
+    def _first_stage(self, steps: Array) -> Stage:
+        """A continuous stand-in for the prox. `steps` is one over the loss's curvature."""
+        raise NotImplementedError
 
 
 class Separable(Penalty):
@@ -217,7 +222,11 @@ class Separable(Penalty):
         each = jax.tree.map(lambda p: jnp.broadcast_to(p, x.shape).ravel(), self)
         return jax.vmap(one)(each, x.ravel(), steps.ravel()).reshape(x.shape)
 
-    def _first_stage(self, steps: Array) -> Stage | None:
+    @property
+    def _jumps(self) -> bool:
+        return type(self).weak_convexity is Penalty.weak_convexity
+
+    def _first_stage(self, steps: Array) -> Stage:
         """The lasso that lets an entry in at half the gradient that this penalty asks for."""
         threshold = largest_float(lambda t: self._scaled_prox(t, steps) == 0, steps)
         strength = threshold / steps / 2

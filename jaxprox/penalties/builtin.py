@@ -87,6 +87,8 @@ class Builtin(Penalty):
 class Coupled(Builtin):
     """A penalty on whole vectors, with kernels for its envelope and its relaxation."""
 
+    _jumps = True
+
     @abc.abstractmethod
     def _envelope_value(self, m: Array) -> Array: ...
 
@@ -110,9 +112,6 @@ class Coupled(Builtin):
 class Elementwise(Builtin, Separable):
     """A sum over entries. Its parameters broadcast against them."""
 
-    _jumps = False
-    """Whether the prox jumps at every step."""
-
     def _terms(self, x: Array) -> Array:
         return self._evaluate(type(self)._value, x)
 
@@ -124,9 +123,6 @@ class Elementwise(Builtin, Separable):
         if type(self).prox is not Builtin.prox:  # A user's subclass.
             return super()._entry_by_entry(x, steps)
         return self._shrink(type(self)._prox, x, steps)
-
-    def _first_stage(self, steps: Array) -> Stage | None:
-        return super()._first_stage(steps) if self._jumps else None
 
     def _largest(self, formula: Callable[[Self], Array]) -> Array:
         """The largest value of a formula in the parameters, which may differ between entries."""

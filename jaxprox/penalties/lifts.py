@@ -53,10 +53,12 @@ class Lift(Penalty):
     def _magnitude_steps(self, steps: Array) -> Array:
         """A step for each magnitude, from steps that are shared."""
 
-    def _first_stage(self, steps: Array) -> Stage | None:
+    @property
+    def _jumps(self) -> bool:
+        return self.penalty._jumps
+
+    def _first_stage(self, steps: Array) -> Stage:
         stage = self.penalty._first_stage(self._magnitude_steps(steps))
-        if stage is None:
-            return None
         return lambda x, s, delta: self._map(lambda m: stage(m, self._magnitude_steps(s), delta), x)
 
     def _check(self, x: Array) -> None:

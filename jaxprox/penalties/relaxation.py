@@ -85,7 +85,9 @@ class Relaxed(Penalty):
         return self.penalty._allows_working_sets
 
     def _shared_steps(self, steps: Array) -> Array:
-        return (self.penalty if self._elementwise else super())._shared_steps(steps)
+        if not self._elementwise:
+            return super()._shared_steps(steps)
+        return self.penalty._shared_steps(steps)
 
     def _scaled_prox(self, x: Array, steps: Array) -> Array:
         if not self._elementwise:

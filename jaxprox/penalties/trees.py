@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxprox import _linalg
 from jaxprox._inputs import PyTree
-from jaxprox.penalties.base import Penalty, require_penalty
+from jaxprox.penalties.base import Penalty, Stage, require_penalty
 
 
 def _is_entry(node: PyTree) -> bool:
@@ -24,7 +24,7 @@ def listed(penalties: PyTree) -> list[Penalty]:
 
 
 def map_penalised(
-    fn: Callable[..., Array], otherwise: Callable[..., Array], penalties: PyTree, *trees: PyTree
+    fn: Callable[..., PyTree], otherwise: Callable[..., PyTree], penalties: PyTree, *trees: PyTree
 ) -> PyTree:
     """`fn(penalty, *leaves)` on the leaves under a penalty, `otherwise(*leaves)` under None."""
 
@@ -59,6 +59,17 @@ def shared_steps(penalties: PyTree, steps: PyTree) -> PyTree:
     return map_penalised(
         lambda p, s: p._shared_steps(s) if s.size else s, lambda s: s, penalties, steps
     )
+
+
+def first_stages(penalties: PyTree, steps: PyTree) -> PyTree:
+    """For each leaf, the `Stage` that stands in for its prox at first. `steps` are shared."""
+
+    def one(penalty: Penalty, steps: Array) -> Stage:
+        if penalty._jumps and steps.size:
+            return penalty._first_stage(steps)
+        return lambda x, steps, _: scaled_prox(penalty, x, steps)
+
+    return map_penalised(one, lambda _: lambda x, *_: x, penalties, steps)
 
 
 def _like(out: Array, leaf: Array) -> Array:

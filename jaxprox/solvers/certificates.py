@@ -1,9 +1,9 @@
 """Proves that the objective is convex, and bounds the distance to its minimiser.
 
-Let v be a subgradient of the objective at z, H the loss's Hessian, and M = H - eta. If M is positive
-definite, the minimiser is within |M^(-1/2) v| of z in the norm of M. A Cholesky factor of M proves
-that and gives the norm. The factor of the support alone is cheaper and tighter, and is enough if a
-move of that size cannot make a zero entry leave zero.
+Let v be a subgradient of the objective at z, H the loss's Hessian, and M = H - eta. If M is
+positive definite, the minimiser is within |M^(-1/2) v| of z in the norm of M. A Cholesky factor of
+M proves that and gives the norm. The factor of the support alone is cheaper and tighter, and is
+enough if a move of that size cannot make a zero entry leave zero.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxprox._jax.batching import mapped, when
 from jaxprox._jax.reductions import sums
-from jaxprox._linalg import noise
+from jaxprox._linalg import Carry, noise
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers import krylov
 from jaxprox.solvers.factors import Factor, blank_factor, distance, factorise
@@ -97,7 +97,7 @@ def _by_rho(problem: Problem, sub: Subgradient) -> Array:
 def _by_small_factors(
     problem: Problem, sub: Subgradient, found: Certificate, needed: Array
 ) -> Certificate:
-    """Tries all rows if they are few. Then the support, with the rows that are near to joining it."""
+    """Tries all rows if they are few. Then the support, with the rows near to joining it."""
     c, scales, penalty = problem.coordinates, problem.objective.scales, problem.penalty
     n, room = len(scales), min(problem.objective.largest_block, _LARGEST_LOCAL)
     separable = isinstance(penalty, Penalty) and penalty._separates_rows
@@ -107,7 +107,7 @@ def _by_small_factors(
     def rows_with(marks: Array) -> Array:
         return marks.reshape(n, -1).any(1)
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(state: Carry) -> Carry:
         chosen, convex, best, tries = state
         inside, rows = (chosen, None) if room == n else lax.top_k(chosen.astype(jnp.float32), room)
         factor = factorise(problem, sub.z, rows, inside.astype(bool))
@@ -137,7 +137,7 @@ def _by_small_factors(
             jnp.where(again, tries - 1, 0),
         )
 
-    def worthwhile(state: tuple[Array, ...]) -> Array:
+    def worthwhile(state: Carry) -> Array:
         return (state[3] > 0) & (room == n or sums(state[0])[0] <= room)
 
     support = rows_with(sub.z != 0)

@@ -22,7 +22,7 @@ class Descent(NamedTuple):
     """The factor on `model.steps` that gave the point. It is 0 if no step was accepted."""
     factor: Array
     """The factor to try next. It is NaN if the prox gave NaN."""
-    count: Array
+    steps: Array
     quiet: Array
     """The number of steps since an entry last joined or left the support."""
 
@@ -95,16 +95,17 @@ def descend(
             select(accepted, new, here),
             jnp.where(accepted, old.factor, old.used),
             jnp.where(failures > 0, jnp.nan, factor),
-            old.count + 1,
+            old.steps + 1,
             jnp.where(accepted & (changes == 0), old.quiet + 1, 0),
         )
         downhill = accepted & (alignment >= 0)
-        return out, *select(downhill, (velocity, turn, streak + 1), (0, 0, 0))
+        velocity, turn, streak = select(downhill, (velocity, turn, streak + 1), (0, 0, 0))
+        return out, velocity, turn, streak
 
     def unsettled(state: _State) -> Array:
         s = state[0]
-        settled = (s.used > 0) & (s.count >= schedule.fewest) & (s.quiet >= schedule.quiet)
-        return ~settled & (s.count < schedule.most) & (s.factor > 0)
+        settled = (s.used > 0) & (s.steps >= schedule.fewest) & (s.quiet >= schedule.quiet)
+        return ~settled & (s.steps < schedule.most) & (s.factor > 0)
 
     zero, none, zeros = jnp.zeros_like(factor), jnp.int32(0), jnp.zeros_like(x)
     point = Point(x, x, None if quadratic else model.value, model.gradient)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._inputs import ArrayLike
 from jaxprox._jax.reductions import sums
 from jaxprox._linalg import noise, select
 from jaxprox.solvers import descent, evidence, guarantees, newton
@@ -23,8 +24,8 @@ _MOST_TRUST = 4
 
 class Settings(NamedTuple):
     tol: Array
-    max_steps: Array
-    accelerate: Array
+    max_steps: ArrayLike
+    accelerate: ArrayLike
 
 
 class Plan(NamedTuple):
@@ -98,7 +99,7 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
     usable = jnp.isfinite(model.unit) & ~jnp.isnan(tol + problem.eta)
     down = _descend(problem, model, s, x, settings.accelerate, jnp.where(usable, budget, 0))
     z, moved = down.point, down.used > 0
-    budget = jnp.where(moved, budget - down.count, 0)
+    budget = jnp.where(moved, budget - down.steps, 0)
 
     steps = jnp.where(moved, down.used, 1) * model.steps
     site = newton.linearise(problem, model, z, steps, plan.factorise & (budget > 0), s.x != 0)
@@ -143,7 +144,7 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
 
     broken = ~usable | jnp.isnan(down.factor)
     status = first_that_holds(
-        (broken & (s.residual == jnp.inf) & jnp.isnan(s.penalty), Status.NONFINITE_INPUT),
+        (broken & jnp.isnan(s.penalty), Status.NONFINITE_INPUT),
         (broken, Status.DIVERGED),
         (down.factor == 0, Status.STALLED),
         otherwise=status,
@@ -173,7 +174,7 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
         flatness=flatness,
         record=record,
         residual=reading.step,
-        steps=s.steps + down.count + d.products,
+        steps=s.steps + down.steps + d.products,
         status=status,
     )
 

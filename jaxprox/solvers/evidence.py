@@ -12,12 +12,12 @@ from jax import Array, lax
 
 from jaxprox._jax.batching import when
 from jaxprox._jax.reductions import sums
-from jaxprox._linalg import noise
+from jaxprox._linalg import Carry, noise
 from jaxprox.solvers.newton import Direction, Site
 from jaxprox.solvers.problem import Model
 from jaxprox.solvers.solution import Status, first_that_holds, tolerable
 
-_UNSEEN_SHARE = 1 / 64
+_UNSEEN_SHARE = 1 / 1024
 _PATIENCE = 4
 _SHARE_OF_A_CUT_ROUND = 1 / 8
 
@@ -50,7 +50,7 @@ def probe(model: Model, site: Site, known: Flatness, wanted: Array, limit: Array
     eps, inf = float(jnp.finfo(dtype).eps), jnp.full((), jnp.inf, dtype)
     needed = wanted & (known.curvature == 0) & ~known.degenerate
 
-    def invert(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def invert(state: Carry) -> Carry:
         v, _, _, count = state
         # Each direction has a share of about 1 in v, so none is left in the residual.
         out = system.solve(v, jnp.full((), _UNSEEN_SHARE, dtype), jnp.where(needed, limit, 0), inf)
@@ -61,7 +61,7 @@ def probe(model: Model, site: Site, known: Flatness, wanted: Array, limit: Array
         curvature = jnp.where(out.residual <= _UNSEEN_SHARE, energy / scaled, 0)
         return out.x * lax.rsqrt(scaled), curvature, jnp.sqrt(raw / scaled), count + 1
 
-    def again(state: tuple[Array, ...]) -> Array:
+    def again(state: Carry) -> Array:
         """A flat direction that shows at all is separated from the rest by further solves."""
         _, curvature, _, count = state
         return (count == 0) | ((count < 3) & (curvature > 0) & (curvature < eps**0.5))

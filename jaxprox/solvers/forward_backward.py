@@ -124,7 +124,7 @@ def _fixed_count(iteration: loop.Iteration, x0: PyTree, count: int, record: bool
     if record:
         before, history = lax.scan(advance, x0, length=count - 1)
     else:
-        before = repeat(iteration, x0, count - 1)
+        before = repeat(iteration.update, x0, count - 1)
     first_half, half = forward(x0), forward(before)
     # If the iterates overflowed, the first step is taken again, to see whether it was sound.
     overflowed = ~_linalg.all_finite(half)

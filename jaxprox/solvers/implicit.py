@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._autodiff import with_derivative_of
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
 from jaxprox._jax.closures import hoist
-from jaxprox.solvers import faces, krylov, loop
+from jaxprox.solvers import engine, faces, krylov, loop
 from jaxprox.solvers.krylov import Map
 from jaxprox.solvers.problem import Problem
+from jaxprox.solvers.solution import Status
 
 _LONGEST_SOLVE = 5000
 
@@ -30,18 +32,21 @@ def of_iteration(iteration: loop.Iteration, x: PyTree, converged: Array) -> PyTr
     return c.tree(x)
 
 
-def of_minimiser(
-    problem: Problem, x: Array, diagonal: Array, factor: Array, converged: Array
-) -> Array:
+def of_minimiser(problem: Problem, out: engine.State) -> Array:
     """The same with a prox, whose symmetry allows the solver of the Newton step."""
     gradient, scales = (
         problem.coordinates.wrap(problem.objective.gradient),
-        problem.positive(diagonal),
+        problem.positive(out.diagonal),
     )
     # A fixed point stays one at a shorter step, which keeps it clear of the prox's jumps.
-    steps = lax.stop_gradient(jnp.minimum(factor, 1) / 2 * problem.steps(scales))
-    pull, shrink = (lambda x: steps * gradient(x)), (lambda u: problem.prox(u, steps))
-    return _attach(_by_newton, pull, shrink, x, converged, steps, jnp.sqrt(scales))
+    steps = jnp.minimum(out.plan.factor, 1) / 2 * problem.steps(scales)
+
+    def pull(x: Array) -> Array:
+        """A new gradient's rounding could put a zero entry past its threshold."""
+        return steps * with_derivative_of(out.slope, gradient(x))
+
+    converged, extras = out.status == Status.CONVERGED.value, (steps, jnp.sqrt(scales))
+    return _attach(_by_newton, pull, lambda u: problem.prox(u, steps), out.x, converged, *extras)
 
 
 def _by_bicgstab(pull: Map, shrink: Map, x: Array, push: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._jax.reductions import sums
-from jaxprox._linalg import norm, unit_of
+from jaxprox._linalg import Carry, norm, unit_of
 
 Map = Callable[[Array], Array]
 
@@ -35,7 +35,7 @@ def conjugate_gradients(
 ) -> Solved:
     """Steihaug's form: it stops outside `radius`, and follows negative curvature that far."""
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: Carry) -> Carry:
         x, r, last, beta, _, count = state
         direction = r + beta * last
         product = matrix(direction)
@@ -46,7 +46,7 @@ def conjugate_gradients(
         inside = (curvature > 0) & (distance < radius**2)
         return x, r, direction, squared / slope, jnp.where(inside, squared, jnp.inf), count + 1
 
-    def unsolved(state: tuple[Array, ...]) -> Array:
+    def unsolved(state: Carry) -> Array:
         return (state[4] > target**2) & (state[4] < jnp.inf) & (state[5] < limit)
 
     start = jnp.zeros_like(b), b, b, jnp.zeros((), b.dtype), sums(b * b)[0], jnp.int32(0)
@@ -60,7 +60,7 @@ def bicgstab(matrix: Map, b: Array, target: Array, limit: Array) -> Solved:
     def ratio(top: Array, bottom: Array) -> Array:
         return jnp.where(bottom == 0, 0, top / bottom)
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: Carry) -> Carry:
         x, r, direction, shadow, count = state
         rho, product = (shadow * r).sum(), matrix(direction)
         alpha = ratio(rho, (shadow * product).sum())
@@ -80,7 +80,7 @@ def bicgstab(matrix: Map, b: Array, target: Array, limit: Array) -> Solved:
             count + 2,
         )
 
-    def unsolved(state: tuple[Array, ...]) -> Array:
+    def unsolved(state: Carry) -> Array:
         return (length(state[1]) > target) & (length(state[1]) < jnp.inf) & (state[4] < limit)
 
     x, r, _, _, count = lax.while_loop(
@@ -99,7 +99,7 @@ def refined(matrix: Map, solve: Callable[[Array], Solved], b: Array, units: Arra
     unit = unit_of(b)
     b /= unit
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: Carry) -> Carry:
         x, streak, count = state
         residual = b - matrix(x)
         size = unit_of(residual)
@@ -113,7 +113,7 @@ def refined(matrix: Map, solve: Callable[[Array], Solved], b: Array, units: Arra
         )
         return x, jnp.where(small & solved, streak + 1, 0), count + 1
 
-    def unsettled(state: tuple[Array, ...]) -> Array:
+    def unsettled(state: Carry) -> Array:
         return (state[1] < 2) & (state[2] < _MOST_REFINEMENTS) & jnp.isfinite(state[0]).all()
 
     x, streak, _ = lax.while_loop(

@@ -42,7 +42,7 @@ class _State(NamedTuple):
     trial: Array
     high: Array
     done: Array
-    count: Array
+    trials: Array
 
 
 def search(problem: Problem, model: Model, line: Line, steps: Array) -> Found:
@@ -77,7 +77,7 @@ def search(problem: Problem, model: Model, line: Line, steps: Array) -> Found:
             jnp.where(low == 0, high / 8, (low + high) / 2),
             high,
             done,
-            s.count + 1,
+            s.trials + 1,
         )
 
     one = jnp.ones((), z.dtype)
@@ -89,7 +89,7 @@ def search(problem: Problem, model: Model, line: Line, steps: Array) -> Found:
         jnp.bool(False),
         jnp.int32(0),
     )
-    best, lag, *_ = lax.while_loop(lambda s: ~s.done & (s.count < _MOST_TRIALS), advance, start)
+    best, lag, *_ = lax.while_loop(lambda s: ~s.done & (s.trials < _MOST_TRIALS), advance, start)
 
     # At the kink the subgradient is on the edge of its set, where rounding would leave the face.
     inward, per_entry = lag / long, 1 / model.root * (1 / model.unit)

@@ -37,7 +37,7 @@ class Iteration(NamedTuple):
     def forward(self, x: PyTree) -> PyTree:
         return _linalg.add_scaled(x, -self.step, self.gradient(x))
 
-    def __call__(self, x: PyTree) -> PyTree:
+    def update(self, x: PyTree) -> PyTree:
         return self.shrink(self.forward(x))
 
     def linearised(self, x: PyTree) -> krylov.Map:
@@ -56,7 +56,7 @@ class Iteration(NamedTuple):
 
         def estimate() -> Array:
             matrix, like = self.linearised(x), Coordinates(x).flat(x)
-            target, limit = len(like) ** -0.5 / 16, jnp.where(needed, _LONGEST_SOLVE, 0)
+            target, limit = len(like) ** -0.5 / 4096, jnp.where(needed, _LONGEST_SOLVE, 0)
 
             def invert(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
                 v = state[0] / krylov.length(state[0])
@@ -132,8 +132,8 @@ def iterate(
             streak = jnp.where(uphill, 0, s.streak + 1)
             point = _linalg.add_scaled(x, jnp.minimum(momentum, streak / (streak + 3)), velocity)
         outcome = Outcome(x, half, status, k, jnp.where(move == 0, 0, move / size))
-        best = _linalg.select(improved, (move, k), (s.best_move, s.best_at))
-        return _State(outcome, point, streak, first_move, *best, s.amplification)
+        best_move, best_at = _linalg.select(improved, (move, k), (s.best_move, s.best_at))
+        return _State(outcome, point, streak, first_move, best_move, best_at, s.amplification)
 
     def running(s: _State) -> Array:
         return (s.outcome.status == RUNNING) & (s.outcome.steps < max_steps)

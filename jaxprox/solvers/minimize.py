@@ -1,9 +1,7 @@
 """Minimises a loss plus a penalty, with nothing to tune."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +10,11 @@ from jax import Array, lax
 
 from jaxprox import _inputs, _linalg
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
-from jaxprox._jax.closures import without_derivative
-from jaxprox._jax.compiling import quick_jit
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.penalties import trees
-from jaxprox.solvers import certificates, driver, guarantees, implicit, loop
-from jaxprox.solvers.certificates import Certificate
+from jaxprox.solvers import compiled
 from jaxprox.solvers.engine import Settings
-from jaxprox.solvers.problem import Problem
-from jaxprox.solvers.solution import Solution, Status, default_tol
+from jaxprox.solvers.solution import Solution, default_tol
 
 
 def minimize(
@@ -64,10 +58,10 @@ def minimize(
     trees.check(penalty, start)
     settings = _settings(start, max_steps, tol, accelerate)
     if step is None:
-        solution = _minimize(bound, penalty, start, settings, cold=x0 is None)
+        solution = compiled.minimize(bound, penalty, start, settings, cold=x0 is None)
     else:
         step = _inputs.parameter(step, "step", POSITIVE.scalar(), settings.tol.dtype)
-        solution = _with_step(bound, penalty, start, settings, step)
+        solution = compiled.with_step(bound, penalty, start, settings, step)
     return _in_users_dtype(loss, x0, solution, ())
 
 
@@ -105,7 +99,7 @@ def path(
     for value in () if _inputs.is_traced(values) else np.asarray(values):
         trees.check(penalty(value), start)
     settings, penalties = _settings(start, max_steps, tol, True), jax.vmap(penalty)(array)
-    solutions = _path(bound, penalties, start, settings, len(array), cold=x0 is None)
+    solutions = compiled.path(bound, penalties, start, settings, len(array), cold=x0 is None)
     return _in_users_dtype(loss, x0, solutions, (len(array),))
 
 
@@ -124,103 +118,9 @@ def _in_users_dtype(
     assert bound is not None
     for narrow, wide in zip(jax.tree.leaves(x), jax.tree.leaves(solution.x), strict=True):
         if narrow.dtype != wide.dtype:
-            info, size = (
-                jnp.finfo(narrow.dtype),
-                jnp.abs(lax.stop_gradient(narrow)).astype(bound.dtype),
-            )
+            info = jnp.finfo(narrow.dtype)
+            size = jnp.abs(lax.stop_gradient(narrow)).astype(bound.dtype)
             # XLA may skip a rounding that it would undo, so the move cannot be measured.
             moves = float(info.eps) / 2 * size + float(info.tiny)
             bound += jnp.linalg.norm(moves.reshape(*stages, -1), axis=-1)
     return dataclasses.replace(solution, x=x, error_bound=bound)
-
-
-@functools.partial(quick_jit, static_argnames=("cold",))
-def _minimize(loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, cold: bool) -> Solution:
-    problem = Problem(loss._objective(x0).prepared(), penalty, x0)
-    x0 = problem.coordinates.flat(x0)
-    return _solve(
-        problem, x0, settings, jnp.bool(True) if cold else None, certificates.blank(problem)
-    )[0]
-
-
-@functools.partial(quick_jit, static_argnames=("length", "cold"))
-def _path(
-    loss: Loss, penalties: PyTree, x0: PyTree, settings: Settings, length: int, cold: bool
-) -> Solution:
-    objective = loss._objective(x0).prepared()
-
-    def stage(carry: tuple[Array, Any, Any], penalty: PyTree) -> tuple[Any, Solution]:
-        x, first, proof = carry
-        problem = Problem(objective, penalty, x0)
-        solution, proof = _solve(problem, x, settings, first, proof)
-        new = lax.stop_gradient(problem.coordinates.flat(solution.x))
-        usable = _linalg.all_finite(new)
-        return (
-            jnp.where(usable, new, x),
-            None if first is None else first & ~usable,
-            proof,
-        ), solution
-
-    bare = Problem(objective, None, x0)
-    start = (
-        bare.coordinates.flat(x0),
-        jnp.bool(True) if cold else None,
-        certificates.blank(bare),
-    )
-    return lax.scan(stage, start, penalties, length)[1]
-
-
-def _solve(
-    problem: Problem, x0: Array, settings: Settings, cold: Array | None, earlier: Certificate
-) -> tuple[Solution, Certificate]:
-    out = without_derivative(lambda: driver.solve(problem, x0, settings, cold))
-    # Under jit, this runs only if the guarantee or the error bound is read.
-    proof = without_derivative(
-        lambda: certificates.certify(problem, out.x, out.slope, out.diagonal, earlier)
-    )
-    converged = out.status == Status.CONVERGED.value
-    x = implicit.of_minimiser(problem, out.x, out.diagonal, out.plan.factor, converged)
-    return _solution(problem, problem.coordinates.tree(x), out, jnp.bool(True), proof), proof
-
-
-@quick_jit
-def _with_step(
-    loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, step: Array
-) -> Solution:
-    objective = loss._objective(x0).prepared()
-    problem = Problem(objective, penalty, x0)
-    iteration = loop.Iteration(
-        objective.repeated_gradient(), lambda u: trees.prox(penalty, u, step), step
-    )
-
-    def run() -> tuple[loop.Outcome, Array, Certificate]:
-        kappa, rho, c = objective.kappa(), objective.rho, problem.coordinates
-        momentum = None
-        if kappa is not None and rho is not None:
-            cap = guarantees.momentum_cap(step, rho, problem.eta)
-            momentum = jnp.where(settings.accelerate & (step * kappa <= 1), cap, 0)
-        out = loop.iterate(iteration, x0, settings.max_steps, settings.tol, momentum)
-        x = c.flat(out.x)
-        slope, diagonal = (x - c.flat(out.half)) / step, jnp.full_like(x, 1 / step)
-        proof = certificates.certify(problem, x, slope, diagonal, certificates.blank(problem))
-        return out, guarantees.descends(step, kappa, problem.eta), proof
-
-    out, *findings = without_derivative(run)
-    x = implicit.of_iteration(iteration, out.x, out.status == Status.CONVERGED.value)
-    return _solution(problem, x, out, *findings)
-
-
-def _solution(
-    problem: Problem, x: PyTree, out: Any, descends: Array, proof: Certificate
-) -> Solution:
-    failures = Status.DIVERGED, Status.NONFINITE_INPUT, Status.NO_MINIMISER
-    sound = ~jnp.isin(out.status, np.array(failures, np.int32))
-    return Solution(
-        x,
-        out.status,
-        out.steps,
-        out.residual,
-        guarantee=guarantees.guarantee(descends & sound, proof.convex),
-        error_bound=jnp.where(sound & (out.steps > 0), proof.bound, jnp.inf),
-        intercept=problem.objective.intercept(x),
-    )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._inputs import ArrayLike
 from jaxprox._jax.batching import when
 from jaxprox._jax.reductions import maxima, sums
 from jaxprox.penalties.base import Penalty
@@ -21,7 +22,7 @@ class _Pass(NamedTuple):
     state: engine.State
     gradient: Array
     chosen: Array
-    count: Array
+    number: Array
     ended: Array
 
 
@@ -35,7 +36,7 @@ class _Part(Penalty):
     def value(self, x: Array) -> Array:
         return self.penalty.value(self._whole(x, 0))
 
-    def prox(self, x: Array, step: Array = 1.0) -> Array:
+    def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
         return self.penalty.prox(self._whole(x, 0), step)[self.rows]
 
     @property
@@ -95,15 +96,15 @@ def solve(problem: Problem, state: engine.State, settings: engine.Settings) -> e
         n_used, n_wanting, left_out, n_broken = sums(used, wanting, wanting & ~last.chosen, broken)
         failed = (s.status == Status.NONFINITE_INPUT.value) | (s.status == Status.DIVERGED.value)
         status = first_that_holds(
-            ((n_broken > 0) & (last.count == 0), Status.NONFINITE_INPUT),
+            ((n_broken > 0) & (last.number == 0), Status.NONFINITE_INPUT),
             otherwise=jnp.where((left_out > 0) & ~failed, RUNNING, s.status),
         )
         # Few rows join at a time: a support far beyond the rank of A takes long to thin out.
-        spare = (n_used // 2 + _SPARE_ROWS) << jnp.clip(last.count - _PASSES_BEFORE_GROWING, 0, 8)
+        spare = (n_used // 2 + _SPARE_ROWS) << jnp.clip(last.number - _PASSES_BEFORE_GROWING, 0, 8)
         room = jnp.clip(n_used + spare, max(_FEWEST_ROWS, objective.n_measurements // 4), size)
         outgrown = n_used + jnp.minimum(n_wanting, spare // 4) > size
         ended = (status != RUNNING) | (s.steps >= settings.max_steps) | outgrown
-        last = last._replace(state=s._replace(status=status), count=last.count + 1, ended=ended)
+        last = last._replace(state=s._replace(status=status), number=last.number + 1, ended=ended)
 
         def solve_next() -> _Pass:
             rows = _best_rows(used, violation, by_row(gradient), size)
@@ -159,4 +160,4 @@ def _solve_on(
         diagonal=placed(out.diagonal, s.diagonal),
         drift=placed(out.drift, 0 * x),
     )
-    return _Pass(state, gradient, jnp.zeros(n, bool).at[rows].set(free), last.count, ~fits)
+    return _Pass(state, gradient, jnp.zeros(n, bool).at[rows].set(free), last.number, ~fits)

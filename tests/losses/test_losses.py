@@ -2,6 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
+import scipy.sparse
+from jax.experimental.sparse import BCOO, BCSR
 
 import jaxprox as jp
 from tests.reference import close, gaussian
@@ -60,3 +63,67 @@ def test_kappa_by_squaring_is_exact_on_hard_spectra():
     close(jax.vmap(kappa)(spectra), spectra.max(1) ** 2, 1e-14)
     close(jax.grad(kappa)(spectra[-1]), 22 * np.eye(12)[-1])
     assert np.isnan(kappa(spectra[0] * np.nan))
+
+
+def matrix_forms(A):
+    duplicated = scipy.sparse.coo_array(A)
+    duplicated = scipy.sparse.coo_array(
+        (np.tile(duplicated.data / 2, 2), np.tile(duplicated.coords, 2)), A.shape
+    )
+    padded = BCOO.fromdense(A, nse=A.size)
+    return [
+        A,
+        scipy.sparse.csc_matrix(A),
+        duplicated,
+        padded,
+        BCSR.fromdense(A),
+        BCOO.fromdense(A, n_batch=1),
+        lambda x: A @ x,
+    ]
+
+
+@pytest.mark.parametrize("kind", [jp.LeastSquares, jp.Logistic])
+def test_an_intercept_weights_and_a_ridge_in_every_form(kind):
+    A, y, x = gaussian(0, 20, 4)
+    A, w = np.where(A > -0.3, A, 0), np.arange(20.0) % 4
+    y = y if kind is jp.LeastSquares else y > 0
+
+    def value(x):
+        def at(b):
+            z = A @ x + b
+            rows = (z - y) ** 2 / 2 if kind is jp.LeastSquares else np.logaddexp(0, z) - y * z
+            return w @ rows + 0.3 * x @ x / 2
+
+        return scipy.optimize.minimize_scalar(at, tol=1e-12).fun
+
+    gradient = [(value(x + h) - value(x - h)) / 2e-5 for h in 1e-5 * np.eye(4)]
+    centred = A - w @ A / w.sum()
+    curvatures = (
+        np.linalg.eigvalsh(centred.T * w @ centred) * (1 if kind is jp.LeastSquares else 0.25) + 0.3
+    )
+    for form in matrix_forms(A):
+        loss = kind(form, y, intercept=True, weights=w, ridge=0.3, like=x)
+        got = jax.jit(lambda loss: (loss.value(x), loss.grad(x), loss.smoothness))(loss)
+        close(got[0], value(x))
+        close(got[1], gradient, 1e-7)
+        assert curvatures[-1] * (1 - 1e-12) <= got[2] <= 1.053 * curvatures[-1]
+        close(
+            loss.strong_convexity, curvatures[0] if form is A and kind is jp.LeastSquares else 0.3
+        )
+
+
+def test_the_logistic_intercept_is_found_at_any_margin():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(200, 30)) * 10 ** rng.uniform(-2, 2.5, (200, 1)) + 50 * rng.normal(
+        size=(200, 1)
+    )
+    y = np.arange(30) < rng.integers(1, 30, (200, 1))
+
+    def slope(z, y):  # The gradient in a constant column vanishes at the best intercept.
+        return jp.Logistic(lambda x: x[0] * z + x[1], y, intercept=True).grad(np.array([1.0, 0]))[1]
+
+    close(jax.vmap(slope)(z, y), 0, 1e-9)
+
+
+def test_traced_labels_of_a_third_class_give_nan():
+    assert np.isnan(jax.jit(lambda y: jp.Logistic(np.eye(3), y).value(np.ones(3)))(np.arange(3)))

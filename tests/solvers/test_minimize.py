@@ -67,7 +67,13 @@ def test_the_word_global_and_the_bound_hold_where_rho_is_certified():
         # MCP is |v| less a Huber function, so MCP + eta * v^2 / 2 is convex.
         convexified = cp.norm1(v) + eta / 2 * cp.sum_squares(cp.pos(cp.abs(v) - 1 / eta))
         cp.Problem(cp.Minimize(cp.sum_squares(v @ root) / 2 - y @ A @ v + convexified)).solve()
-        assert np.linalg.norm(np.asarray(x) - v.value) <= bound < 0.1
+        # The bound is finer than cvxpy's accuracy, so its answer is made exact on its pieces.
+        on = np.abs(v.value) > 1e-6
+        ramp, exact = on & (np.abs(v.value) < 1 / eta), np.zeros(24)
+        matrix, right = A.T @ A - eta * np.diag(ramp), y @ A - ramp * np.sign(v.value)
+        exact[on] = np.linalg.solve(matrix[on][:, on], right[on])
+        close(exact, v.value, 1e-6)
+        assert np.linalg.norm(np.asarray(x) - exact) <= bound < 0.1
 
 
 def test_inside_a_users_own_shard_map():
