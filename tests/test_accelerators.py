@@ -40,7 +40,9 @@ def solvers(A, y):
         jp.minimize(jp.LeastSquares(jnp.tile(A, (3, 4)), jnp.tile(y, 3)), jp.L1(1.0)).error_bound,
         jp.minimize(free, jp.L1(1.0), y).x,
         jp.minimize(jp.Smooth(lambda x: jnp.cosh(x - y).sum()), jp.L1(1.0), y).x,
-        jp.minimize(jp.Logistic(jnp.tile(A, (1, 100)), y > 0, intercept=True), jp.L1(1.0)).x,
+        jp.minimize(
+            jp.Logistic(jnp.tile(A, (100, 400)), jnp.tile(y, 100) > 0, intercept=True), jp.L1(1.0)
+        ).x,
         jp.recover(A, y, 2).x,
         jp.sparse_problem(jax.random.key(0), 5, 4, 2, 20).y,
     ]

@@ -21,6 +21,9 @@ from jaxprox._linalg import adjoint, matmul, squared, weighted
 from jaxprox.losses import matrices, scales, spectrum
 from jaxprox.losses.interface import Block, Map, Objective, Rounding
 
+_MOST_COLUMNS_AT_ONCE = 320
+_SMALL_MATRIX = 2**20
+
 
 class Fit(NamedTuple):
     """The loss as a function of the predictions."""
@@ -225,8 +228,16 @@ class Regression(Objective):
 
 
 def _working_set_size(m: int, n: int) -> int:
-    """Shapes are static, so there is one size. A lasso's support has at most m entries."""
-    return 0 if n <= 320 else min(n // 2, max(256, min(n // 16, 3 * m // 2)))
+    """Shapes are static, so there is one size. A lasso's support has at most m entries.
+
+    A set smaller than n needs a second solver for when the support outgrows it, and a small matrix
+    never repays the time that takes to compile. If it is wide, columns still join a few at a time.
+    """
+    if n <= _MOST_COLUMNS_AT_ONCE:
+        return 0
+    if m * n <= _SMALL_MATRIX:
+        return n if n >= 2 * m else 0
+    return min(n // 2, max(256, min(n // 16, 3 * m // 2)))
 
 
 def _root(weights: Array) -> Array:

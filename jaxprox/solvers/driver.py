@@ -29,6 +29,8 @@ def _run(problem: Problem, x: Array, settings: engine.Settings, steps: Array) ->
     if not working_sets.applies(problem):
         return engine.solve(problem, state, settings)
     out = working_sets.solve(problem, state, settings)
+    if not working_sets.can_be_outgrown(problem):
+        return out
     outgrown = (out.status == RUNNING) & (out.steps < settings.max_steps)
     state = engine.start(out.x, jnp.where(outgrown, out.steps, settings.max_steps))
     return when(outgrown, lambda: engine.solve(problem, state, settings), out)

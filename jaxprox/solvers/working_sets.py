@@ -14,7 +14,6 @@ from jaxprox.solvers.problem import Problem
 from jaxprox.solvers.solution import RUNNING, Status, first_that_holds
 
 _FEWEST_ROWS, _SPARE_ROWS = 128, 32
-_SMALL_MATRIX = 2**20
 _PASSES_BEFORE_GROWING = 32
 
 
@@ -68,11 +67,14 @@ class _Part(Penalty):
 
 
 def applies(problem: Problem) -> bool:
-    objective, size = problem.objective, problem.objective.working_set_size
+    size = problem.objective.working_set_size
     if not (size and isinstance(problem.penalty, Penalty) and problem.can_hold_zeros):
         return False
-    # A coupled prox takes seconds to compile a second time, which a small matrix never repays.
-    return problem.separable or objective.n_measurements * len(objective.scales) > _SMALL_MATRIX
+    return problem.separable or can_be_outgrown(problem)
+
+
+def can_be_outgrown(problem: Problem) -> bool:
+    return problem.objective.working_set_size < len(problem.objective.scales)
 
 
 def solve(problem: Problem, state: engine.State, settings: engine.Settings) -> engine.State:

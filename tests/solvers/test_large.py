@@ -9,9 +9,15 @@ from sklearn.linear_model import Lasso
 
 import jaxprox as jp
 from jaxprox._jax import programs
-from jaxprox.solvers import working_sets
+from jaxprox.losses import regression
 from tests import exact
 from tests.reference import close, gaussian
+
+
+@pytest.fixture
+def compact(monkeypatch):
+    """Gives small matrices the working sets of large ones."""
+    monkeypatch.setattr(regression, "_SMALL_MATRIX", 0)
 
 
 def scaled_table(m, n, k):
@@ -25,6 +31,7 @@ def relative_error(x, expected):
     return np.linalg.norm(x - expected) / np.linalg.norm(expected)
 
 
+@pytest.mark.usefixtures("compact")
 def test_a_path_whose_support_outgrows_the_working_set():
     A, y = scaled_table(500, 340, 30)
     strengths = np.float32([1e4, 300, 30, 3, 0.1])
@@ -37,8 +44,10 @@ def test_a_path_whose_support_outgrows_the_working_set():
         assert bound <= 1e-2 * np.linalg.norm(expected)
 
 
-def test_lanes_with_their_own_strengths_for_each_column():
-    A, y = scaled_table(60, 400, 8)
+@pytest.mark.parametrize("small", [0, 10**6])
+def test_lanes_with_their_own_strengths_for_each_column(small, monkeypatch):
+    monkeypatch.setattr(regression, "_SMALL_MATRIX", small)
+    A, y = scaled_table(60, 400 + bool(small), 8)
     strengths = np.float32(np.linalg.norm(A, axis=0) * np.array([[3], [0.3], [0.003], [np.nan]]))
     solution = jax.jit(jax.vmap(lambda s: jp.minimize(jp.LeastSquares(A, y), jp.L1(s))))(strengths)
     assert list(solution.status) == [*[jp.Status.CONVERGED] * 3, jp.Status.NONFINITE_INPUT]
@@ -48,10 +57,10 @@ def test_lanes_with_their_own_strengths_for_each_column():
         assert np.linalg.norm(x - expected) <= bound
 
 
-def test_a_sorted_penalty_on_a_working_set(monkeypatch):
+@pytest.mark.usefixtures("compact")
+def test_a_sorted_penalty_on_a_working_set():
     A, y, _ = gaussian(0, 60, 400, 8, dtype=np.float32)
     loss, penalty = jp.LeastSquares(A, y), jp.TrimmedL1(0, 5.0)  # It is the lasso.
-    monkeypatch.setattr(working_sets, "_SMALL_MATRIX", 0)
     solution = jp.minimize(loss, penalty, np.zeros(400))
     assert solution.converged
     assert relative_error(solution.x, exact.lasso(A, y, 5.0)) <= 1e-5
