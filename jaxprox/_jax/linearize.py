@@ -15,11 +15,14 @@ _Map = Callable[[PyTree], PyTree]
 
 def differentiable(fn: _Map, x: PyTree) -> bool:
     """Whether `fn` has a forward derivative."""
-    # A jvp of a custom_vjp fails only once it runs, so look for what it leaves in the program.
-    programs = []
-    return traces(
-        lambda x: programs.append(jax.make_jaxpr(lambda x: jax.jvp(fn, (x,), (x,)))(x)), x
-    ) and all(eqn.primitive.name != "custom_lin" for eqn in equations(programs[0].jaxpr))
+
+    def derive(x: PyTree) -> None:
+        # A jvp of a custom_vjp fails only once it runs, so look for what it leaves in the program.
+        program = jax.make_jaxpr(lambda x: jax.jvp(fn, (x,), (x,)))(x)
+        if any(eqn.primitive.name == "custom_lin" for eqn in equations(program.jaxpr)):
+            raise NotImplementedError
+
+    return traces(derive, x)
 
 
 def linearize(fn: _Map, x: PyTree) -> tuple[PyTree, _Map]:

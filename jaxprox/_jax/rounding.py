@@ -1,6 +1,6 @@
 """Measures the rounding error of a user's function, by running its jaxpr with exaggerated rounding.
 
-This is stochastic arithmetic (Vignes, 1993). A loop or a branch counts as one operation.
+It works on every JAX. A loop, a branch or a call that it does not know counts as one operation.
 """
 
 import itertools

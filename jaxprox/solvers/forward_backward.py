@@ -44,11 +44,11 @@ def forward_backward(
         x0: The start.
         step: The paper's mu, above zero. `1 / loss.smoothness` is safe for any prox.
         max_steps: The most steps to take.
-        tol: Stop once the estimated distance to the limit, relative to the iterate, is below this,
-            or once the moves are rounding. Derivatives are then those of the fixed point. The
-            default is 1e-5 in float32 and 2e-11 in float64. With `tol=0`, exactly `max_steps`
-            steps run as one `lax.scan`, which is the fastest form for sweeps, and derivatives are
-            those of the steps taken.
+        tol: Stop once the distance to the limit, relative to the point before shrinking, is below
+            this, or once the moves are rounding. Derivatives are then those of the fixed point,
+            or NaN if it was not reached. The default is 1e-5 in float32 and 2e-11 in float64.
+            With `tol=0`, exactly `max_steps` steps run as one `lax.scan`, which is the fastest
+            form for sweeps, and derivatives are those of the steps taken.
         record: Keep `iterates` and `half_steps`, up to 4 GiB. After an early stop they repeat
             their last values. Derivatives are those of the steps taken.
 

@@ -33,7 +33,7 @@ def length(v: Array) -> Array:
 def conjugate_gradients(
     matrix: Map, b: Array, target: Array, limit: Array, radius: Array
 ) -> Solved:
-    """Steihaug's form: it stops outside `radius`, and follows negative curvature that far."""
+    """It stops outside `radius`, and follows negative curvature that far."""
 
     def advance(state: Carry) -> Carry:
         x, r, last, beta, _, count = state
@@ -55,7 +55,7 @@ def conjugate_gradients(
 
 
 def bicgstab(matrix: Map, b: Array, target: Array, limit: Array) -> Solved:
-    """Van der Vorst's method, for a matrix that need not be symmetric."""
+    """For a matrix that need not be symmetric."""
 
     def ratio(top: Array, bottom: Array) -> Array:
         return jnp.where(bottom == 0, 0, top / bottom)

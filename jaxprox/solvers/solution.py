@@ -24,7 +24,7 @@ class Status(_Code):
     """How an iteration ended. Compare with `Solution.status`."""
 
     CONVERGED = 0
-    """The distance to the limit is within about `tol`, or about 1e-4 in float32 at worst."""
+    """The error is within about `tol`, or 8 times its default where rounding allows no better."""
     STEP_LIMIT = 1
     """`max_steps` ran out first."""
     DIVERGED = 2
@@ -67,11 +67,11 @@ class Solution:
     Attributes:
         x: The last iterate.
         status: A `Status`, as an integer array.
-        steps: The number of steps taken, each one product with A and its adjoint.
+        steps: The number of steps taken. A product with the Hessian counts as one.
         residual: The length of the last move, relative to the size of the iterate.
         guarantee: From `minimize`: a `Guarantee`, as an integer array.
         error_bound: From `minimize`: a bound on the Euclidean distance from `x` to the minimiser,
-            or inf where the objective is not known to be strongly convex.
+            or inf where none can be proved.
         iterates: With `record=True`: x_0 to x_K along a new first axis, K being `max_steps`.
         half_steps: With `record=True`: the K points after each gradient step.
         intercept: The best intercept for `x`, if the loss has one.

@@ -58,9 +58,8 @@ class _Part(Penalty):
         return self.penalty._shared_steps(self._whole(steps, steps.max()))[self.rows]
 
     def _scaled_prox(self, x: Array, steps: Array) -> Array:
-        return self.penalty._scaled_prox(self._whole(x, 0), self._whole(steps, steps.ravel()[0]))[
-            self.rows
-        ]
+        whole = self._whole(x, 0), self._whole(steps, steps.ravel()[0])
+        return self.penalty._scaled_prox(*whole)[self.rows]
 
     def _whole(self, part: Array, elsewhere: Array | int) -> Array:
         return jnp.full((self.n, *part.shape[1:]), elsewhere, part.dtype).at[self.rows].set(part)
@@ -90,10 +89,8 @@ def solve(problem: Problem, state: engine.State, settings: engine.Settings) -> e
     def advance(last: _Pass) -> _Pass:
         s, gradient = last.state, last.gradient
         violation = by_row((problem.prox(s.x - steps * gradient, steps) - s.x) * jnp.sqrt(scales))
-        used, broken = (
-            by_row(s.x) > 0,
-            ~jnp.isfinite(violation + by_row(gradient / scales + 0 * scales)),
-        )
+        used = by_row(s.x) > 0
+        broken = ~(jnp.isfinite(violation) & jnp.isfinite(by_row(gradient) + by_row(scales)))
         wanting = (violation > 0) & ~used
         n_used, n_wanting, left_out, n_broken = sums(used, wanting, wanting & ~last.chosen, broken)
         failed = (s.status == Status.NONFINITE_INPUT.value) | (s.status == Status.DIVERGED.value)
@@ -134,19 +131,16 @@ def _solve_on(
 ) -> _Pass:
     s, c, n = last.state, problem.coordinates, len(last.chosen)
     objective, fits = problem.objective.restricted(rows, free)
-    penalty = (
-        problem.penalty if problem.penalty._treats_rows_alike else _Part(problem.penalty, rows, n)
-    )
+    penalty = problem.penalty
+    if not penalty._treats_rows_alike:
+        penalty = _Part(penalty, rows, n)
     part = Problem(objective, penalty, objective.scales.astype(c.tree(s.x).dtype))
     part = part.within(jnp.repeat(free, c.size // n))
 
     def placed(v: Array, around: Array) -> Array:
         around = around.reshape(n, -1)
-        return (
-            around.at[rows]
-            .set(jnp.where(free[:, None], v.reshape(len(rows), -1), around[rows]))
-            .ravel()
-        )
+        inside = jnp.where(free[:, None], v.reshape(len(rows), -1), around[rows])
+        return around.at[rows].set(inside).ravel()
 
     first = engine.start(s.x.reshape(n, -1)[rows].ravel(), s.steps)
     first = first._replace(plan=first.plan._replace(factorise=s.plan.factorise))
