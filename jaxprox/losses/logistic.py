@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox import _inputs, _linalg
+from jaxprox._autodiff import with_derivative_of
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.closures import without_derivative
 from jaxprox._linalg import Carry
@@ -161,8 +162,11 @@ class _Likelihood(Regression):
             )
             return lax.while_loop(moving, advance, start)[0]
 
-        # A last Newton step gives the final digits, and the derivative.
-        b = without_derivative(search)
-        wrong, curvature = self._misfit(self.y * (predictions + b))
-        total = curvature.sum()
-        return b + (self.y * wrong).sum() / jnp.where(total > 0, total, 1)
+        def newton(b: Array) -> Array:
+            wrong, curvature = self._misfit(self.y * (predictions + b))
+            total = curvature.sum()
+            return b + (self.y * wrong).sum() / jnp.where(total > 0, total, 1)
+
+        # One more Newton step gives the last digits, and a second the first three derivatives.
+        b = newton(without_derivative(search))
+        return with_derivative_of(b, newton(b))

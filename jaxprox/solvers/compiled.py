@@ -1,8 +1,8 @@
 """The compiled programs behind `minimize` and `path`: a solve, its proof, and its derivative."""
 
 import functools
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,11 +11,12 @@ from jaxprox import _linalg
 from jaxprox._inputs import PyTree
 from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.compiling import quick_jit
+from jaxprox._linalg import Carry
 from jaxprox.losses.base import Loss
 from jaxprox.penalties import trees
 from jaxprox.solvers import certificates, driver, guarantees, implicit, loop
 from jaxprox.solvers.certificates import Certificate
-from jaxprox.solvers.engine import Settings
+from jaxprox.solvers.engine import Settings, State
 from jaxprox.solvers.problem import Problem
 from jaxprox.solvers.solution import Solution, Status
 
@@ -24,7 +25,10 @@ from jaxprox.solvers.solution import Solution, Status
 def minimize(loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, cold: bool) -> Solution:
     problem = Problem(loss._objective(x0).prepared(), penalty, x0)
     x, first = problem.coordinates.flat(x0), jnp.bool(True) if cold else None
-    return _solve(problem, x, settings, first, certificates.blank(problem))[0]
+    found = without_derivative(
+        lambda: _solve(problem, x, settings, first, certificates.blank(problem))
+    )
+    return _differentiable(problem, *found)
 
 
 @functools.partial(quick_jit, static_argnames=("length", "cold"))
@@ -33,30 +37,34 @@ def path(
 ) -> Solution:
     objective = loss._objective(x0).prepared()
 
-    def stage(carry: tuple[Array, Any, Any], penalty: PyTree) -> tuple[Any, Solution]:
+    def stage(carry: Carry, penalty: PyTree) -> tuple[Carry, tuple[State, Certificate]]:
         x, first, proof = carry
-        problem = Problem(objective, penalty, x0)
-        solution, proof = _solve(problem, x, settings, first, proof)
-        new = lax.stop_gradient(problem.coordinates.flat(solution.x))
-        usable = _linalg.all_finite(new)
+        out, proof = _solve(Problem(objective, penalty, x0), x, settings, first, proof)
+        usable = _linalg.all_finite(out.x)
         first = None if first is None else first & ~usable
-        return (jnp.where(usable, new, x), first, proof), solution
+        return (jnp.where(usable, out.x, x), first, proof), (out, proof._replace(whole=None))
+
+    def finish(penalty: PyTree, out: State, proof: Certificate) -> Solution:
+        return _differentiable(Problem(objective, penalty, x0), out, proof)
 
     bare, first = Problem(objective, None, x0), jnp.bool(True) if cold else None
     start = bare.coordinates.flat(x0), first, certificates.blank(bare)
-    return lax.scan(stage, start, penalties, length)[1]
+    # Derivatives are attached outside the scan, which would drop their rule at second order.
+    found = without_derivative(lambda: lax.scan(stage, start, penalties, length)[1])
+    return jax.vmap(finish)(penalties, *found)
 
 
 def _solve(
     problem: Problem, x0: Array, settings: Settings, cold: Array | None, earlier: Certificate
-) -> tuple[Solution, Certificate]:
-    out = without_derivative(lambda: driver.solve(problem, x0, settings, cold))
+) -> tuple[State, Certificate]:
+    out = driver.solve(problem, x0, settings, cold)
     # Under jit, this runs only if the guarantee or the error bound is read.
-    proof = without_derivative(
-        lambda: certificates.certify(problem, out.x, out.slope, out.diagonal, earlier)
-    )
-    x = implicit.of_minimiser(problem, out)
-    return _solution(problem, problem.coordinates.tree(x), out, jnp.bool(True), proof), proof
+    return out, certificates.certify(problem, out.x, out.slope, out.diagonal, earlier)
+
+
+def _differentiable(problem: Problem, out: State, proof: Certificate) -> Solution:
+    x = problem.coordinates.tree(implicit.of_minimiser(problem, out))
+    return _solution(problem, x, out, jnp.bool(True), proof)
 
 
 @quick_jit
@@ -85,7 +93,7 @@ def with_step(loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, step:
 
 
 def _solution(
-    problem: Problem, x: PyTree, out: Any, descends: Array, proof: Certificate
+    problem: Problem, x: PyTree, out: State | loop.Outcome, descends: Array, proof: Certificate
 ) -> Solution:
     failures = Status.DIVERGED, Status.NONFINITE_INPUT, Status.NO_MINIMISER
     sound = ~jnp.isin(out.status, np.array(failures, np.int32))

@@ -13,7 +13,7 @@ from jaxprox._jax.reductions import sums
 from jaxprox._linalg import select
 from jaxprox.solvers.problem import Model, Point, Problem
 
-_GROWTH = 1.1
+_GROWTH, _GROWING_STEPS = 1.1, 8
 
 
 class Descent(NamedTuple):
@@ -85,8 +85,10 @@ def descend(
             # Near a minimum, the values differ by less than their rounding.
             accepted &= below_model | ((allowed <= noise / eps**0.5) & jnp.isfinite(new.value))
 
-        # A move at the level of rounding says nothing of the step.
-        growth = jnp.where(allowed > 4 * noise, jnp.where(bend < allowed / 16, 2, _GROWTH), 1)
+        # A move at the level of rounding says nothing of the step. Nor does one in a long run of
+        # momentum, which has left the stiff directions at rest.
+        telling = (allowed > 4 * noise) & ((streak < _GROWING_STEPS) | (not quadratic))
+        growth = jnp.where(telling, jnp.where(bend < allowed / 16, 2, _GROWTH), 1)
         shrinkage = jnp.where(bend > allowed, jnp.clip(0.9 * allowed / bend, 1 / 64, 0.7), 0.25)
         factor = jnp.minimum(
             old.factor * jnp.where(accepted, growth, shrinkage), largest * model.widest_factor
@@ -98,8 +100,9 @@ def descend(
             old.steps + 1,
             jnp.where(accepted & (changes == 0), old.quiet + 1, 0),
         )
-        downhill = accepted & (alignment >= 0)
-        velocity, turn, streak = select(downhill, (velocity, turn, streak + 1), (0, 0, 0))
+        motion = select(accepted & (alignment >= 0), (velocity, turn, streak + 1), (0, 0, 0))
+        # With an exact extrapolation, only the step can have been at fault.
+        velocity, turn, streak = select(accepted, motion, state[1:]) if quadratic else motion
         return out, velocity, turn, streak
 
     def unsettled(state: _State) -> Array:

@@ -32,6 +32,8 @@ class Plan(NamedTuple):
     """How a round is to go, given how the last one went."""
 
     fewest_steps: Array
+    effort: Array
+    """The steps to take after a Newton step that was cut, and to allow the next solve."""
     factor: Array
     """On the model's steps."""
     on_face_minimum: Array
@@ -62,13 +64,14 @@ class State(NamedTuple):
 
 def start(x: Array, steps: Array) -> State:
     one, no, zeros = jnp.ones((), x.dtype), jnp.bool(False), jnp.zeros_like(x)
+    few = jnp.int32(_FEWEST_STEPS)
     return State(
         x=x,
         slope=zeros,
         diagonal=zeros,
         drift=zeros,
         penalty=jnp.nan * one,
-        plan=Plan(jnp.int32(_FEWEST_STEPS), one / 2, no, no, _MOST_TRUST * one, no),
+        plan=Plan(few, few, one / 2, no, no, _MOST_TRUST * one, no),
         flatness=evidence.unknown(x.dtype),
         record=evidence.blank_record(x.dtype),
         residual=jnp.inf * one,
@@ -105,9 +108,10 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
     site = newton.linearise(problem, model, z, steps, plan.factorise & (budget > 0), s.x != 0)
     patient = plan.factorise | ~site.system.can_factorise
     limit = jnp.where(patient, _LONGEST_SOLVE, _SLOW_SOLVE + site.system.size // 4)
+    allowed = jnp.where(plan.on_face_minimum, limit, jnp.minimum(limit, _SLOW_SOLVE + plan.effort))
     scale = jnp.maximum(site.size, 1)
     d = newton.direction(
-        model, site, _target(s, site, tol), jnp.minimum(limit, budget), plan.trust * scale
+        model, site, _target(s, site, tol), jnp.minimum(allowed, budget), plan.trust * scale
     )
     loss = z.value
     if loss is None:
@@ -151,11 +155,14 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
     )
     holding = end.accepted & end.cut & site.system.direct & (end.share > 0) & (record.idle < 2)
     holding &= (problem.eta < jnp.inf) | (changes > 0)  # A cut at a jump is no face to hold.
-    # After a Newton step that was of little use, the other steps get as much time as it took.
-    fewest_steps = jnp.where(on_face_minimum, 2, jnp.maximum(_FEWEST_STEPS, d.products))
-    slow = (d.products >= limit) | (near & (flatness.curvature == 0)) | (s.steps > _SLOW_RUN)
+    # While Newton steps are cut, momentum does better if it runs for longer and longer.
+    futile = ~on_face_minimum & ~site.system.direct
+    effort = jnp.where(futile, jnp.minimum(plan.effort * 3 // 2, _LONGEST_SOLVE), plan.effort)
+    fewest_steps = jnp.where(on_face_minimum, 2, jnp.where(futile, effort, _FEWEST_STEPS))
+    slow = (d.products >= allowed) | (near & (flatness.curvature == 0)) | (s.steps > _SLOW_RUN)
     plan = Plan(
         fewest_steps=jnp.where(holding | (on_face_minimum & near), 1, fewest_steps),
+        effort=effort,
         factor=down.factor,
         on_face_minimum=on_face_minimum,
         holding=holding,

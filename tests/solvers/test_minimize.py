@@ -216,3 +216,18 @@ def test_the_gradient_of_a_batch_whose_prox_branches():
         )
 
     check_derivatives(fits, (2.0,), h=1e-4)
+
+
+def test_first_and_second_derivatives_of_a_logistic_path():
+    A, y, _ = gaussian(0, 30, 4)
+
+    def size(scale):
+        loss = jp.Logistic(
+            A, y > 0, intercept=True, weights=scale ** np.linspace(0, 1, 30), ridge=scale
+        )
+        path = jp.path(loss, lambda s: jp.MCP(scale * s, 5.0), [2.0, 0.5])
+        return (path.x**2).sum() + path.intercept.sum()
+
+    both = jax.jit(lambda s: jax.jvp(jax.value_and_grad(size), (s,), (1.0,)))
+    (behind, _), ((_, first), (_, second)), (ahead, _) = map(both, [1.1 - 1e-5, 1.1, 1.1 + 1e-5])
+    close([first, second], (np.array(ahead) - np.array(behind)) / 2e-5, 1e-5)
