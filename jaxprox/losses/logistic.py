@@ -37,8 +37,8 @@ class Logistic(LinearLoss):
     Examples:
         >>> loss = jp.Logistic([[0.0], [0.0], [1.0], [1.0]], [0, 1, 1, 1], intercept=True)
         >>> solution = jp.minimize(loss, jp.L1(0.25))
-        >>> print(solution.x.round(3), f"{solution.intercept:.3f}")
-        [1.435] 0.511
+        >>> print(f"{solution.x[0]:.3f} {solution.intercept:.3f}")
+        1.435 0.511
     """
 
     def __init__(

@@ -44,10 +44,16 @@ def test_a_path_whose_support_outgrows_the_working_set():
         assert bound <= 1e-2 * np.linalg.norm(expected)
 
 
-@pytest.mark.parametrize("small", [0, 10**6])
-def test_lanes_with_their_own_strengths_for_each_column(small, monkeypatch):
-    monkeypatch.setattr(regression, "_SMALL_MATRIX", small)
-    A, y = scaled_table(60, 400 + bool(small), 8)
+def test_a_small_wide_matrix_at_a_weak_strength():
+    A, y = scaled_table(60, 401, 8)
+    solution = jp.minimize(jp.LeastSquares(A, y), jp.L1(0.01))
+    assert solution.converged
+    assert relative_error(solution.x, exact.lasso(A, y, 0.01)) <= 1e-4
+
+
+@pytest.mark.usefixtures("compact")
+def test_lanes_with_their_own_strengths_for_each_column():
+    A, y = scaled_table(60, 400, 8)
     strengths = np.float32(np.linalg.norm(A, axis=0) * np.array([[3], [0.3], [0.003], [np.nan]]))
     solution = jax.jit(jax.vmap(lambda s: jp.minimize(jp.LeastSquares(A, y), jp.L1(s))))(strengths)
     assert list(solution.status) == [*[jp.Status.CONVERGED] * 3, jp.Status.NONFINITE_INPUT]
