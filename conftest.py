@@ -32,12 +32,12 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 def pytest_configure(config: pytest.Config) -> None:
     """The tests are small and many, so their time is compilation."""
+    flags = "--xla_cpu_parallel_codegen_split_count=1"  # The workers already fill the cores.
     if not config.getoption("optimised"):
         jax.config.update("jax_disable_most_optimizations", True)
-        flags = "--xla_cpu_parallel_codegen_split_count=1"
         if jax.__version__.startswith("0.10."):
             flags += " --xla_cpu_use_fusion_emitters=false"
-        os.environ.setdefault("XLA_FLAGS", flags)
+    os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture(autouse=True)

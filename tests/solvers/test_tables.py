@@ -136,7 +136,7 @@ def test_the_logistic_lasso(name):
 def test_weighted_logistic_regression_against_scikit_learn(form):
     A, y = table("breast_cancer", standardised=form is not np.asarray)
     weights = np.random.default_rng(0).exponential(size=len(y))
-    peer = fitted(LogisticRegression(C=0.5, solver="newton-cholesky"), A, y, sample_weight=weights)
+    peer = fitted(LogisticRegression(solver="newton-cholesky"), A, y, sample_weight=weights / 2)
     loss = jp.Logistic(form(A), 2 * y - 1, intercept=True, weights=weights, ridge=2.0)
     agree(jp.minimize(loss, None), peer.coef_[0], peer.intercept_[0], A)
 
