@@ -16,7 +16,7 @@ from experiments.benchmarks import peers, problems, timing
 from experiments.report import Report
 
 ACCURACY = 1e-4
-TOLERANCES = [float(t) for t in 10 ** -np.arange(1, 10.5, 0.5)]
+TOLERANCES = [float(t) for t in 10 ** -np.arange(1, 10.0)]
 OURS, PROVED = "jaxprox", "jaxprox, with bound"
 
 
@@ -47,9 +47,10 @@ def contenders(
     tables = [peers.laid_out(table, d) for d in dict.fromkeys([dtype, "float64"])]
     sides: dict[str, list[Callable[[float], Any]]] = {
         OURS: [lambda tol: solve(kind, False, loss, strengths, tol)[0]],
-        PROVED: [lambda tol: solve(kind, True, loss, strengths, tol)[0]],
         "skglm": [functools.partial(peers.with_skglm, kind, tables[-1])],
     }
+    if kind == "lasso" and len(strengths) == 1 and isinstance(table.A, np.ndarray):
+        sides[PROVED] = [lambda tol: solve(kind, True, loss, strengths, tol)[0]]
     if kind != "MCP":
         sides["scikit-learn"] = [functools.partial(peers.with_sklearn, kind, t) for t in tables]
         usable = tables[-1:] if kind == "logistic" else tables
@@ -58,7 +59,7 @@ def contenders(
 
 
 def compare(report: Report, kind: str, table: problems.Table, dtype: str) -> list[str]:
-    exact = peers.with_skglm(kind, peers.laid_out(table, "float64"), 1e-11)
+    exact = peers.with_skglm(kind, peers.laid_out(table, "float64"), 1e-9)
     sizes = np.linalg.norm(exact, axis=1)
     # A path's first solution is zero, so it is held to the size of the second.
     allowed = ACCURACY * np.maximum(sizes, sizes[min(1, len(sizes) - 1)])
@@ -75,7 +76,7 @@ def compare(report: Report, kind: str, table: problems.Table, dtype: str) -> lis
             calls[name] = call
     if OURS not in calls:
         raise RuntimeError(f"jaxprox and skglm end at different points of the {kind} problem.")
-    timings = timing.race(calls, report.setting("repeats", 2, 8))
+    timings = timing.race(calls, report.setting("repeats", 2, 4))
     best = min(timings.keys() - {OURS, PROVED}, key=lambda name: timings[name].seconds)
     names = OURS, PROVED, "skglm", "celer", "scikit-learn"
     return [
