@@ -119,8 +119,12 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
     end = newton.land(problem, model, site, d, loss)
 
     change = jnp.maximum(jnp.abs(end.x - s.x), jnp.abs(d.move))
-    scaled, raw, changes = sums(
-        model.scaled(change) ** 2, model.raw(change) ** 2, (end.x == 0) != (s.x == 0)
+    scaled, raw, changes, onward, drifted = sums(
+        model.scaled(change) ** 2,
+        model.raw(change) ** 2,
+        (end.x == 0) != (s.x == 0),
+        model.scaled(end.x - s.x) * model.scaled(s.drift),
+        model.scaled(s.drift) ** 2,
     )
     solved = d.residual < jnp.inf
     on_face_minimum = solved & end.accepted & ~end.cut
@@ -136,6 +140,10 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
     flatness = evidence.probe(model, site, flatness, near, limit)
     reading = evidence.read(model, site, d, flatness, (scaled, raw))
     fall = model.value - loss - end.loss_rise + model.in_units(s.penalty - end.penalty)
+    # Along a direction with no curvature, the damping makes long steps alike. They end at a kink,
+    # though the objective falls too little to show it. Another loss may have no minimiser there.
+    sliding = (reading.step > eps**0.4) & (onward > 0.9 * jnp.sqrt(scaled * drifted))
+    sliding &= whole & ~flatness.degenerate & problem.objective.quadratic
     record, status = evidence.judge(
         s.record,
         reading,
@@ -143,7 +151,7 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
         whole=whole,
         held=held,
         thinned=changes > 0,
-        descended=fall > end.rounding,
+        descended=(fall > end.rounding) | sliding,
     )
 
     broken = ~usable | jnp.isnan(down.factor)

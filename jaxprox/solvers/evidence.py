@@ -143,7 +143,7 @@ def judge(
         whole: Whether the Newton step was solved for and not cut, and left no entry wanting in.
         held: Whether the round kept the face of the last, so that it says nothing of others.
         thinned: Whether entries then left the support, which cannot go on for ever.
-        descended: Whether the objective fell by more than its rounding.
+        descended: Whether the objective is known to have fallen.
     """
     errors = jnp.where(
         held, record.errors, jnp.concatenate([reading.error[None], record.errors[:2]])
