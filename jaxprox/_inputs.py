@@ -17,9 +17,6 @@ ArrayLike: TypeAlias = Any
 """A number, a nested list or tuple, or a NumPy, JAX or pandas array."""
 PyTree: TypeAlias = Any
 
-MAX_BYTES = 2**32
-"""The most memory that a history or a set of dense Jacobians may take."""
-
 
 class Rule(NamedTuple):
     """A condition on a parameter. `holds` uses operators alone, to serve both NumPy and JAX."""
@@ -203,7 +200,8 @@ def parameter(value: ArrayLike, name: str, rule: Rule, dtype: DTypeLike) -> Arra
 
 def nan_unless(condition: Array, x: Array) -> Array:
     """`x` where the condition holds, NaN elsewhere."""
-    return jnp.where(jnp.broadcast_to(condition, x.shape), x, jnp.nan)
+    with jax.disable_jit(False):  # Or jax_debug_nans would stop at a NaN that is not chosen.
+        return jnp.where(jnp.broadcast_to(condition, x.shape), x, jnp.nan)
 
 
 def at_most(low: ArrayLike, high: ArrayLike, names: tuple[str, str], remedy: str) -> Any:
@@ -273,12 +271,3 @@ def as_key(key: Any) -> Array:
 def function(value: Any, name: str, example: str) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be a function, got {show(value)}; for example {example}.")
-
-
-def fits(n_bytes: float, what: str, remedy: str) -> None:
-    """Refuses a request before it can exhaust the machine's memory."""
-    if n_bytes > MAX_BYTES:
-        raise ValueError(
-            f"{what} would take {n_bytes / 2**30:,.1f} GiB, over the limit of "
-            f"{MAX_BYTES // 2**30} GiB; {remedy}."
-        )

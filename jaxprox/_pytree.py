@@ -43,9 +43,11 @@ class Frozen:
         return self
 
     def _with(self, **changes: Any) -> Self:
-        """A copy with some leaves replaced, and no validation."""
-        dynamic, layout = self._flatten()
-        return self._unflatten(layout, [changes.get(key.name, leaf) for key, leaf in dynamic])
+        """A copy with some fields replaced by leaves, and no validation."""
+        dynamic, (_, static) = self._flatten()
+        leaves = {key.name: leaf for key, leaf in dynamic} | changes
+        kept = tuple((name, value) for name, value in static if name not in changes)
+        return self._unflatten((tuple(leaves), kept), leaves.values())
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self):

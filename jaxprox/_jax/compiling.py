@@ -1,29 +1,62 @@
-"""A `jit` that compiles large programs sooner on JAX 0.10. On any other JAX it is plain `jit`.
+"""The `jit` that every kernel and solver goes through.
 
-There, XLA's older code generator for CPUs takes half the time. Only an outermost `jit` can ask for
-it, so a call under any transformation goes to the plain one.
+Such a function behaves as one of JAX's primitives does. It takes arrays on any mesh. It stays
+compiled under `jax.disable_jit`, so `jax_debug_nans` sees its results and not the NaN that it
+discards. On JAX 0.10 it can also ask for XLA's older code generator, which takes half the time.
 """
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.extend.core import find_top_trace
 
-_HAS_OLDER_GENERATOR = jax.__version_info__[:2] == (0, 10)
+from jaxprox._jax import meshes
+from jaxprox._jax.tracing import Versioned
+
+QUICK_COMPILATION: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+)
 
 
-def quick_jit(fn: Callable[..., Any], static_argnames: tuple[str, ...] = ()) -> Callable[..., Any]:
-    plain = jax.jit(fn, static_argnames=static_argnames)
-    if not _HAS_OLDER_GENERATOR:
-        return plain
-    options = {"xla_cpu_use_fusion_emitters": False}
-    outermost = jax.jit(fn, static_argnames=static_argnames, compiler_options=options)
+def jit(
+    *static: str, like: str = "x", large: bool = False
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A decorator for a function that is called with positional arguments.
 
-    @functools.wraps(fn)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        eager = type(find_top_trace(())).__name__ == "EvalTrace"
-        return (outermost if eager else plain)(*args, **kwargs)
+    Args:
+        *static: The names of the static arguments.
+        like: The argument whose sharding the results take, if there is one of that name.
+        large: Whether the program has hundreds of kernels, so that compiling is most of its time.
+    """
 
-    return call
+    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+        names = list(inspect.signature(fn).parameters)
+        fixed = [names.index(name) for name in static]
+
+        @functools.wraps(fn)
+        def body(*args: Any) -> Any:
+            def run(*moving: Any) -> Any:
+                parts = (args[i] if i in fixed else a for i, a in enumerate(moving))
+                return fn(*(a.tree if isinstance(a, Versioned) else a for a in parts))
+
+            moving = [None if i in fixed else a for i, a in enumerate(args)]
+            return meshes.untyped(run, moving, args[names.index(like)] if like in names else None)
+
+        plain = outermost = jax.jit(body, static_argnums=fixed)
+        if large and QUICK_COMPILATION:  # Only an outermost jit can have options.
+            outermost = jax.jit(body, static_argnums=fixed, compiler_options=QUICK_COMPILATION)
+
+        @functools.wraps(fn)
+        def call(*args: Any) -> Any:
+            if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+                with jax.disable_jit(False):
+                    return call(*args)
+            eager = large and type(find_top_trace(())).__name__ == "EvalTrace"
+            return (outermost if eager else plain)(*args)
+
+        return call
+
+    return decorate

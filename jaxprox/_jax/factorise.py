@@ -6,15 +6,23 @@ one program do run side by side. A call on one matrix does not use the pool.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
+
+from jaxprox._jax import programs
+from jaxprox._jax.compiling import jit
+from jaxprox._jax.digests import digest
 
 BATCHES_CAN_DEADLOCK = jax.__version_info__ < (0, 12, 1)
+_FACTORISATIONS = frozenset(
+    "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd "
+    "triangular_solve tridiagonal tridiagonal_solve".split()
+)
 
 
 def in_turn(factorise: Callable[..., Any], *arrays: Array, **options: Any) -> Any:
@@ -31,7 +39,40 @@ def svd(a: Array, compute_uv: bool = True) -> Any:
     return in_turn(jnp.linalg.svd, a, full_matrices=False, compute_uv=compute_uv)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+def each_in_turn(program: ClosedJaxpr) -> ClosedJaxpr:
+    """A user's program, with each of its own factorisations sent through `in_turn`."""
+
+    def rule(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        if eqn.primitive.name in _FACTORISATIONS:
+            one = functools.partial(in_turn, eqn.primitive.bind, **eqn.params)
+            for _ in range(max(v.aval.ndim for v in eqn.invars) - 2):
+                one = jax.vmap(one)
+            return jax.tree.leaves(one(*operands))
+        if eqn.primitive.name == "custom_vmap_call" or not any(
+            map(factorises, jaxprs_in_params(eqn.params))
+        ):
+            return programs.bind(eqn, operands)
+        if eqn.primitive.name in programs.CALLS:
+            return programs.evaluate(eqn.params[programs.CALLS[eqn.primitive.name]], operands, rule)
+        with eqn.ctx.manager:
+            params = {key: programs.rebuilt(p, rule) for key, p in eqn.params.items()}
+            return programs.rebind(eqn, operands, params)
+
+    return (
+        programs.rebuilt(program, rule) if BATCHES_CAN_DEADLOCK and factorises(program) else program
+    )
+
+
+def factorises(program: Any) -> bool:
+    return bool(digest(program).primitives & _FACTORISATIONS)
+
+
+def must_run_alone(primitives: frozenset[str]) -> bool:
+    """An FFT waits on the pool in the same way, and cannot be split."""
+    return BATCHES_CAN_DEADLOCK and "fft" in primitives
+
+
+@jit("factorise", "options")
 def _compiled(factorise: Callable[..., Any], options: tuple[Any, ...], *arrays: Array) -> Any:
     function = functools.partial(factorise, **dict(options))
     program, out = jax.make_jaxpr(function, return_shape=True)(*arrays)

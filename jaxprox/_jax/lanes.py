@@ -13,9 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+from jaxprox._jax import programs
+from jaxprox._jax.programs import CALLS
+
 _DIRECT = frozenset(
     "abs add and broadcast_in_dim convert_element_type copy div dot_general eq exp ge gt "
     "integer_pow is_finite le log log1p lt max min mul ne neg not or pow select_n sign sqrt "
@@ -31,7 +33,7 @@ class Value(NamedTuple):
 def suits(program: ClosedJaxpr) -> bool:
     """Whether the program is only products and work on single entries."""
     return all(
-        suits(eqn.params[_CALLS[name]]) if name in _CALLS else name in _DIRECT
+        suits(eqn.params[CALLS[name]]) if name in CALLS else name in _DIRECT
         for eqn in program.jaxpr.eqns
         for name in [eqn.primitive.name]
     )
@@ -39,20 +41,16 @@ def suits(program: ClosedJaxpr) -> bool:
 
 def evaluate(program: ClosedJaxpr, arguments: list[Value], n_lanes: int) -> list[Value]:
     """Runs a program that `suits`. A mapped value has one more axis, the last."""
-    jaxpr, constants = program.jaxpr, [Value(c, False) for c in program.consts]
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], constants + arguments, strict=True))
 
-    def read(variable: Any) -> Value:
-        return Value(variable.val, False) if isinstance(variable, Literal) else values[variable]
+    def wrapped(values: list[Any]) -> list[Value]:
+        return [v if isinstance(v, Value) else Value(v, False) for v in values]
 
-    for eqn in jaxpr.eqns:
-        operands, name = list(map(read, eqn.invars)), eqn.primitive.name
-        if name in _CALLS:
-            results = evaluate(eqn.params[_CALLS[name]], operands, n_lanes)
-        else:
-            results = [_apply(eqn, operands, n_lanes)]
-        values.update(zip(eqn.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Value]:
+        if (name := eqn.primitive.name) in CALLS:
+            return evaluate(eqn.params[CALLS[name]], operands, n_lanes)
+        return [_apply(eqn, wrapped(operands), n_lanes)]
+
+    return wrapped(programs.evaluate(program, arguments, rule))
 
 
 def spread(value: Value, n_lanes: int) -> Array:

@@ -1,21 +1,17 @@
-"""Reads and rewrites a trial's jaxpr, so that chunks can run side by side on a CPU.
-
-A trial's own batched factorisations can deadlock, as `jaxprox._jax.factorise` explains, so each
-becomes a loop over its matrices. JAX 0.10 needs that. A program with none is left as it is.
-"""
+"""Reads, runs and rebuilds jaxprs. It works on every JAX."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-_FACTORISATIONS = frozenset(
-    "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd "
-    "triangular_solve tridiagonal tridiagonal_solve".split()
-)
+Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
+"""Gives an equation's results from its operands."""
+
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+"""The primitives that only call a jaxpr, and the parameter that holds it."""
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -31,40 +27,43 @@ def largest_array(jaxpr: Jaxpr) -> int:
     return max(map(math.prod, shapes), default=1) or 1
 
 
-def waits_on_the_pool(jaxpr: Jaxpr) -> bool:
-    """An FFT can deadlock in the same way, and cannot be split, so it must run alone."""
-    return any(eqn.primitive.name == "fft" for eqn in equations(jaxpr))
+def bind(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+    """The `Rule` that changes nothing."""
+    with eqn.ctx.manager:
+        return rebind(eqn, operands, eqn.params)
 
 
-def one_matrix_at_a_time(program: Any) -> Any:
-    """Rewrites a jaxpr, or an equation's parameter that may hold some."""
-    if isinstance(program, Jaxpr):
-        if not any(_batch_shape(eqn) for eqn in equations(program)):
-            return program
-        return program.replace(eqns=[_rewrite(eqn) for eqn in program.eqns])
-    if isinstance(program, ClosedJaxpr):  # The same class as Jaxpr in JAX 0.12.
-        return program.replace(jaxpr=one_matrix_at_a_time(program.jaxpr))
-    if isinstance(program, tuple) and any(isinstance(p, Jaxpr | ClosedJaxpr) for p in program):
-        parts = map(one_matrix_at_a_time, program)
-        return type(program)(*parts) if hasattr(program, "_fields") else tuple(parts)
-    return program
+def rebind(eqn: JaxprEqn, operands: Sequence[Any], params: dict[str, Any]) -> Sequence[Any]:
+    out = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(params))
+    return out if eqn.primitive.multiple_results else [out]
 
 
-def _batch_shape(eqn: JaxprEqn) -> tuple[int, ...]:
-    if eqn.primitive.name not in _FACTORISATIONS:
-        return ()
-    return max((getattr(v.aval, "shape", ()) for v in eqn.invars), key=len)[:-2]
+def evaluate(
+    program: ClosedJaxpr, arguments: Sequence[Any], rule: Rule, consts: Sequence[Any] | None = None
+) -> list[Any]:
+    jaxpr, inputs = program.jaxpr, [*(program.consts if consts is None else consts), *arguments]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else values[variable]
+
+    for eqn in jaxpr.eqns:
+        values.update(zip(eqn.outvars, rule(eqn, list(map(read, eqn.invars))), strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
-def _rewrite(eqn: JaxprEqn) -> JaxprEqn:
-    batch = _batch_shape(eqn)
-    if not batch:
-        return eqn.replace(params={k: one_matrix_at_a_time(v) for k, v in eqn.params.items()})
+def rebuilt(parameter: Any, rule: Rule, retype: Callable[[Any], Any] = lambda aval: aval) -> Any:
+    """Traces each jaxpr in an equation's parameter again, through `rule`."""
+    if isinstance(parameter, ClosedJaxpr):  # The same class as Jaxpr in JAX 0.12.
+        trace = jax.make_jaxpr(lambda *arguments: evaluate(parameter, arguments, rule))
+        return trace(*map(retype, parameter.in_avals))
+    if isinstance(parameter, Jaxpr) and not parameter.constvars:
+        return rebuilt(ClosedJaxpr(parameter, ()), rule, retype).jaxpr
+    if isinstance(parameter, tuple) and any(isinstance(p, ClosedJaxpr) for p in parameter):
+        parts = (rebuilt(p, rule, retype) for p in parameter)
+        return type(parameter)(*parts) if hasattr(parameter, "_fields") else tuple(parts)
+    return parameter
 
-    def in_turn(*operands: Array) -> Any:
-        flat = [a.reshape(math.prod(batch), *a.shape[len(batch) :]) for a in operands]
-        out = lax.map(lambda one: eqn.primitive.bind(*one, **eqn.params), flat)
-        return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), out)
 
-    (call,) = jax.make_jaxpr(jax.jit(in_turn))(*(v.aval for v in eqn.invars)).jaxpr.eqns
-    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+def unplaced(aval: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)

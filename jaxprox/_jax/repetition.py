@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr
 
+from jaxprox._autodiff import sparse_jvp
 from jaxprox._inputs import PyTree
 from jaxprox._jax import lanes
 from jaxprox._jax.closures import hoist
@@ -43,7 +43,8 @@ def repeat(update: Callable[[PyTree], PyTree], x0: PyTree, count: int) -> PyTree
         return x, jax.tree.map(lambda _: True, x)
 
     run = jax.custom_jvp(lambda closed_over, x: mappable(closed_over, x))
-    run.defjvp(functools.partial(_derivative, plain), symbolic_zeros=True)
+    # The derivative is that of the plain scan, since `custom_vmap` has none in reverse.
+    run.defjvp(functools.partial(sparse_jvp, plain), symbolic_zeros=True)
     return run(closed_over, x0)
 
 
@@ -62,14 +63,3 @@ def _with_lanes_last(
     leaves, structure = jax.tree.flatten(x)
     leaves = lax.scan(advance, [jnp.moveaxis(a, 0, -1) for a in leaves], length=count)[0]
     return jax.tree.unflatten(structure, [jnp.moveaxis(a, -1, 0) for a in leaves])
-
-
-def _derivative(plain: Callable[..., PyTree], primals: PyTree, tangents: PyTree) -> Any:
-    """That of the plain scan, since `custom_vmap` has none in reverse."""
-    leaves, structure = jax.tree.flatten(primals)
-    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero}
-
-    def moved(new: dict[int, Any]) -> PyTree:
-        return plain(*jax.tree.unflatten(structure, [new.get(i, a) for i, a in enumerate(leaves)]))
-
-    return jax.jvp(moved, ({i: leaves[i] for i in moving},), (moving,))

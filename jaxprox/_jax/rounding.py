@@ -4,19 +4,19 @@ It works on every JAX. A loop, a branch or a call that it does not know counts a
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import JaxprEqn
 
 from jaxprox import _linalg
 from jaxprox._inputs import PyTree
+from jaxprox._jax.programs import CALLS, bind, evaluate
 
 _SAMPLES, _EXAGGERATION, _SAFETY = 4, 64, 8
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _SUMS = frozenset("add add_any sub cumsum reduce_sum dot_general conv_general_dilated".split())
 
 
@@ -36,34 +36,15 @@ def rounding_error(fn: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
             size = _EXAGGERATION * float(jnp.finfo(a.dtype).eps) / 2
             return a + a * (size * (draws[1:] + draws[0])).reshape(a.shape).astype(a.dtype)
 
-        out = _evaluate(program, jax.tree.leaves(x), perturbed)
+        def rule(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+            """Perturbs the terms of every sum, which is where digits are lost."""
+            if (name := eqn.primitive.name) in CALLS:
+                return evaluate(eqn.params[CALLS[name]], operands, rule)
+            return bind(eqn, list(map(perturbed, operands)) if name in _SUMS else operands)
+
+        out = evaluate(program, jax.tree.leaves(x), rule)
         return [jnp.abs(a - b) for a, b in zip(out, plain, strict=True)]
 
     samples = jax.lax.map(deviation, jnp.arange(_SAMPLES, dtype=jnp.int32))
     errors = [_SAFETY / _EXAGGERATION * a.max(0) + jnp.finfo(a.dtype).tiny for a in samples]
     return jax.tree.unflatten(jax.tree.structure(x), errors)
-
-
-def _evaluate(
-    program: ClosedJaxpr, arguments: list[Any], perturbed: Callable[[Any], Any]
-) -> list[Any]:
-    """Perturbs the terms of every sum, which is where digits are lost."""
-    jaxpr = program.jaxpr
-    values = dict(
-        zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *arguments], strict=True)
-    )
-
-    def read(variable: Any) -> Any:
-        return variable.val if isinstance(variable, Literal) else values[variable]
-
-    for eqn in jaxpr.eqns:
-        operands, name = list(map(read, eqn.invars)), eqn.primitive.name
-        if name in _CALLS:
-            results = _evaluate(eqn.params[_CALLS[name]], operands, perturbed)
-        else:
-            out = eqn.primitive.bind(
-                *map(perturbed, operands) if name in _SUMS else operands, **eqn.params
-            )
-            results = out if eqn.primitive.multiple_results else [out]
-        values.update(zip(eqn.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox import _inputs
+from jaxprox import _inputs, _memory
 from jaxprox._inputs import POSITIVE
+from jaxprox._jax.compiling import jit
+from jaxprox._jax.tracing import Traced, trace
 
 _PIECES = 8
 
@@ -44,7 +46,7 @@ class Survey:
         self.rng = np.random.default_rng(np.asarray(seed))
 
         self.dtype = jnp.zeros(()).dtype
-        out = jax.eval_shape(operator, jax.ShapeDtypeStruct(self.shape, self.dtype))
+        out = jax.eval_shape(lambda x: operator(x), jax.ShapeDtypeStruct(self.shape, self.dtype))
         if getattr(out, "shape", None) != self.shape or jnp.iscomplexobj(out):
             raise ValueError(
                 f"operator must map real arrays of shape {self.shape} to the same, got {out}; "
@@ -52,14 +54,16 @@ class Survey:
             )
         coarsest = out.dtype if jnp.issubdtype(out.dtype, jnp.floating) else self.dtype
         self.eps = float(max(jnp.finfo(self.dtype).eps, jnp.finfo(coarsest).eps))
-        self.operator = lambda v: operator(v.reshape(self.shape)).ravel().astype(self.dtype)
-        self._batched = jax.jit(jax.vmap(self.operator))
-        _inputs.fits(8 * 128 * self.count * self.n, "The search", "lower n_samples or the shape")
+        self.operator = trace(
+            lambda v: operator(v.reshape(self.shape)).ravel().astype(self.dtype),
+            jax.ShapeDtypeStruct((self.n,), self.dtype),
+        )
+        _memory.require(8 * 128 * self.count * self.n, "The search", "lower n_samples or the shape")
         self.radii = scale * 10 ** self.rng.uniform(-3, 2, (self.count, 1))
 
     def evaluate(self, points: np.ndarray) -> np.ndarray:
         flat = jnp.asarray(points.reshape(-1, self.n), self.dtype)
-        return np.asarray(self._batched(flat), float).reshape(points.shape)
+        return np.asarray(_values(self.operator, flat), float).reshape(points.shape)
 
     def rounded(self, points: np.ndarray) -> np.ndarray:
         return points.astype(self.dtype).astype(float)
@@ -95,17 +99,27 @@ class Survey:
     def jacobians(self) -> tuple[np.ndarray, np.ndarray]:
         """Points, random and close to the rough spots, and the Jacobians there."""
         n_bytes = 8 * 4 * 3 * self.count * self.n**2
-        _inputs.fits(n_bytes, f"Jacobians of size {self.n}", "lower n_samples or the shape")
+        _memory.require(n_bytes, f"Jacobians of size {self.n}", "lower n_samples or the shape")
         ends = self.segments.ends
         ends = ends[[0, len(ends) // 3, len(ends) * 2 // 3]].reshape(-1, 2, self.n)
         share = self.rng.uniform(size=(len(ends), 1))
         points = self.rounded((1 - share) * ends[:, 0] + share * ends[:, 1])
 
         def at_points(differentiate: Callable[..., Any]) -> np.ndarray:
-            each = functools.partial(lax.map, differentiate(self.operator), batch_size=8)
-            return np.asarray(jax.jit(each)(jnp.asarray(points, self.dtype)), float)
+            flat = jnp.asarray(points, self.dtype)
+            return np.asarray(_jacobians(differentiate, self.operator, flat), float)
 
         try:
             return points, at_points(jax.jacfwd)
         except (TypeError, NotImplementedError):  # A custom_vjp has no forward derivative.
             return points, at_points(jax.jacrev)
+
+
+@jit()
+def _values(operator: Traced, points: Array) -> Array:
+    return jax.vmap(operator)(points)
+
+
+@jit("differentiate")
+def _jacobians(differentiate: Callable[..., Any], operator: Traced, points: Array) -> Array:
+    return lax.map(differentiate(lambda v: operator(v)), points, batch_size=8)

@@ -9,6 +9,7 @@ from jax.typing import DTypeLike
 
 from jaxprox import _inputs
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
+from jaxprox._jax.compiling import jit
 from jaxprox._pytree import Frozen
 from jaxprox.losses.interface import Objective
 
@@ -34,12 +35,14 @@ class Loss(Frozen, abc.ABC):
 
     def grad(self, x: PyTree) -> PyTree:
         """The direction of steepest ascent. For complex `x`, the conjugate of `jax.grad`."""
-        loss, x = self._bind(x)
-        return loss._objective(x).gradient(x)
+        return _gradient(*self._bind(x))
 
     @abc.abstractmethod
     def _bind(self, x0: PyTree) -> tuple[Self, PyTree]:
-        """The loss and the start, checked against each other and in the dtype to compute in."""
+        """The loss and the start, checked against each other and in the dtype to compute in.
+
+        A user's function is traced here, so the result can go to `jit`.
+        """
 
     @abc.abstractmethod
     def _objective(self, x: PyTree) -> Objective:
@@ -56,6 +59,11 @@ class Loss(Frozen, abc.ABC):
             None if rho is None else _inputs.parameter(rho, "strong_convexity", NONNEGATIVE, dtype),
             None if kappa is None else _inputs.parameter(kappa, "smoothness", POSITIVE, dtype),
         )
+
+
+@jit()
+def _gradient(loss: Loss, x: PyTree) -> PyTree:
+    return loss._objective(x).gradient(x)
 
 
 def require_loss(loss: Any) -> None:

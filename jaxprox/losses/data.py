@@ -13,6 +13,7 @@ from jax.experimental.sparse import BCOO, BCSR
 
 from jaxprox import _inputs
 from jaxprox._inputs import ArrayLike, PyTree
+from jaxprox._jax.tracing import Traced, trace
 
 
 def dense_problem(A: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
@@ -94,10 +95,9 @@ def _computes_in_jax(A: Any) -> bool:
     return True
 
 
-def output_of(function: Callable[[PyTree], PyTree], name: str, x: PyTree) -> PyTree:
-    """The shapes that a user's function returns."""
+def traced(function: Callable[[PyTree], PyTree], name: str, x: PyTree) -> Traced:
     try:
-        return jax.eval_shape(function, x)
+        return trace(function, x)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             f"{name} calls NumPy, SciPy or a Python conversion on its argument, which JAX cannot "

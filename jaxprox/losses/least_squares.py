@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxprox import _linalg
 from jaxprox._inputs import ArrayLike, PyTree
+from jaxprox._jax.compiling import jit
 from jaxprox._jax.reductions import length_of
 from jaxprox._linalg import adjoint_product, weighted
 from jaxprox.losses import matrices, spectrum
@@ -26,8 +27,8 @@ class LeastSquares(LinearLoss):
     Args:
         A: A matrix of shape (M, N): dense, SciPy sparse or BCOO. Or a linear function of the
             unknown, which may then be any array or pytree. The adjoint comes from
-            `jax.linear_transpose`. A function is static under `jit`; wrap it in
-            `jax.tree_util.Partial` to pass data without compiling again.
+            `jax.linear_transpose`. Each solve reads a function afresh, and compiles nothing if
+            only its data have changed.
         y: The measurements. With a matrix: shape (M,), or (M, T) for an unknown of shape (N, T).
         intercept: Whether to fit b, one for each column of y. It is never penalised, and solvers
             return it as `Solution.intercept`.
@@ -68,14 +69,18 @@ class LeastSquares(LinearLoss):
             return jnp.asarray(self._strong_convexity)
         if callable(self.A):
             return jnp.asarray(self.ridge, _linalg.tree_dtype(self.y))
-        loss, x = self._bind(None)
-        squares = loss._objective(x)
-        if not squares.largest_block:
-            return squares.rho
-        return squares.rho + spectrum.extremes(squares.effective_matrix())[0]
+        return _least_curvature(*self._bind(None))
 
     def _objective(self, x: PyTree) -> "_Squares":
         return _Squares(**self._parts(x))
+
+
+@jit()
+def _least_curvature(loss: LeastSquares, x: Array) -> Array:
+    squares = loss._objective(x)
+    if not squares.largest_block:
+        return squares.rho
+    return squares.rho + spectrum.extremes(squares.effective_matrix())[0]
 
 
 class _Squares(Regression):

@@ -11,6 +11,7 @@ from jax.experimental.sparse import BCOO
 
 from jaxprox import _inputs, _linalg
 from jaxprox._inputs import NONNEGATIVE, ArrayLike, PyTree
+from jaxprox._jax.compiling import jit
 from jaxprox.losses import data
 from jaxprox.losses.base import Loss
 from jaxprox.losses.regression import Regression
@@ -71,8 +72,7 @@ class LinearLoss(Loss):
 
     def value(self, x: PyTree) -> Array:
         """The loss at `x`. If there is an intercept, it takes its best value."""
-        loss, x = self._bind(x)
-        return loss._objective(x).value(x)
+        return _value(*self._bind(x))
 
     @property
     def smoothness(self) -> Array:
@@ -83,8 +83,7 @@ class LinearLoss(Loss):
         """
         if self._smoothness is not None:
             return jnp.asarray(self._smoothness)
-        loss, x = self._bind(None)
-        return loss._objective(x).greatest_curvature()
+        return _greatest_curvature(*self._bind(None))
 
     def _response(self, A: Any, y: PyTree) -> PyTree:
         return y
@@ -139,17 +138,28 @@ class LinearLoss(Loss):
             )
         x0 = jax.tree.map(jnp.zeros_like, self._like) if x0 is None else _inputs.as_tree(x0, "x0")
         x0 = jax.tree.map(_inputs.widen, x0)
-        out = data.output_of(self.A, "A", x0)
+        A = data.traced(self.A, "A", x0)
+        out = A.program.shapes
         got, wanted = (jax.tree.map(lambda a: a.shape, tree) for tree in (out, self.y))
         if got != wanted:
             raise ValueError(f"A(x0) has shape {got}, but y has shape {wanted}; make them agree.")
-        return self._with(y=jax.tree.map(_promoted, self.y, out)), x0
+        return self._with(A=A, y=jax.tree.map(_promoted, self.y, out)), x0
 
     def _result_like(self, x0: PyTree, x: PyTree) -> PyTree:
         if callable(self.A):
             return super()._result_like(self._like if x0 is None else x0, x)
         start = self.y if x0 is None else _inputs.as_array(x0, "x0")
         return x.astype(self.A.dtype) if self.A.dtype == self.y.dtype == start.dtype else x
+
+
+@jit()
+def _value(loss: LinearLoss, x: PyTree) -> Array:
+    return loss._objective(x).value(x)
+
+
+@jit()
+def _greatest_curvature(loss: LinearLoss, x: PyTree) -> Array:
+    return loss._objective(x).greatest_curvature()
 
 
 def _promoted(y: Array, out: jax.ShapeDtypeStruct) -> Array:

@@ -21,8 +21,8 @@ class Smooth(Loss):
     """Any smooth function as a loss.
 
     Args:
-        function: Maps the unknown, an array or a pytree, to a real number. It is static under
-            `jit`; wrap it in `jax.tree_util.Partial` to pass data without compiling again.
+        function: Maps the unknown, an array or a pytree, to a real number. Each solve reads
+            it afresh, and compiles nothing if only its data have changed.
         smoothness: A Lipschitz constant of the gradient, if known. `minimize` needs it only to
             judge a `step` that you give.
         strong_convexity: A constant of strong convexity, if known; 0 for a convex function. It
@@ -53,10 +53,11 @@ class Smooth(Loss):
         if x0 is None:
             raise ValueError("x0 is needed with a Smooth loss; pass zeros of the unknown's shape.")
         x0 = jax.tree.map(_inputs.widen, _inputs.as_tree(x0, "x0"))
-        out = data.output_of(self.function, "function", x0)
+        function = data.traced(self.function, "function", x0)
+        out = function.program.shapes
         if getattr(out, "shape", None) != () or not jnp.issubdtype(out.dtype, jnp.floating):
             raise ValueError(f"function must return one real number, got {out}; sum its terms.")
-        return self, x0
+        return self._with(function=function), x0
 
     def _objective(self, x: PyTree) -> Objective:
         return _Function(self.function, *self._known_curvature(_linalg.tree_dtype(x)))

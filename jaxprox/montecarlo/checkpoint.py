@@ -1,23 +1,17 @@
-"""A run's state in one file, written atomically.
-
-Format 1 is a NumPy `.npz` archive with no pickled object. Its entry `header` is a JSON text of the
-fields of `Identity`, with `format`, `done`, `n_nonfinite` and `first_block`. Output i has the
-arrays `tally.i.n_finite`, `tally.i.mean` and `tally.i.scatter`, and the same under `probe`, for the
-first block alone.
-"""
+"""A run's state in one file, written atomically. `docs/trials.md` gives the formats."""
 
 import json
 import os
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxprox.montecarlo.moments import Moments, Tally
 
-FORMAT = 1
+FORMAT = 2
+_PREFIX_RATIO = 4
 
 
 class Identity(NamedTuple):
@@ -31,21 +25,45 @@ class Identity(NamedTuple):
     software: str
 
 
-class Saved(NamedTuple):
+class State(NamedTuple):
     tally: Tally
-    probe: Tally
-    """The first block, by which the trial is recognised after an upgrade."""
+    prefixes: list[Tally]
+    """Earlier tallies, by which the trial can be recognised from its results."""
+    values: list[np.ndarray]
+    """Each output of the first trials, as far as they were kept."""
+
+    @property
+    def n_kept(self) -> int:
+        return len(self.values[0]) if self.values else 0
+
+    def extended(self, block: Tally) -> "State":
+        tally = self.tally.merge(block) if self.tally.n_trials else block
+        due = not self.prefixes or tally.n_trials >= _PREFIX_RATIO * self.prefixes[-1].n_trials
+        return State(tally, [*self.prefixes, tally] if due else self.prefixes, self.values)
 
 
-def save(path: Path, identity: Identity, saved: Saved) -> None:
-    counts = {"done": saved.tally.n_trials, "n_nonfinite": saved.tally.n_nonfinite}
-    header = {"format": FORMAT, **identity._asdict(), **counts, "first_block": saved.probe.n_trials}
+EMPTY = State(Tally(0, 0, []), [], [])
+
+
+class Stored(NamedTuple):
+    format: int
+    identity: Identity
+    state: State
+
+
+def save(path: Path, identity: Identity, state: State) -> None:
+    header = {"format": FORMAT, **identity._asdict(), "kept": state.n_kept}
+    header |= {"done": state.tally.n_trials, "n_nonfinite": state.tally.n_nonfinite}
+    header |= {"prefixes": [prefix.n_trials for prefix in state.prefixes]}
+    tallies = {"tally": state.tally} | {f"prefix.{j}": t for j, t in enumerate(state.prefixes)}
     arrays = {
         f"{part}.{i}.{name}": array
-        for part, tally in saved._asdict().items()
+        for part, tally in tallies.items()
         for i, moments in enumerate(tally.moments)
         for name, array in moments._asdict().items()
     }
+    for i, values in enumerate(state.values):  # The format has no bfloat16 or other such dtype.
+        arrays[f"values.{i}"] = values if values.dtype.isbuiltin == 1 else values.astype(np.float32)
     descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=path.name, suffix=".tmp")
     try:
         with os.fdopen(descriptor, "wb") as file:
@@ -68,59 +86,40 @@ def prepare(path: Path) -> None:
         ) from error
 
 
-def load(path: Path, identity: Identity, run_first: Callable[[int], Tally]) -> Saved:
-    """The saved state. Raises, and leaves the file as it is, unless it belongs to this run."""
+def refusal(path: Path, reason: str) -> ValueError:
+    return ValueError(
+        f"checkpoint {path} {reason}. It is untouched; to start afresh, delete it or pass another "
+        "path."
+    )
 
-    def refusal(reason: str) -> ValueError:
-        return ValueError(
-            f"checkpoint {path} {reason}. It is untouched; to start afresh, delete it or pass "
-            "another path."
-        )
 
+def load(path: Path) -> Stored:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = dict(archive)
         header = json.loads(str(arrays["header"]))
-        version = header["format"]
-        if version == FORMAT:
-            stored = Identity(*(header[name] for name in Identity._fields))
-
-            def moments(part: str) -> list[Moments]:
-                names = [
-                    [f"{part}.{i}.{n}" for n in Moments._fields] for i in range(len(stored.outputs))
-                ]
-                return [Moments(*(arrays[name] for name in row)) for row in names]
-
-            saved = Saved(
-                Tally(header["done"], header["n_nonfinite"], moments("tally")),
-                Tally(header["first_block"], 0, moments("probe")),
-            )
+        if (version := header["format"]) in (1, FORMAT):
+            return _parse(header, arrays)
+    except MemoryError:
+        raise
     except Exception as error:  # zipfile and NumPy report damage in a dozen ways.
-        raise refusal(f"is damaged, or is no checkpoint ({error!r})") from error
-
-    if version != FORMAT:
-        raise refusal(f"has format {version}, and this jaxprox reads format {FORMAT}: upgrade it")
-    if stored.key != identity.key:
-        raise refusal("was made with another key")
-    if stored.n_trials != identity.n_trials:
-        raise refusal(f"was made with n_trials={stored.n_trials}, not {identity.n_trials}")
-    if stored.outputs != identity.outputs:
-        raise refusal(f"was made by another trial, with outputs {stored.outputs}")
-    # Other software traces the same trial to another program, so then its results are compared.
-    if stored.program != identity.program and (
-        stored.software == identity.software
-        or not _agree(saved.probe, run_first(saved.probe.n_trials))
-    ):
-        raise refusal("was made by another trial, or with other settings or data")
-    return saved
+        raise refusal(path, f"is damaged, or is no checkpoint ({error!r})") from error
+    reason = f"has format {version}, and this jaxprox reads formats up to {FORMAT}: upgrade it"
+    raise refusal(path, reason)
 
 
-def _agree(stored: Tally, fresh: Tally) -> bool:
-    return all(
-        np.array_equal(a.n_finite, b.n_finite)
-        and np.all(
-            np.abs(a.mean - b.mean)
-            <= 1e-3 * (np.abs(a.mean) + np.sqrt(a.scatter / stored.n_trials))
-        )
-        for a, b in zip(stored.moments, fresh.moments, strict=True)
-    )
+def _parse(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Stored:
+    identity = Identity(*(header[name] for name in Identity._fields))
+    outputs = range(len(identity.outputs))
+
+    def tally(part: str, n_trials: int, n_nonfinite: int = 0) -> Tally:
+        rows = ([arrays[f"{part}.{i}.{name}"] for name in Moments._fields] for i in outputs)
+        return Tally(n_trials, n_nonfinite, [Moments(*row) for row in rows])
+
+    if header["format"] == 1:
+        prefixes, values = [tally("probe", header["first_block"])], []
+    else:
+        prefixes = [tally(f"prefix.{j}", n) for j, n in enumerate(header["prefixes"])]
+        values = [arrays[f"values.{i}"] for i in outputs] if header["kept"] else []
+    state = State(tally("tally", header["done"], header["n_nonfinite"]), prefixes, values)
+    return Stored(header["format"], identity, state)

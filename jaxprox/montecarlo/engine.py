@@ -1,10 +1,10 @@
-"""Compiles a trial once, and runs ranges of trials on threads or on a mesh of devices."""
+"""Compiles a trial's program once, and runs ranges of trials on threads or on a mesh of devices."""
 
 import collections
+import contextlib
 import functools
-import hashlib
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -12,17 +12,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from jaxprox._inputs import PyTree, fits
-from jaxprox._jax import programs
+from jaxprox import _memory
+from jaxprox._jax import factorise
+from jaxprox._jax.compiling import QUICK_COMPILATION
+from jaxprox._jax.digests import is_key, on_the_host
+from jaxprox._jax.tracing import Program, Traced
+from jaxprox.montecarlo import chunks
 
-# For a CPU and for an accelerator: the entries that a chunk's largest array should hold, and the
-# most trials in a chunk. A CPU wants its chunk in cache, and an accelerator wants to be filled.
-_CHUNK_LIMITS = {True: (2**18, 256), False: (2**26, 2**16)}
 _BLOCK_ENTRIES = 2**18
 _BLOCK_TRIALS = 2**15
+_BLOCKS_PER_WORKER = 64
 _AXIS = "trials"
+_THREAD_SETTINGS = (
+    "enable_x64 default_matmul_precision default_prng_impl threefry_partitionable "
+    "numpy_dtype_promotion numpy_rank_promotion debug_nans debug_infs"
+).split()
+"""JAX keeps these for each thread, and a callback must find the caller's."""
 
 
 class Engine:
@@ -30,137 +37,137 @@ class Engine:
 
     def __init__(
         self,
-        trial: Callable[[Array], PyTree],
-        key: jax.ShapeDtypeStruct,
+        trial: Traced,
+        key: Array,
+        n_trials: int,
         chunk_size: int | None,
         devices: tuple[Any, ...],
     ) -> None:
-        on_cpu = devices[0].platform == "cpu"
-        single, shapes = jax.make_jaxpr(trial, return_shape=True)(key)
-        self.outputs, self.structure = jax.tree.flatten(shapes)
-        if not self.outputs or any(
-            jnp.issubdtype(o.dtype, jax.dtypes.extended) for o in self.outputs
-        ):
-            raise TypeError(f"trial must return numeric arrays, or a pytree of them, got {shapes}.")
-        self._key, self._single = key, single
-
-        entries, most = _CHUNK_LIMITS[on_cpu]
-        largest = programs.largest_array(single.jaxpr)
-        if on_cpu and chunk_size and chunk_size > 1:
-            fits(4 * largest * chunk_size, f"A chunk with chunk_size={chunk_size}", "lower it")
-        fitting = max(1, min(most, entries // largest))
-        self.chunk_size = chunk_size or 2 ** (fitting.bit_length() - 1)
-        size = sum(o.size for o in self.outputs) or 1
-        self._most_chunks = max(1, min(_BLOCK_ENTRIES // size, _BLOCK_TRIALS) // self.chunk_size)
-
-        keys = jax.ShapeDtypeStruct((self.chunk_size,), key.dtype)
-        chunk = jax.make_jaxpr(jax.vmap(self._one, (None, 0)))(single.consts, keys)
-        self._chunk = programs.one_matrix_at_a_time(chunk.jaxpr) if on_cpu else chunk.jaxpr
-
-        alone = on_cpu and programs.waits_on_the_pool(single.jaxpr)
-        if alone:
+        program, on_cpu = trial.program, devices[0].platform == "cpu"
+        alone = on_cpu and factorise.must_run_alone(program.digest.primitives)
+        # Among several CPU devices, a callback would run on a thread that is not ours.
+        if alone or (on_cpu and program.digest.calls_back):
             devices = tuple({d.process_index: d for d in devices}.values())
-        self.mesh = Mesh(np.array(devices), (_AXIS,))
         # One XLA computation of small operations keeps one core busy, so threads fill the others.
-        self.workers = _cores() if on_cpu and len(devices) == 1 and not alone else 1
-        self._arrays = self._replicated([*chunk.consts], [*single.consts])
-        self._block = jax.jit(
-            jax.shard_map(
-                self._run_block,
-                mesh=self.mesh,
-                in_specs=PartitionSpec(),
-                out_specs=PartitionSpec(),
-                check_vma=False,
-            )
-        )
+        self._workers = _cores() if on_cpu and len(devices) == 1 and not alone else 1
+        size = chunks.size(program, n_trials, chunk_size, on_cpu, self._workers * len(devices))
+        self._settings = tuple(getattr(jax.config, f"jax_{name}") for name in _THREAD_SETTINGS)
+        self._block = _block(program, size, devices, self._settings)
+        self._trial, self._key, self._stride = trial, key, size * len(devices)
 
-    def _one(self, closed_over: list[Any], key: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(self._single.jaxpr, closed_over, key)
+        self.is_leader = jax.process_index() == devices[0].process_index
+        self.is_multi_process = len({d.process_index for d in devices}) > 1
+        self._device = next((d for d in devices if d.process_index == jax.process_index()), None)
+        self._sharing_memory = len(devices) if on_cpu and not self.is_multi_process else 1
+        # Many blocks even the load. Timing plays no part, so runs repeat to the last bit.
+        n_chunks = n_trials // (_BLOCKS_PER_WORKER * self._workers * self._stride)
+        self._block_size = self._stride * max(1, min(self._block.most_chunks, n_chunks))
 
-    def _replicated(self, *trees: PyTree) -> PyTree:
-        everywhere = NamedSharding(self.mesh, PartitionSpec())
-        return jax.tree.map(lambda a: _put(a, everywhere), trees)
+    def run(self, start: int, stop: int) -> Iterator[list[np.ndarray]]:
+        """The outputs of each block of trials, in order, with trials along the first axis."""
+        starts = range(start, stop, self._block_size)
+        if starts:
+            yield from self._run(range(i, min(i + self._block_size, stop)) for i in starts)
 
-    def _run_block(self, arrays: PyTree, key: Array, span: Array) -> list[Array]:
-        size, (start, stop, n_chunks) = self.chunk_size, span
-        start += lax.axis_index(_AXIS).astype(span.dtype) * n_chunks * size
+    def _run(self, spans: Iterable[range]) -> Iterator[list[np.ndarray]]:
+        with jax.set_mesh(None), jax.disable_jit(False):
+            values, key = jax.tree.map(self._block.put, (self._trial.values, self._key))
+            compiled = self._block.compiled(values, key, self._span(range(1)))
+        workers = self._workers_that_fit(compiled)
+
+        def block(span: range) -> list[np.ndarray]:
+            with contextlib.ExitStack() as stack:
+                for name, value in zip(_THREAD_SETTINGS, self._settings, strict=True):
+                    stack.enter_context(getattr(jax, name)(value))
+                buffers = compiled(values, key, self._span(span))
+                n = -(-len(span) // self._stride)
+                arrays = [np.asarray(b.addressable_data(0))[:, :n] for b in buffers]
+            return [a.reshape(n * self._stride, *a.shape[3:])[: len(span)] for a in arrays]
+
+        pending: collections.deque[Future[list[np.ndarray]]] = collections.deque()
+        pool = ThreadPoolExecutor(workers)
+        try:
+            for span in spans:
+                pending.append(pool.submit(block, span))
+                if len(pending) > 2 * workers:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:  # After Ctrl-C, saving must not wait for a long block.
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _span(self, span: range) -> Array:
+        n_chunks = -(-len(span) // self._stride)
+        return self._block.put(np.array([span.start, span.stop, n_chunks], np.uint32))
+
+    def _workers_that_fit(self, compiled: Any) -> int:
+        use = compiled.memory_analysis()
+        if use is None:
+            return self._workers
+        each = self._sharing_memory * (use.temp_size_in_bytes + use.output_size_in_bytes)
+        what = f"A chunk with chunk_size={self._block.size}"
+        _memory.require(each, what, "lower it or make the trial smaller", self._device)
+        return int(min(self._workers, _memory.limit(self._device) / max(each, 1)))
+
+
+class _Block:
+    """The compiled loop over chunks. It holds no data, so trials with one program share it."""
+
+    def __init__(self, trial: Program, size: int, devices: tuple[Any, ...]) -> None:
+        self.size, self._trial, self._devices = size, trial, devices
+        entries = sum(out.size for out in trial.jaxpr.out_avals) or 1
+        self.most_chunks = max(1, min(_BLOCK_ENTRIES // entries, _BLOCK_TRIALS) // size)
+        self._mesh = Mesh(np.array(devices), (_AXIS,))
+        self._executable: Any = None
+
+    def put(self, a: Any) -> Array:
+        if len(self._devices) == 1:
+            return jax.device_put(a, SingleDeviceSharding(self._devices[0]))
+        everywhere = NamedSharding(self._mesh, PartitionSpec())
+        if everywhere.is_fully_addressable:
+            return jax.device_put(a, everywhere)
+        if is_key(a):
+            return jax.random.wrap_key_data(self.put(on_the_host(a)), impl=jax.random.key_impl(a))
+        # Each process places its own copy, with no communication.
+        local = [jax.device_put(a, device) for device in everywhere.addressable_devices]
+        return jax.make_array_from_single_device_arrays(np.shape(a), everywhere, local)
+
+    def compiled(self, *arguments: Any) -> Any:
+        if self._executable is None:
+            on_cpu = self._devices[0].platform == "cpu"
+            run: Any = functools.partial(self._run, chunks.program(self._trial, self.size, on_cpu))
+            if len(self._devices) > 1:
+                whole = PartitionSpec()
+                run = jax.shard_map(
+                    run, mesh=self._mesh, in_specs=whole, out_specs=whole, check_vma=False
+                )
+            self._executable = jax.jit(run).lower(*arguments).compile(QUICK_COMPILATION)
+        return self._executable
+
+    def _run(self, chunk: Any, values: list[Any], key: Array, span: Array) -> list[Array]:
+        size, (start, stop, n_chunks), several = self.size, span, len(self._devices) > 1
+        if several:
+            start += lax.axis_index(_AXIS).astype(span.dtype) * n_chunks * size
 
         def run_chunk(c: Array, buffers: list[Array]) -> list[Array]:
             # Lanes past the end repeat the last trial, so no trial outside the run is drawn.
             index = jnp.minimum(start + c * size + jnp.arange(size, dtype=span.dtype), stop - 1)
-            keys = jax.vmap(jax.random.fold_in, (None, 0))(key, index)
-            values = jax.core.eval_jaxpr(self._chunk, arrays[0], *arrays[1], keys)
-            return [b.at[c].set(v) for b, v in zip(buffers, values, strict=True)]
+            if size == 1:
+                keys = jax.random.fold_in(key, index[0])[None]
+            else:
+                keys = jax.vmap(jax.random.fold_in, (None, 0))(key, index)
+            outputs = jax.core.eval_jaxpr(chunk.jaxpr, chunk.consts, *values, keys)
+            pairs = zip(buffers, outputs, strict=True)
+            return [lax.dynamic_update_index_in_dim(b, out, c, 0) for b, out in pairs]
 
-        buffers = [jnp.zeros((self._most_chunks, size, *o.shape), o.dtype) for o in self.outputs]
+        buffers = [jnp.zeros((self.most_chunks, *o.shape), o.dtype) for o in chunk.out_avals]
         buffers = lax.fori_loop(jnp.uint32(0), n_chunks, run_chunk, buffers)
-        return [lax.all_gather(b, _AXIS) for b in buffers]
-
-    def block_size(self, n_trials: int) -> int:
-        """About 64 blocks for each worker even the load. Timing plays no part, so runs repeat."""
-        stride = self.chunk_size * self.mesh.size
-        return stride * max(1, min(self._most_chunks, n_trials // (64 * self.workers * stride)))
-
-    def run(self, key: Array, spans: Iterable[range]) -> Iterator[list[np.ndarray]]:
-        """The outputs of each range of trials, in order, with trials along the first axis."""
-        (key,), stride = self._replicated(key), self.chunk_size * self.mesh.size
-
-        def arguments(span: range) -> tuple[Any, ...]:
-            numbers = np.array([span.start, span.stop, -(-len(span) // stride)], np.uint32)
-            return self._arrays, key, *self._replicated(numbers)
-
-        # Compiled on this thread, since JAX's settings are local to a thread.
-        compiled = self._compiled(*arguments(range(1)))
-
-        def block(span: range, args: tuple[Any, ...]) -> list[np.ndarray]:
-            n_chunks = -(-len(span) // stride)
-            buffers = (np.asarray(b.addressable_data(0))[:, :n_chunks] for b in compiled(*args))
-            return [b.reshape(n_chunks * stride, *b.shape[3:])[: len(span)] for b in buffers]
-
-        pending: collections.deque[Future[list[np.ndarray]]] = collections.deque()
-        pool = ThreadPoolExecutor(self.workers)
-        try:
-            for span in spans:
-                pending.append(pool.submit(block, span, arguments(span)))
-                if len(pending) > 2 * self.workers:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
-
-    def _compiled(self, *args: Any) -> Any:
-        if not hasattr(self, "_executable"):
-            self._executable = self._block.lower(*args).compile()
-        return self._executable
-
-    @functools.cached_property
-    def fingerprint(self) -> str:
-        """A digest of the trial's program and of the arrays that it closes over."""
-        consts = self._single.consts
-        program = jax.jit(self._one).lower(consts, self._key).as_text()
-        digest = hashlib.sha256(program.encode())
-        for const in consts:
-            digest.update(np.asarray(_bits(const)).tobytes())
-        return digest.hexdigest()
+        return [lax.all_gather(b, _AXIS) if several else b[None] for b in buffers]
 
 
-def _is_key(a: Any) -> bool:
-    return isinstance(a, jax.Array) and jnp.issubdtype(a.dtype, jax.dtypes.prng_key)
-
-
-def _bits(a: Any) -> Any:
-    return jax.random.key_data(a) if _is_key(a) else a
-
-
-def _put(a: Any, sharding: NamedSharding) -> Array:
-    if sharding.is_fully_addressable:
-        return jax.device_put(a, sharding)
-    if _is_key(a):
-        return jax.random.wrap_key_data(_put(_bits(a), sharding), impl=jax.random.key_impl(a))
-    # Each process places its own copy, with no communication.
-    local = [jax.device_put(a, device) for device in sharding.addressable_devices]
-    return jax.make_array_from_single_device_arrays(np.shape(a), sharding, local)
+@functools.lru_cache(maxsize=32)
+def _block(trial: Program, size: int, devices: tuple[Any, ...], settings: Any) -> _Block:
+    return _Block(trial, size, devices)
 
 
 def _cores() -> int:

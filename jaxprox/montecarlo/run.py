@@ -1,29 +1,25 @@
 """Averages a random trial."""
 
+import contextlib
 import dataclasses
-import functools
 import os
-import time
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from jaxprox import _inputs
+from jaxprox import _inputs, _memory
 from jaxprox._inputs import PyTree
-from jaxprox._version import __version__
-from jaxprox.montecarlo import checkpoint as files
+from jaxprox._jax.tracing import Traced, trace
+from jaxprox.montecarlo.checkpoint import EMPTY, State
 from jaxprox.montecarlo.engine import Engine
-from jaxprox.montecarlo.moments import Tally
-
-_SECONDS_BETWEEN_SAVES = 2.0
+from jaxprox.montecarlo.progress import Journal, advance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +32,8 @@ class MonteCarloResult:
         nonfinite: For each entry, the number of trials in which it was NaN or infinite.
         n_trials: The number of trials.
         n_nonfinite: The number of trials with any such entry.
+        values: With `keep=True`: every trial's output, in order along a new first axis. They are
+            NumPy arrays in the trial's own dtypes, with NaN and inf left in.
     """
 
     mean: PyTree
@@ -43,6 +41,7 @@ class MonteCarloResult:
     nonfinite: PyTree
     n_trials: int
     n_nonfinite: int
+    values: PyTree = None
 
 
 def monte_carlo(
@@ -50,6 +49,7 @@ def monte_carlo(
     trial: Callable[[Array], PyTree],
     n_trials: int,
     *,
+    keep: bool = False,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -61,24 +61,30 @@ def monte_carlo(
     is drawn. All cores, devices and `jax.distributed` processes are used. Values that are not
     finite are left out of the statistics, counted, and reported by a `RuntimeWarning`.
 
-    Call it outside `jit`. As with `jit`, a function is traced and compiled once, so later changes
-    to the variables that it reads go unseen: pass a new function, such as a `functools.partial`.
+    Call it outside `jit`. The trial is read afresh at every call, and it is compiled again only if
+    more than its arrays and floats have changed.
 
     Args:
         key: A random key. Every process must pass the same one.
         trial: A pure function from a key to a pytree of arrays.
         n_trials: The number of trials, up to 2^31 - 1.
+        keep: Whether to return every trial's output as `values`, for medians, quantiles and paired
+            comparisons.
         chunk_size: How many trials run together under `vmap`. It sets the memory. The default fits
             a CPU's cache, or fills an accelerator.
-        mesh: The devices to use, along all its axes. The default is every device.
-        checkpoint: A file in which to save the state, every two seconds and at the end. If it
-            exists, the run continues from it; if it is damaged or of another run, it is refused.
+        mesh: The devices to use, along all its axes. The default is the mesh of `jax.set_mesh`, or
+            else every device.
+        checkpoint: A file in which to save the state, every two seconds and however the call
+            ends. The run continues from it, unless it is damaged or of another run.
         progress: Whether to show a progress bar. The default shows one on a terminal.
 
     Examples:
         >>> result = jp.monte_carlo(jax.random.key(0), jax.random.uniform, 10_000)
         >>> print(result.mean.round(1), result.stderr.round(3))
         0.5 0.003
+        >>> result = jp.monte_carlo(jax.random.key(0), jax.random.uniform, 10_000, keep=True)
+        >>> print(result.values.shape, (result.values < 0.1).mean().round(1))
+        (10000,) 0.1
     """
     if _inputs.is_traced(key):
         raise TypeError("key is traced; call monte_carlo outside jit and vmap, which go in trial.")
@@ -86,16 +92,25 @@ def monte_carlo(
     _inputs.function(trial, "trial", "lambda key: jax.random.normal(key)")
     n_trials = _inputs.integer(n_trials, "n_trials", low=1)
     if chunk_size is not None:
-        chunk_size = min(_inputs.integer(chunk_size, "chunk_size", low=1), n_trials)
+        chunk_size = _inputs.integer(chunk_size, "chunk_size", low=1)
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must come from jax.make_mesh, got {_inputs.show(mesh)}.")
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise TypeError(f"checkpoint must be a path, such as 'run.npz', got {checkpoint!r}.")
-    devices = tuple(jax.devices() if mesh is None else mesh.devices.flat)
-    build = _cached_engine if isinstance(trial, Hashable) else _cached_engine.__wrapped__
-    engine = build(trial, jax.ShapeDtypeStruct((), key.dtype), chunk_size, devices, _settings())
+    if not isinstance(keep, bool | np.bool):
+        raise TypeError(f"keep must be True or False, got {_inputs.show(keep)}.")
 
-    tally = _run(engine, key, n_trials, None if checkpoint is None else Path(checkpoint), progress)
+    traced = _traced(trial, key)
+    kept = _room_for_values(traced, n_trials) if keep else []
+    mesh = jax.sharding.get_mesh() if mesh is None else mesh
+    devices = tuple(jax.devices() if mesh.empty else mesh.devices.flat)
+    engine = Engine(traced, key, n_trials, chunk_size, devices)
+    journal = (
+        None if checkpoint is None else Journal(Path(checkpoint), traced, key, n_trials, engine)
+    )
+    start = EMPTY if journal is None else journal.open(trial)
+    tally = _finish(engine, start, n_trials, kept, journal, progress).tally
+
     if tally.n_nonfinite:
         warnings.warn(
             f"{tally.n_nonfinite} of {n_trials} trials gave NaN or inf. Those values are left out "
@@ -103,87 +118,53 @@ def monte_carlo(
             RuntimeWarning,
             stacklevel=2,
         )
+    structure = traced.program.outputs
     rows = [(m.estimate(), m.stderr(), n_trials - m.n_finite) for m in tally.moments]
-    mean, stderr, nonfinite = (
-        jax.tree.unflatten(engine.structure, column) for column in zip(*rows, strict=True)
-    )
-    return MonteCarloResult(mean, stderr, nonfinite, n_trials, tally.n_nonfinite)
+    mean, stderr, nonfinite = map(structure.unflatten, zip(*rows, strict=True))
+    values = structure.unflatten(kept) if keep else None
+    return MonteCarloResult(mean, stderr, nonfinite, n_trials, tally.n_nonfinite, values)
 
 
-@functools.lru_cache(maxsize=32)
-def _cached_engine(
-    trial: Callable[[Array], PyTree],
-    key: jax.ShapeDtypeStruct,
-    chunk_size: int | None,
-    devices: tuple[Any, ...],
-    settings: Hashable,
-) -> Engine:
-    return Engine(trial, key, chunk_size, devices)
-
-
-def _settings() -> Hashable:
-    """The JAX settings that change what a trial computes."""
-    names = "jax_enable_x64", "jax_default_matmul_precision", "jax_threefry_partitionable"
-    return tuple(getattr(jax.config, name, None) for name in names)
-
-
-def _run(
-    engine: Engine, key: Array, n_trials: int, path: Path | None, progress: bool | None
-) -> Tally:
-    leader = jax.process_index() == engine.mesh.devices.flat[0].process_index
-
-    def tallies(start: int, stop: int) -> Any:
-        size = engine.block_size(n_trials)
-        spans = (range(i, min(i + size, stop)) for i in range(start, stop, size))
-        return map(Tally.of, engine.run(key, spans))
-
-    saved = None
-    if path is not None:
-        identity = _identity(engine, key, n_trials)
-        files.prepare(path)
-        if engine.mesh.is_multi_process:  # The leader may still be saving an earlier call.
-            multihost_utils.sync_global_devices("jaxprox checkpoint")
-        if path.exists():
-            saved = files.load(
-                path, identity, lambda n: functools.reduce(Tally.merge, tallies(0, n))
-            )
-    done = 0 if saved is None else saved.tally.n_trials
-    if path is not None and engine.mesh.is_multi_process:
-        _same_everywhere(done, path)
-
-    hidden = True if not leader else None if progress is None else not progress
-    last_save = time.monotonic()
-    with tqdm(total=n_trials, initial=done, unit="trial", disable=hidden, leave=False) as bar:
-        for block in tallies(done, n_trials):
-            saved = (
-                files.Saved(block, block)
-                if saved is None
-                else saved._replace(tally=saved.tally.merge(block))
-            )
-            bar.update(block.n_trials)
-            due = time.monotonic() - last_save > _SECONDS_BETWEEN_SAVES
-            if path is not None and leader and (due or saved.tally.n_trials == n_trials):
-                files.save(path, identity, saved)
-                last_save = time.monotonic()
-    assert saved is not None
-    return saved.tally
-
-
-def _identity(engine: Engine, key: Array, n_trials: int) -> files.Identity:
-    leaves = jax.tree.leaves_with_path(jax.tree.unflatten(engine.structure, engine.outputs))
-    return files.Identity(
-        key=np.asarray(jax.random.key_data(key)).tolist(),
-        n_trials=n_trials,
-        outputs=[f"{jax.tree_util.keystr(p)} {o.dtype}{list(o.shape)}".strip() for p, o in leaves],
-        program=engine.fingerprint,
-        software=f"jaxprox {__version__}, jax {jax.__version__}, {jax.default_backend()}",
-    )
-
-
-def _same_everywhere(done: int, path: Path) -> None:
-    counts = multihost_utils.process_allgather(np.int32(done))
-    if len(set(counts.tolist())) > 1:
-        raise ValueError(
-            f"checkpoint {path} differs between processes, which see {counts.tolist()} finished "
-            "trials; put it on a file system that all of them share."
+def _traced(trial: Callable[[Array], PyTree], key: Array) -> Traced:
+    traced = trace(trial, jax.ShapeDtypeStruct((), key.dtype), differentiable=False)
+    if _inputs.is_traced(traced.values):
+        raise TypeError(
+            "trial reads a traced value; call monte_carlo outside jit, vmap and grad, which go in "
+            "trial."
         )
+    outputs = traced.program.jaxpr.out_avals
+    if not outputs or any(jnp.issubdtype(o.dtype, jax.dtypes.extended) for o in outputs):
+        raise TypeError(
+            f"trial must return numeric arrays, or a pytree of them, got {traced.program.shapes}."
+        )
+    return traced
+
+
+def _room_for_values(trial: Traced, n_trials: int) -> list[np.ndarray]:
+    outputs = trial.program.jaxpr.out_avals
+    n_bytes = n_trials * sum(o.size * o.dtype.itemsize for o in outputs)
+    _memory.require(n_bytes, f"keep=True with n_trials={n_trials}", "return less from the trial")
+    return [np.empty((n_trials, *o.shape), o.dtype) for o in outputs]
+
+
+def _finish(
+    engine: Engine,
+    state: State,
+    n_trials: int,
+    kept: list[np.ndarray],
+    journal: Journal | None,
+    progress: bool | None,
+) -> State:
+    hidden = True if not engine.is_leader else None if progress is None else not progress
+    done = state.n_kept if kept else state.tally.n_trials
+    bar = tqdm(total=n_trials, initial=done, unit="trial", disable=hidden, leave=False)
+    try:
+        with bar, contextlib.closing(advance(engine, state, n_trials, kept)) as states:
+            for state in states:
+                bar.update((state.n_kept if kept else state.tally.n_trials) - bar.n)
+                if journal is not None:
+                    journal.save_if_due(state)
+    finally:
+        if journal is not None:
+            journal.save(state)
+    return state

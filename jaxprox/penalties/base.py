@@ -1,6 +1,7 @@
 """What every penalty has, and what a user's own gets from `value` and `prox` alone."""
 
 import abc
+import contextlib
 from collections.abc import Callable
 from typing import Any, dataclass_transform
 
@@ -11,6 +12,8 @@ from jax import Array, lax
 from jaxprox import _inputs
 from jaxprox._inputs import POSITIVE, ArrayLike
 from jaxprox._jax.closures import for_custom_rule, traces
+from jaxprox._jax.programs import unplaced
+from jaxprox._jax.tracing import Traced, trace, versioned
 from jaxprox._pytree import Frozen
 from jaxprox.penalties import atoms, roots
 from jaxprox.shrinkage.elementwise import soft_magnitudes
@@ -19,6 +22,13 @@ from jaxprox.shrinkage.rowwise import largest_float
 
 Stage = Callable[[Array, Array, Array], Array]
 """Shrinks x, given the steps and the relaxation's delta."""
+
+_SAMPLED: tuple[Callable[..., Any], ...] = (
+    lambda penalty, x, step: penalty.value(x),
+    lambda penalty, x, step: penalty.prox(x, step),
+    lambda penalty, x, step: penalty.prox(x, 1.0),
+    lambda penalty, x, step: penalty.weak_convexity,
+)
 
 
 @dataclass_transform(eq_default=False)
@@ -106,6 +116,25 @@ class Penalty(Frozen, abc.ABC):
 
     def _check(self, x: Array) -> None:
         """Raises if the penalty cannot apply to `x`. Called while parameters are still concrete."""
+
+    def _for_jit(self, x: Array) -> Any:
+        """The penalty as an argument that shows `jit` any change to what a user's code reads."""
+        return versioned(self, self._samples(x))
+
+    def _samples(self, x: Array) -> list[Traced]:
+        """Traced calls of the methods that a user wrote."""
+        if type(self).__module__.partition(".")[0] == "jaxprox":
+            return []
+        wide = jax.ShapeDtypeStruct(x.shape, _inputs.working_dtype(x.dtype))
+        real = wide.update(dtype=_inputs.real_dtype(wide.dtype))
+        own, step = jax.tree.map(jax.typeof, self), real.update(shape=())
+        samples = []
+        for method in _SAMPLED:
+            for like in dict.fromkeys([wide, real]):
+                # The call that needs a method which fails here will report it.
+                with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+                    samples.append(trace(method, jax.tree.map(unplaced, own), like, step))
+        return samples
 
     def _known_envelope(self) -> "Penalty | None":
         """The envelope, if it is another penalty with a closed form."""

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxprox import _inputs
 from jaxprox._inputs import POSITIVE, ArrayLike, Rule
+from jaxprox._jax.compiling import jit
 from jaxprox.penalties.base import Penalty, Separable, Stage
 from jaxprox.shrinkage.elementwise import scale_threshold
 from jaxprox.shrinkage.polar import keep_phase
@@ -130,7 +131,7 @@ class Elementwise(Builtin, Separable):
         return jnp.max(formula(self._cast(zero)._align(zero)[0]))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit("kernel")
 def _evaluate(kernel: Callable[..., Array], penalty: Builtin, x: Array) -> Array:
     penalty, wide, bad = penalty._align(x)
     bad = bad if penalty._elementwise else bad[..., 0]
@@ -138,7 +139,7 @@ def _evaluate(kernel: Callable[..., Array], penalty: Builtin, x: Array) -> Array
     return _inputs.nan_unless(~bad, out).astype(_inputs.real_dtype(x.dtype))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit("kernel")
 def _shrink(kernel: Callable[..., Array], penalty: Builtin, x: Array, number: Array) -> Array:
     penalty, out, bad = penalty._align(x)
     if out.size:

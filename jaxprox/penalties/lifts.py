@@ -1,15 +1,19 @@
 """Penalties of row norms and of singular values."""
 
 import abc
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxprox import _inputs
 from jaxprox._autodiff import tangent, with_derivative_of
 from jaxprox._inputs import POSITIVE, ArrayLike
+from jaxprox._jax.compiling import jit
 from jaxprox._jax.factorise import svd
+from jaxprox._jax.tracing import Traced
 from jaxprox._linalg import adjoint, finite_part, matmul
 from jaxprox.penalties.base import Penalty, Stage, require_penalty
 from jaxprox.shrinkage.polar import Kernel, rescale, row_norms
@@ -40,14 +44,18 @@ class Lift(Penalty):
         return self.penalty.weak_convexity
 
     def value(self, x: ArrayLike) -> Array:
-        return _value(self, self._argument(x))
+        x = self._argument(x)
+        return _value(self._for_jit(x), x)
 
     def prox(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
         x = self._argument(x)
-        return _prox(self, x, _inputs.parameter(step, "step", POSITIVE.scalar(), x.dtype))
+        step = _inputs.parameter(step, "step", POSITIVE.scalar(), x.dtype)
+        return _prox(self._for_jit(x), x, step)
 
     def prox_error_bound(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
-        return self.penalty.prox_error_bound(self._magnitudes(self._argument(x)), step)
+        return self.penalty.prox_error_bound(
+            _magnitudes(self._with(penalty=None), self._argument(x)), step
+        )
 
     @abc.abstractmethod
     def _magnitude_steps(self, steps: Array) -> Array:
@@ -62,8 +70,15 @@ class Lift(Penalty):
         return lambda x, s, delta: self._map(lambda m: stage(m, self._magnitude_steps(s), delta), x)
 
     def _check(self, x: Array) -> None:
-        like = jax.eval_shape(self._magnitudes, x)
-        self.penalty._check(jnp.zeros(like.shape, like.dtype))
+        self.penalty._check(self._magnitudes_like(x))
+
+    def _samples(self, x: Array) -> list[Traced]:
+        return super()._samples(x) + self.penalty._samples(self._magnitudes_like(x))
+
+    def _magnitudes_like(self, x: Array) -> Any:
+        """Zeros that take no memory."""
+        like = jax.eval_shape(_magnitudes, self._with(penalty=None), x)
+        return np.broadcast_to(np.zeros((), like.dtype), like.shape)
 
     def _argument(self, x: ArrayLike) -> Array:
         x = _inputs.as_array(x, "x", min_ndim=2)
@@ -71,12 +86,17 @@ class Lift(Penalty):
         return x
 
 
-@jax.jit
+@jit()
+def _magnitudes(lift: Lift, x: Array) -> Array:
+    return lift._magnitudes(x)
+
+
+@jit()
 def _value(lift: Lift, x: Array) -> Array:
     return lift.penalty.value(lift._magnitudes(x)).astype(_inputs.real_dtype(x.dtype))
 
 
-@jax.jit
+@jit()
 def _prox(lift: Lift, x: Array, step: Array) -> Array:
     if not x.size:
         return x

@@ -1,6 +1,5 @@
 """The paper's two theorems: the envelope (Theorem 1) and the relaxation (Theorem 2)."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -9,6 +8,8 @@ from jax import Array, lax
 
 from jaxprox import _inputs
 from jaxprox._inputs import POSITIVE, ArrayLike
+from jaxprox._jax.compiling import jit
+from jaxprox._jax.tracing import Traced
 from jaxprox.penalties.base import Penalty, require_penalty
 from jaxprox.penalties.lifts import Lift
 
@@ -64,7 +65,7 @@ class Relaxed(Penalty):
 
     def value(self, x: ArrayLike) -> Array:
         x = self._argument(x)
-        return _value(self.penalty, x, self._delta(x))
+        return _value(self.penalty._for_jit(x), x, self._delta(x))
 
     def prox(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
         return self._at_step(_prox, x, step)
@@ -92,10 +93,13 @@ class Relaxed(Penalty):
     def _scaled_prox(self, x: Array, steps: Array) -> Array:
         if not self._elementwise:
             return super()._scaled_prox(x, steps)
-        return _entrywise_prox(self.penalty, x, self._delta(x), steps)
+        return _entrywise_prox(self.penalty._for_jit(x), x, self._delta(x), steps)
 
     def _check(self, x: Array) -> None:
         self.penalty._check(x)
+
+    def _samples(self, x: Array) -> list[Traced]:
+        return self.penalty._samples(x)
 
     def _known_envelope(self) -> Penalty:
         return self
@@ -116,7 +120,7 @@ class Relaxed(Penalty):
         if not _inputs.is_traced(step) and (step <= 1 or self.delta is None):
             continuous = bool(step < 1 or self.delta is not None)
         step = _inputs.parameter(step, "step", POSITIVE, x.dtype)
-        return method(continuous, self.penalty, x, self._delta(x), step)
+        return method(continuous, self.penalty._for_jit(x), x, self._delta(x), step)
 
 
 def _cast(penalty: Penalty, like: Array) -> Penalty:
@@ -128,7 +132,7 @@ def _cast(penalty: Penalty, like: Array) -> Penalty:
     return jax.tree.map(cast, penalty)
 
 
-@jax.jit
+@jit()
 def _value(penalty: Penalty, x: Array, delta: Array) -> Array:
     penalty, wide = _cast(penalty, delta), _inputs.widen(x)
     known = penalty._known_envelope()
@@ -136,7 +140,7 @@ def _value(penalty: Penalty, x: Array, delta: Array) -> Array:
     return (out / (1 + delta)).astype(_inputs.real_dtype(x.dtype))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit("continuous")
 def _prox(continuous: bool | None, penalty: Penalty, x: Array, delta: Array, step: Array) -> Array:
     penalty, wide = _cast(penalty, delta), _inputs.widen(x)
     known = penalty._known_envelope()
@@ -146,7 +150,7 @@ def _prox(continuous: bool | None, penalty: Penalty, x: Array, delta: Array, ste
     return out.astype(x.dtype)
 
 
-@jax.jit
+@jit()
 def _entrywise_prox(penalty: Penalty, x: Array, delta: Array, steps: Array) -> Array:
     """As `_prox`, but each entry has a step, and so takes a case of `_by_step`, of its own."""
     penalty = _cast(penalty, delta)
@@ -162,7 +166,7 @@ def _delta_at(step: Array, delta: Array) -> Array:
     return (delta + (1 - step)) / step
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit("continuous")
 def _error(continuous: bool | None, penalty: Penalty, x: Array, delta: Array, step: Array) -> Array:
     penalty, wide = _cast(penalty, delta), _inputs.widen(x)
     known = penalty._known_envelope()

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxprox import _linalg
 from jaxprox._inputs import PyTree
+from jaxprox._jax.tracing import Traced
 from jaxprox.penalties.base import Penalty, Stage, require_penalty
 
 
@@ -107,6 +108,13 @@ def check(penalties: PyTree, x: PyTree) -> None:
         return leaf
 
     map_penalised(one, lambda leaf: leaf, penalties, x)
+
+
+def samples(penalties: PyTree, x: PyTree) -> list[Traced]:
+    """Traced calls of the users' own penalties, for `versioned`."""
+    found: list[Traced] = []
+    map_penalised(lambda p, leaf: found.extend(p._samples(leaf)), lambda _: None, penalties, x)
+    return found
 
 
 def prox_error_bound(penalties: PyTree, x: PyTree, steps: PyTree) -> PyTree:

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox import _inputs, _linalg
+from jaxprox import _inputs, _linalg, _memory
 from jaxprox._inputs import ArrayLike
+from jaxprox._jax.compiling import jit
 from jaxprox._jax.factorise import in_turn, svd
 from jaxprox._linalg import adjoint, adjoint_product, matmul
 from jaxprox.losses.data import dense_problem
@@ -71,11 +72,12 @@ def recover(
         _inputs.integer(n_steps, "n_steps", 1),
     )
     n_bytes = 4 * n_starts * (A.shape[0] + k) * A.shape[1] * A.dtype.itemsize
-    _inputs.fits(n_bytes, f"Searching A {A.shape} from {n_starts} starts", "lower n_starts")
+    what = f"Searching A {A.shape} from {n_starts} starts"
+    _memory.require(n_bytes, what, "lower n_starts", _memory.default_device())
     return _recover(A, y, k, n_starts, n_steps, bool(polish))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+@jit("k", "n_starts", "n_steps", "polish", large=True)
 def _recover(A: Array, y: Array, k: int, n_starts: int, n_steps: int, polish: bool) -> Solution:
     dtype = _inputs.working_dtype(A.dtype, y.dtype)
     out_dtype = A.dtype if A.dtype == y.dtype else dtype

@@ -18,6 +18,8 @@ from jaxprox import _inputs
 from jaxprox._autodiff import tangent, with_derivative_of
 from jaxprox._inputs import POSITIVE, ArrayLike
 from jaxprox._jax.closures import hoist
+from jaxprox._jax.compiling import jit
+from jaxprox._jax.tracing import trace
 from jaxprox._linalg import select
 from jaxprox.shrinkage.polar import Kernel, keep_phase
 from jaxprox.shrinkage.rowwise import float_bits
@@ -59,25 +61,28 @@ def convert(shrink: Callable[[Array], Array], delta: ArrayLike) -> Callable[[Arr
     def relaxed(x: ArrayLike) -> Array:
         x = _inputs.as_array(x, "x")
         cast = _inputs.parameter(delta, "delta", POSITIVE, x.dtype)
-        like = jax.eval_shape(lambda: shrink(jnp.real(_inputs.widen(x))))
-        wide, cast, _ = _inputs.broadcast(
-            x=_inputs.widen(x), delta=cast, output=jnp.empty(like.shape)
-        )
-        if like.shape != np.broadcast_shapes(like.shape, x.shape):
+        real = _inputs.real_dtype(_inputs.working_dtype(x.dtype))
+        shape = jax.eval_shape(lambda u: shrink(u), jax.ShapeDtypeStruct(x.shape, real)).shape
+        wide, cast, _ = _inputs.broadcast(x=_inputs.widen(x), delta=cast, output=jnp.empty(shape))
+        if shape != np.broadcast_shapes(shape, x.shape):
             raise ValueError(
-                f"shrink must be elementwise, but it turns shape {x.shape} into {like.shape}; "
+                f"shrink must be elementwise, but it turns shape {x.shape} into {shape}; "
                 "for an operator on vectors, write a Penalty and use relax."
             )
-
-        def operator(u: Array) -> Array:
-            return shrink(u).astype(u.dtype)
-
-        def kernel(x: Array) -> Array:
-            return fill_jumps(operator, x, cast, functools.partial(_observed_jump, operator))
-
-        return (keep_phase(kernel, wide) if jnp.iscomplexobj(x) else kernel(wide)).astype(x.dtype)
+        # If shrink broadcasts a scalar, it has parameters for each entry.
+        entry_shape = jax.eval_shape(lambda u: shrink(u), jax.ShapeDtypeStruct((), real)).shape
+        operator = trace(lambda u: shrink(u).astype(real), jnp.real(wide))
+        return _converted(operator, wide, cast, entry_shape).astype(x.dtype)
 
     return relaxed
+
+
+@jit("entry_shape")
+def _converted(shrink: Kernel, x: Array, delta: Array, entry_shape: tuple[int, ...]) -> Array:
+    def kernel(x: Array) -> Array:
+        return fill_jumps(shrink, x, delta, functools.partial(_observed_jump, shrink, entry_shape))
+
+    return keep_phase(kernel, x) if jnp.iscomplexobj(x) else kernel(x)
 
 
 def fill_jumps(shrink: Kernel, x: Array, delta: Array, jump: Callable[[Crossing], Array]) -> Array:
@@ -145,13 +150,12 @@ def crossing(
     return Crossing(number(a), number(b), low, high)
 
 
-def _observed_jump(shrink: Kernel, c: Crossing) -> Array:
+def _observed_jump(shrink: Kernel, entry_shape: tuple[int, ...], c: Crossing) -> Array:
     """The jump's position, with its derivative in whatever `shrink` closes over."""
     pure, parameters = hoist(shrink, c.left)
-    # If shrink broadcasts a scalar, it has parameters for each entry, which can all move at once.
-    entry_shape = jax.eval_shape(shrink, jax.ShapeDtypeStruct((), c.left.dtype)).shape
 
     def per_entry(p: Array) -> bool:
+        """Such parameters can all move at once."""
         axes = zip(p.shape[::-1], entry_shape[::-1], strict=False)
         return p.ndim <= len(entry_shape) and all(a in (1, b) for a, b in axes)
 

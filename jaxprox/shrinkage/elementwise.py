@@ -3,12 +3,12 @@
 import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import _inputs
 from jaxprox._inputs import THRESHOLD, ArrayLike
+from jaxprox._jax.compiling import jit
 from jaxprox.shrinkage.polar import keep_phase
 
 
@@ -70,7 +70,7 @@ def _shrink(kernel: Callable[..., Array], x: ArrayLike, **thresholds: ArrayLike)
     return _compiled(kernel, x, cast)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit("kernel")
 def _compiled(kernel: Callable[..., Array], x: Array, thresholds: dict[str, Array]) -> Array:
     wide, *values = _inputs.align(x=_inputs.widen(x), **thresholds)
     named = dict(zip(thresholds, values, strict=True))

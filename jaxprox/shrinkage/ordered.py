@@ -3,13 +3,13 @@
 import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import _inputs
 from jaxprox._autodiff import with_derivative_of
 from jaxprox._inputs import NONDECREASING, POSITIVE, ArrayLike
+from jaxprox._jax.compiling import jit
 from jaxprox.shrinkage.elementwise import scale_threshold, share_of, soft_magnitudes
 from jaxprox.shrinkage.polar import keep_phase
 from jaxprox.shrinkage.pooling import pool
@@ -68,7 +68,7 @@ def _shrink(
     return _compiled(kernel, axis % x.ndim - x.ndim, x, weights, *deltas)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jit("kernel", "axis")
 def _compiled(
     kernel: Callable[..., Array], axis: int, x: Array, weights: Array, *delta: Array
 ) -> Array:

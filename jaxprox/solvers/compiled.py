@@ -1,7 +1,5 @@
 """The compiled programs behind `minimize` and `path`: a solve, its proof, and its derivative."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ from jax import Array, lax
 from jaxprox import _linalg
 from jaxprox._inputs import PyTree
 from jaxprox._jax.closures import without_derivative
-from jaxprox._jax.compiling import quick_jit
+from jaxprox._jax.compiling import jit
 from jaxprox._linalg import Carry
 from jaxprox.losses.base import Loss
 from jaxprox.penalties import trees
@@ -21,7 +19,7 @@ from jaxprox.solvers.problem import Problem
 from jaxprox.solvers.solution import Solution, Status
 
 
-@functools.partial(quick_jit, static_argnames=("cold",))
+@jit("cold", like="x0", large=True)
 def minimize(loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, cold: bool) -> Solution:
     problem = Problem(loss._objective(x0).prepared(), penalty, x0)
     x, first = problem.coordinates.flat(x0), jnp.bool(True) if cold else None
@@ -31,7 +29,7 @@ def minimize(loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, cold: 
     return _differentiable(problem, *found)
 
 
-@functools.partial(quick_jit, static_argnames=("length", "cold"))
+@jit("length", "cold", large=True)
 def path(
     loss: Loss, penalties: PyTree, x0: PyTree, settings: Settings, length: int, cold: bool
 ) -> Solution:
@@ -67,7 +65,7 @@ def _differentiable(problem: Problem, out: State, proof: Certificate) -> Solutio
     return _solution(problem, x, out, jnp.bool(True), proof)
 
 
-@quick_jit
+@jit(like="x0", large=True)
 def with_step(loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, step: Array) -> Solution:
     objective = loss._objective(x0).prepared()
     problem = Problem(objective, penalty, x0)

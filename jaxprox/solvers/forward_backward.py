@@ -5,12 +5,15 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxprox import _inputs, _linalg
+from jaxprox import _inputs, _linalg, _memory
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
 from jaxprox._jax.closures import without_derivative
+from jaxprox._jax.compiling import jit
 from jaxprox._jax.repetition import repeat
+from jaxprox._jax.tracing import trace
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.solvers import implicit, loop
 from jaxprox.solvers.solution import (
@@ -49,8 +52,8 @@ def forward_backward(
             or NaN if it was not reached. The default is 1e-5 in float32 and 2e-11 in float64.
             With `tol=0`, exactly `max_steps` steps run as one `lax.scan`, which is the fastest
             form for sweeps, and derivatives are those of the steps taken.
-        record: Keep `iterates` and `half_steps`, up to 4 GiB. After an early stop they repeat
-            their last values. Derivatives are those of the steps taken.
+        record: Keep `iterates` and `half_steps`. After an early stop they repeat their last
+            values. Derivatives are those of the steps taken.
 
     Examples:
         >>> loss = jp.LeastSquares(jnp.eye(2), [3.0, 0.5])
@@ -67,16 +70,15 @@ def forward_backward(
     tol = _inputs.checked(default_tol(dtype) if tol is None else tol, "tol", NONNEGATIVE.scalar())
     if record:
         n_bytes = 2 * max_steps * sum(a.nbytes for a in jax.tree.leaves(start))
-        _inputs.fits(n_bytes, f"record=True with max_steps={max_steps}", "lower max_steps")
-    objective = bound._objective(start)
-    iteration = loop.Iteration(objective.repeated_gradient(), _shape_keeping(shrink), step)
+        what = f"record=True with max_steps={max_steps}"
+        _memory.require(n_bytes, what, "lower max_steps", _memory.default_device())
+    problem = bound, trace(_shape_keeping(shrink), start), start, step
     if max_steps and not _inputs.is_traced(tol) and tol == 0:
-        solution = _fixed_count(iteration, start, max_steps, record)
+        solution = _fixed_count(*problem, max_steps, bool(record))
     else:
         tol = _inputs.parameter(tol, "tol", NONNEGATIVE, dtype)
-        solution = _to_tolerance(iteration, start, max_steps, tol, record)
-    x, intercept = loss._result_like(x0, solution.x), objective.intercept(solution.x)
-    return dataclasses.replace(solution, x=x, intercept=intercept)
+        solution = _to_tolerance(*problem, np.int32(max_steps), tol, max_steps if record else None)
+    return dataclasses.replace(solution, x=loss._result_like(x0, solution.x))
 
 
 def _shape_keeping(shrink: _Map) -> _Map:
@@ -93,27 +95,44 @@ def _shape_keeping(shrink: _Map) -> _Map:
     return checked
 
 
+@jit("n_recorded", like="x0", large=True)
 def _to_tolerance(
-    iteration: loop.Iteration, x0: PyTree, max_steps: int, tol: Array, record: bool
+    loss: Loss,
+    shrink: _Map,
+    x0: PyTree,
+    step: Array,
+    max_steps: Array,
+    tol: Array,
+    n_recorded: int | None,
 ) -> Solution:
+    objective = loss._objective(x0)
+    iteration = loop.Iteration(objective.repeated_gradient(), shrink, step)
     out = without_derivative(lambda: loop.iterate(iteration, x0, max_steps, tol))
-    if not record:
+    if n_recorded is None:
         x = implicit.of_iteration(iteration, out.x, out.status == Status.CONVERGED.value)
-        return Solution(x, out.status, out.steps, out.residual)
+        return Solution(x, out.status, out.steps, out.residual, intercept=objective.intercept(x))
 
     def replay(old: tuple[PyTree, PyTree], k: Array) -> tuple[PyTree, PyTree]:
         half = iteration.forward(old[0])
         new = _linalg.select(k < out.steps, (iteration.shrink(half), half), old)
         return new, new
 
-    steps = jnp.arange(max_steps, dtype=jnp.int32)
+    steps = jnp.arange(n_recorded, dtype=jnp.int32)
     (x, _), (iterates, halves) = lax.scan(replay, (x0, x0), steps)
+    x = blank_if_bad(out.status, x)
     history = {"iterates": _joined(_stacked(x0), iterates), "half_steps": halves}
-    return Solution(blank_if_bad(out.status, x), out.status, out.steps, out.residual, **history)
+    return Solution(
+        x, out.status, out.steps, out.residual, intercept=objective.intercept(x), **history
+    )
 
 
-def _fixed_count(iteration: loop.Iteration, x0: PyTree, count: int, record: bool) -> Solution:
+@jit("count", "record", like="x0", large=True)
+def _fixed_count(
+    loss: Loss, shrink: _Map, x0: PyTree, step: Array, count: int, record: bool
+) -> Solution:
     """Nothing is measured inside the scan. The status comes from the last step alone."""
+    objective = loss._objective(x0)
+    iteration = loop.Iteration(objective.repeated_gradient(), shrink, step)
     forward, backward = iteration.forward, iteration.shrink
 
     def advance(x: PyTree, _: None) -> tuple[PyTree, PyTree]:
@@ -145,7 +164,7 @@ def _fixed_count(iteration: loop.Iteration, x0: PyTree, count: int, record: bool
         otherwise=Status.STEP_LIMIT.value,
     )
     x = blank_if_bad(status, x)
-    solution = Solution(x, status, jnp.int32(count), residual)
+    solution = Solution(x, status, jnp.int32(count), residual, intercept=objective.intercept(x))
     if not record:
         return solution
     iterates = _joined(_stacked(x0), history[0], _stacked(x))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._autodiff import with_derivative_of
+from jaxprox._autodiff import sparse_jvp, with_derivative_of
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
 from jaxprox._jax.closures import hoist
@@ -94,7 +94,7 @@ def _attach(
     def solution(inputs: Any, x: Array, mark: Array, extras: Any) -> Array:
         return x
 
-    @solution.defjvp
+    @partial(solution.defjvp, symbolic_zeros=True)
     def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         (inputs, _, mark, extras), x = primals, solution(*primals)
 
@@ -107,7 +107,7 @@ def _attach(
             pull, shrink = maps(inputs)
             return shrink(x - pull(x))
 
-        push = jax.jvp(update, (inputs,), (tangents[0],))[1]
+        push = sparse_jvp(update, (inputs,), (tangents[0],))[1]
         return x, mark * solve(*maps(inputs), x, push, *extras)
 
     return solution((data, parameters), x, jnp.where(converged, 1, jnp.nan).astype(x.dtype), extras)

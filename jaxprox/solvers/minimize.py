@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxprox import _inputs, _linalg
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
+from jaxprox._jax.tracing import versioned
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.penalties import trees
 from jaxprox.solvers import compiled
@@ -57,8 +58,9 @@ def minimize(
     bound, start = loss._bind(x0)
     trees.check(penalty, start)
     settings = _settings(start, max_steps, tol, accelerate)
+    penalty = versioned(penalty, trees.samples(penalty, start))
     if step is None:
-        solution = compiled.minimize(bound, penalty, start, settings, cold=x0 is None)
+        solution = compiled.minimize(bound, penalty, start, settings, x0 is None)
     else:
         step = _inputs.parameter(step, "step", POSITIVE.scalar(), settings.tol.dtype)
         solution = compiled.with_step(bound, penalty, start, settings, step)
@@ -99,7 +101,9 @@ def path(
     for value in () if _inputs.is_traced(values) else np.asarray(values):
         trees.check(penalty(value), start)
     settings, penalties = _settings(start, max_steps, tol, True), jax.vmap(penalty)(array)
-    solutions = compiled.path(bound, penalties, start, settings, len(array), cold=x0 is None)
+    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), penalties)
+    penalties = versioned(penalties, trees.samples(one, start))
+    solutions = compiled.path(bound, penalties, start, settings, len(array), x0 is None)
     return _in_users_dtype(loss, x0, solutions, (len(array),))
 
 
