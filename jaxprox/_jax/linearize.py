@@ -25,9 +25,16 @@ def differentiable(fn: _Map, x: PyTree) -> bool:
     return traces(derive, x)
 
 
+def by_autodiff(fn: _Map, x: PyTree) -> tuple[PyTree, _Map]:
+    """On a mesh nothing is kept from the first pass, since it would carry the user's types."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return jax.linearize(fn, x)
+    return fn(x), lambda v: jax.jvp(fn, (x,), (v,))[1]
+
+
 def linearize(fn: _Map, x: PyTree) -> tuple[PyTree, _Map]:
     if differentiable(fn, x):
-        return jax.linearize(fn, x)
+        return by_autodiff(fn, x)
 
     def difference(v: PyTree) -> PyTree:
         size = _linalg.unit_of(x)

@@ -79,6 +79,25 @@ def as_traced(program: ClosedJaxpr, values: list[Any], arguments: list[Any]) -> 
     return jax.sharding.explicit_axes(run, axes=tuple(axes), in_sharding=specs)(*values, *arguments)
 
 
+def may_be_sharded(a: Array) -> bool:
+    """Inside `untyped`, only the compiler knows."""
+    meshes = jax.sharding.get_abstract_mesh(), jax.typeof(a).sharding.mesh
+    return any(mesh.shape[axis] > 1 for mesh in meshes for axis in mesh.auto_axes)
+
+
+def on_the_mesh(tree: Any) -> Any:
+    """Under explicit axes, `vmap` fails on a program that was traced with a NumPy array."""
+    mesh = jax.sharding.get_abstract_mesh()
+
+    def one(a: Any) -> Any:
+        aval = a if isinstance(a, jax.ShapeDtypeStruct) else jax.typeof(a)
+        if isinstance(aval.sharding, NamedSharding) and not aval.sharding.mesh.empty:
+            return a
+        return unplaced(aval).update(sharding=NamedSharding(mesh, PartitionSpec()))
+
+    return jax.tree.map(one, tree) if mesh.explicit_axes else tree
+
+
 def without_mesh(program: ClosedJaxpr) -> ClosedJaxpr:
     """The program for whole arrays, on any device. It loses its custom rules."""
     calls = programs.CALLS | {"custom_vmap_call": "call"}

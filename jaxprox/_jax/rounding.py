@@ -40,7 +40,8 @@ def rounding_error(fn: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
             """Perturbs the terms of every sum, which is where digits are lost."""
             if (name := eqn.primitive.name) in CALLS:
                 return evaluate(eqn.params[CALLS[name]], operands, rule)
-            return bind(eqn, list(map(perturbed, operands)) if name in _SUMS else operands)
+            with eqn.ctx.manager:  # It may have a mesh of its own.
+                return bind(eqn, list(map(perturbed, operands)) if name in _SUMS else operands)
 
         out = evaluate(program, jax.tree.leaves(x), rule)
         return [jnp.abs(a - b) for a, b in zip(out, plain, strict=True)]

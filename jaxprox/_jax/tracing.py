@@ -58,6 +58,7 @@ class Traced(meshes.Typed):
 
 def trace(fn: Callable[..., Any], *args: Any, differentiable: bool = True) -> Traced:
     """`fn` as it is now. Its custom derivatives count as part of it if it is `differentiable`."""
+    args = meshes.on_the_mesh(args)
     with jax.disable_jit(False):
         # A new function each time, or JAX would answer from its own cache.
         closed, out = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
@@ -67,7 +68,7 @@ def trace(fn: Callable[..., Any], *args: Any, differentiable: bool = True) -> Tr
             return trace(fn, *meshes.vary(args, axes), differentiable=differentiable)
         values = list(_liftable(closed, True))
         lift = jax.make_jaxpr(lambda values, *args: _lifted(closed, args, iter(values), True))
-        jaxpr = lift(values, *jax.tree.leaves(args))
+        jaxpr = lift(meshes.on_the_mesh(values), *jax.tree.leaves(args))
         found = digest(jaxpr)
         rules = [eqn.params["rule"] for eqn in found.rules if "rule" in eqn.params]
         if differentiable:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._inputs import PyTree
+from jaxprox._jax.meshes import may_be_sharded
 from jaxprox._linalg import adjoint_product, matmul, positions, squared, weighted
 
 _CACHED_ENTRIES = 2**17
@@ -56,7 +57,8 @@ class Dense(Matrix):
         )
 
     def careful_adjoint(self, r: Array) -> tuple[Array, int]:
-        if self.A.shape[1] > 256:  # The blocks would cost another pass over a large matrix.
+        # The blocks would cost another pass over a large matrix.
+        if self.A.shape[1] > 256 or may_be_sharded(self.A):
             return self.adjoint_times(r), len(r)
         size = int(len(r) ** 0.5) + 8
         return self._sum_over_rows(adjoint_product, r, size), 2 * size
@@ -65,7 +67,7 @@ class Dense(Matrix):
         """Sums `term(A, v)` over blocks of rows, which saves a copy of A, and some rounding."""
         size = max(size, 4)
         count, rest = divmod(len(v), size)
-        if count < 2:
+        if count < 2 or may_be_sharded(self.A):  # A slice of rows would gather them all.
             return term(self.A, v)
 
         def add(i: Array, total: Array) -> Array:

@@ -16,6 +16,7 @@ from jax.experimental.sparse import BCOO
 
 from jaxprox import _linalg
 from jaxprox._inputs import PyTree, real_dtype
+from jaxprox._jax.meshes import may_be_sharded
 from jaxprox._jax.reductions import length_of, sums
 from jaxprox._linalg import adjoint, matmul, squared, weighted
 from jaxprox.losses import matrices, scales, spectrum
@@ -195,7 +196,11 @@ class Regression(Objective):
     def centre(self, a: Array) -> Array:
         """A row near the mean, whose subtraction leaves a constant column exactly zero."""
         mean = self.mean(a, self.weights)
-        row = a[0 if self.weights is None else jnp.argmax(self.weights)]
+        index = 0 if self.weights is None else jnp.argmax(self.weights)
+        if may_be_sharded(a):  # Indexing would gather the rows.
+            row = weighted(jax.nn.one_hot(index, len(a), dtype=self.dtype), a).sum(0)
+        else:
+            row = a[index]
         return lax.stop_gradient(jnp.where(jnp.abs(row - mean) <= jnp.abs(mean) / 256, row, mean))
 
     def effective_matrix(self) -> Array:

@@ -95,11 +95,11 @@ class _Function(Objective):
         return value, jax.tree.map(jnp.conj, gradient)
 
     def _hessian(self, x: PyTree) -> Map:
-        def reverse(x: PyTree) -> Map:
+        def reverse(v: PyTree) -> PyTree:
             pullback = jax.vjp(self.gradient, x)[1]
-            return lambda v: jax.tree.map(jnp.conj, pullback(jax.tree.map(jnp.conj, v))[0])
+            return jax.tree.map(jnp.conj, pullback(jax.tree.map(jnp.conj, v))[0])
 
         # The Hessian is symmetric, so reverse mode serves a function that has no forward mode.
-        if not differentiable(self.gradient, x) and traces(lambda x: reverse(x)(x), x):
-            return reverse(x)
+        if not differentiable(self.gradient, x) and traces(reverse, x):
+            return reverse
         return linearize(self.gradient, x)[1]

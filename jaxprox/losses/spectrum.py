@@ -11,15 +11,40 @@ from jaxprox import _linalg
 from jaxprox._autodiff import with_derivative_of
 from jaxprox._inputs import PyTree, nan_unless
 from jaxprox._jax.factorise import svd
+from jaxprox._jax.meshes import may_be_sharded
+from jaxprox.shrinkage.polar import row_norms
 
 _SQUARED_SIZES = range(8, 129)
 _LANCZOS_STEPS = 64
 _LANCZOS_SHORTFALL = 0.05
 
 
+def square_factor(A: Array) -> Array:
+    """A square R with R^H R = A^H A, from sums over the rows alone. It has no derivative.
+
+    A Gram matrix loses half the digits of the small singular values. A second one, of columns that
+    the first has made nearly orthogonal, brings them back.
+    """
+
+    def scaled_gram(B: Array) -> tuple[Array, Array, Array]:
+        sizes = row_norms(B.T)
+        sizes = jnp.where(sizes > 0, sizes, 1).astype(B.dtype)[None]
+        return sizes, *svd(_linalg.matmul(_linalg.adjoint(B / sizes), B / sizes))[1:]
+
+    A = lax.stop_gradient(A)
+    first_sizes, _, turn = scaled_gram(A)
+    sizes, s, vh = scaled_gram(_linalg.matmul(A / first_sizes, _linalg.adjoint(turn)))
+    return _linalg.matmul(_linalg.weighted(jnp.sqrt(s), vh) * sizes, turn) * first_sizes
+
+
 def extremes(A: Array) -> tuple[Array, Array]:
     """The least and the greatest eigenvalue of A^H A."""
     finite, A = _linalg.finite_part(A)
+    if A.shape[0] > A.shape[1] and may_be_sharded(A):
+        vh = svd(square_factor(A))[2]
+        ends = _linalg.matmul(A, _linalg.adjoint(jnp.stack([vh[-1], vh[0]])))
+        least, most = nan_unless(finite[0], _linalg.squared(ends).sum(0))
+        return least, most
     s = nan_unless(finite[0], svd(A, compute_uv=False))
     return (s[-1] ** 2 if A.shape[0] >= A.shape[1] else 0 * s[0]), s[0] ** 2
 

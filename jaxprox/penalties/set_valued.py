@@ -1,7 +1,7 @@
 """The set-valued proximity operator (Definition 1), of which `prox` is one selection."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxprox import _inputs
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike
@@ -73,7 +73,8 @@ def prox_interval(penalty: Penalty, x: ArrayLike, step: ArrayLike = 1.0) -> tupl
     wide = _inputs.widen(x)
     info = jnp.finfo(wide.dtype)
     # A power of two, so that the points on either side are evenly spaced floats.
-    h = 4 * jnp.maximum(jnp.nextafter(jnp.abs(wide), jnp.inf) - jnp.abs(wide), info.tiny)
+    size = lax.stop_gradient(jnp.abs(wide))
+    h = 4 * jnp.maximum(jnp.nextafter(size, jnp.inf) - size, info.tiny)
     here = penalty.prox(wide, step)
 
     def limit(h: Array) -> Array:

@@ -10,8 +10,10 @@ from jaxprox import _inputs, _linalg, _memory
 from jaxprox._inputs import ArrayLike
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.factorise import in_turn, svd
+from jaxprox._jax.meshes import may_be_sharded
 from jaxprox._linalg import adjoint, adjoint_product, matmul
 from jaxprox.losses.data import dense_problem
+from jaxprox.losses.spectrum import square_factor
 from jaxprox.penalties.relaxation import relax
 from jaxprox.penalties.trimmed import TopK
 from jaxprox.recovery import subsets
@@ -86,9 +88,12 @@ def _recover(A: Array, y: Array, k: int, n_starts: int, n_steps: int, polish: bo
     column_sizes, y_size = (_size(a).astype(dtype) for a in (A.T, y))
     A, y = A / column_sizes[None], y / y_size
 
-    x, settled, steps = jnp.zeros_like(A[0]), jnp.bool(True), jnp.int32(0)
+    x, settled, steps = jnp.zeros(A.shape[1], dtype), jnp.bool(True), jnp.int32(0)
     if k:
         fixed = lax.stop_gradient((A, y))
+        if A.shape[0] > A.shape[1] + 1 and may_be_sharded(A):  # The same residuals, in few rows.
+            factor = square_factor(jnp.concatenate([A, y[:, None]], 1))
+            fixed = factor[:, :-1], factor[:, -1]
         search = functools.partial(subsets.polish, *fixed, max_swaps=10 * k + 10 if polish else 0)
         supports = _supports(*fixed, k, n_starts, n_steps)
         found = jax.vmap(search)(subsets.diversify(supports, A.shape[1]) if polish else supports)

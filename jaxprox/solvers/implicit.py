@@ -16,6 +16,7 @@ from jaxprox._autodiff import sparse_jvp, with_derivative_of
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
 from jaxprox._jax.closures import hoist
+from jaxprox._jax.linearize import by_autodiff
 from jaxprox.solvers import engine, faces, krylov, loop
 from jaxprox.solvers.krylov import Map
 from jaxprox.solvers.problem import Problem
@@ -61,7 +62,7 @@ def _by_bicgstab(pull: Map, shrink: Map, x: Array, push: Array) -> Array:
 
 
 def _by_newton(pull: Map, shrink: Map, x: Array, push: Array, steps: Array, root: Array) -> Array:
-    pulled, linear = jax.linearize(pull, x)
+    pulled, linear = by_autodiff(pull, x)
     face = faces.Face(jax.linearize(shrink, x - pulled)[1], steps, root)
 
     def hessian(v: Array) -> Array:
