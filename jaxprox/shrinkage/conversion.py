@@ -22,7 +22,7 @@ from jaxprox._jax.compiling import jit
 from jaxprox._jax.tracing import trace
 from jaxprox._linalg import select
 from jaxprox.shrinkage.polar import Kernel, keep_phase
-from jaxprox.shrinkage.rowwise import float_bits
+from jaxprox.shrinkage.rowwise import from_ordered_bits, ordered_bits
 
 
 class Crossing(NamedTuple):
@@ -126,11 +126,7 @@ def crossing(
     dtype, n_bits = left.dtype, 8 * left.dtype.itemsize
     most = float(jnp.finfo(dtype).max)
 
-    def flip(bits: Array) -> Array:  # Orders negative floats too. It is its own inverse.
-        return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
-
-    def number(index: Array) -> Array:
-        return lax.bitcast_convert_type(flip(index), dtype)
+    number = functools.partial(from_ordered_bits, dtype=dtype)
 
     def probe(index: Array) -> tuple[Array, Array]:
         return index, lax.stop_gradient(shrink(number(index)))
@@ -144,7 +140,7 @@ def crossing(
         a, b = first[0], last[0]
         return first, probe((a & b) + ((a ^ b) >> 1)), last
 
-    ends = (flip(float_bits(jnp.clip(lax.stop_gradient(e), -most, most))) for e in (left, right))
+    ends = (ordered_bits(jnp.clip(lax.stop_gradient(e), -most, most)) for e in (left, right))
     first, last = map(probe, ends)
     (a, low), _, (b, high) = lax.fori_loop(0, n_bits + 1, halve, (first, first, last))
     return Crossing(number(a), number(b), low, high)

@@ -11,14 +11,13 @@ A block keeps the net force on it when it sits at its last anchor, not its sums.
 pool correctly however small the stiffness, and compensated addition keeps long blocks accurate.
 """
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._autodiff import with_derivative_of
+from jaxprox.shrinkage import bisection
 from jaxprox.shrinkage.rowwise import gather, read, rowwise, scatter_add, write
 
 
@@ -64,7 +63,7 @@ class _Sweep(NamedTuple):
     next_hinges: Array
 
 
-def _sweep(*rows: Array, fixed_count: bool = False) -> tuple[Array, ...]:
+def _sweep(*rows: Array) -> tuple[Array, ...]:
     """Runs through all rows in one loop over scalars, which XLA compiles to native code."""
     n_rows, n = rows[0].shape
     anchor, load, hinge, springs, stiffnesses = (a.ravel() for a in rows)
@@ -125,10 +124,7 @@ def _sweep(*rows: Array, fixed_count: bool = False) -> tuple[Array, ...]:
     zero, floats = jnp.int32(0), jnp.zeros(end + 1, dtype)
     tables = jnp.zeros(end + 1, jnp.int32), floats, floats, floats, jnp.zeros(n_rows + 1, jnp.int32)
     s = _Sweep(zero, zero, zero, zero, -load[0], floats[0], *tables)
-    if fixed_count:
-        s = lax.fori_loop(0, 3 * end, lambda _, s: advance(s), s)
-    else:
-        s = lax.while_loop(lambda s: s.last < end, advance, s)
+    s = lax.while_loop(lambda s: s.last < end, advance, s)
 
     def owner(last: Array, i: Array) -> tuple[Array, Array]:
         last = jnp.where(i < read(s.firsts, last), i, last)
@@ -153,12 +149,6 @@ def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     return total, (a - (total - kept)) + (b - kept)
 
 
-def _in_lockstep(*rows: Array) -> tuple[Array, ...]:
-    """One lane for each row. The fixed count keeps `vmap` from copying the state at each step."""
-    out = jax.vmap(functools.partial(_sweep, fixed_count=True))(*(a[:, None] for a in rows))
-    return tuple(a[:, 0] for a in out)
-
-
 @rowwise
 def _blocks(*rows: Array) -> tuple[Array, ...]:
-    return lax.platform_dependent(*rows, cpu=_sweep, default=_in_lockstep)
+    return lax.platform_dependent(*rows, cpu=_sweep, default=bisection.blocks)

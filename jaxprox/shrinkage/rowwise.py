@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 _CACHED_ENTRIES = 2**17
 
@@ -81,6 +82,19 @@ def scatter_add(values: Array, index: Array) -> Array:
 def float_bits(m: Array) -> Array:
     """Integers that are ordered as the nonnegative floats `m` are."""
     return lax.bitcast_convert_type(m, jnp.dtype(f"int{8 * m.dtype.itemsize}"))
+
+
+def _flipped(bits: Array) -> Array:
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+def ordered_bits(x: Array) -> Array:
+    """Integers that are ordered as the floats `x` are, negative ones too."""
+    return _flipped(float_bits(x))
+
+
+def from_ordered_bits(bits: Array, dtype: DTypeLike) -> Array:
+    return lax.bitcast_convert_type(_flipped(bits), dtype)
 
 
 def largest_float(holds: Callable[[Array], Array], like: Array) -> Array:
