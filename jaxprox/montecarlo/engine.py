@@ -16,7 +16,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceShardin
 
 from jaxprox import _memory
 from jaxprox._jax import factorise
-from jaxprox._jax.compiling import QUICK_COMPILATION
 from jaxprox._jax.digests import is_key, on_the_host
 from jaxprox._jax.tracing import Program, Traced
 from jaxprox.montecarlo import chunks
@@ -141,7 +140,7 @@ class _Block:
                 run = jax.shard_map(
                     run, mesh=self._mesh, in_specs=whole, out_specs=whole, check_vma=False
                 )
-            self._executable = jax.jit(run).lower(*arguments).compile(QUICK_COMPILATION)
+            self._executable = jax.jit(run).lower(*arguments).compile()
         return self._executable
 
     def _run(self, chunk: Any, values: list[Any], key: Array, span: Array) -> list[Array]:

@@ -4,11 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._inputs import NONNEGATIVE, THRESHOLD, ArrayLike
-from jaxprox.penalties.builtin import Elementwise, field
+from jaxprox.penalties.builtin import field, safe_sqrt
+from jaxprox.penalties.jumps import Jump, OneJump
 from jaxprox.shrinkage.elementwise import soft_magnitudes
 
 
-class CappedL1(Elementwise):
+class CappedL1(OneJump):
     """`strength * sum(min(|x|, cap))`. Its prox jumps from soft shrinkage to the identity.
 
     Build it as `CappedL1(strength, cap)`.
@@ -31,7 +32,16 @@ class CappedL1(Elementwise):
     def _value(self, m: Array) -> Array:
         return self.strength * jnp.where(m < self.cap, m, self.cap)
 
+    def _jump(self) -> Jump:
+        place = _place(self.strength, jnp.where(self.cap < jnp.inf, self.cap, 0))
+        return Jump(place, soft_magnitudes(place, self.strength), place)
+
     def _prox(self, m: Array, step: Array) -> Array:
         t = step * self.strength
-        jump = jnp.where(t <= 2 * self.cap, self.cap + t / 2, jnp.sqrt(2 * t) * jnp.sqrt(self.cap))
-        return jnp.where(m > jump, m, soft_magnitudes(m, t))
+        return jnp.where(m > _place(t, self.cap), m, soft_magnitudes(m, t))
+
+
+def _place(threshold: Array, cap: Array) -> Array:
+    """Where the prox jumps."""
+    from_zero = safe_sqrt(2 * threshold) * safe_sqrt(cap)
+    return jnp.where(threshold <= 2 * cap, cap + threshold / 2, from_zero)

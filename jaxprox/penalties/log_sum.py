@@ -1,13 +1,17 @@
 """The log-sum penalty."""
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxprox._autodiff import tangent
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike
-from jaxprox.penalties.builtin import Elementwise, field
+from jaxprox.penalties.builtin import field
+from jaxprox.penalties.jumps import Jump, OneJump
+from jaxprox.shrinkage.rowwise import largest_float
 
 
-class LogSum(Elementwise):
+class LogSum(OneJump):
     """`strength * sum(log(1 + |x| / scale))`. Its prox jumps once `step * strength > scale^2`.
 
     Build it as `LogSum(strength, scale)`.
@@ -26,6 +30,24 @@ class LogSum(Elementwise):
 
     def _value(self, m: Array) -> Array:
         return self.strength * jnp.log1p(m / self.scale)
+
+    def _jump(self) -> Jump:
+        """Zero and b cost the same at x = value(b) / b + b / 2. The jump is at the least such x."""
+        t, scale = jnp.broadcast_arrays(self.strength, self.scale)
+        jumps = t / scale > scale
+
+        def falling(b: Array) -> Array:
+            """-b times the slope of that x in b."""
+            return t * (jnp.log1p(b / scale) / b - 1 / (b + scale)) - b / 2
+
+        # The bound on b holds for every float, and keeps b / scale from overflowing.
+        found = largest_float(lambda b: (b < 64 * jnp.sqrt(t)) & (falling(b) > 0), t)
+        jumps &= found > float(jnp.finfo(t.dtype).eps) * scale
+        b = jnp.where(jumps, found, scale)
+        # A Newton step of length zero shows second derivatives how b moves.
+        residual, slope = jax.jvp(falling, (b,), (jnp.ones_like(b),))
+        b -= tangent(residual) / lax.stop_gradient(jnp.minimum(slope, -1e-3))
+        return Jump(self._value(b) / b + b / 2, jnp.zeros_like(b), jnp.where(jumps, b, 0))
 
     def _prox(self, m: Array, step: Array) -> Array:
         t, reach = step * self.strength, m + self.scale

@@ -4,10 +4,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._inputs import FRACTION, NONNEGATIVE, ArrayLike
-from jaxprox.penalties.builtin import Elementwise, convex_if, field
+from jaxprox.penalties.builtin import convex_if, field
+from jaxprox.penalties.jumps import Jump, OneJump
 
 
-class Lp(Elementwise):
+class Lp(OneJump):
     """`strength * sum(|x|^p)`, for 0 < p < 1. Its prox jumps away from zero at every step.
 
     Build it as `Lp(strength, p)`.
@@ -28,10 +29,17 @@ class Lp(Elementwise):
     def _value(self, m: Array) -> Array:
         return self.strength * jnp.where(m > 0, jnp.where(m > 0, m, 1) ** self.p, 0)
 
+    def _jump(self) -> Jump:
+        return self._jump_at(1.0)
+
+    def _jump_at(self, step: Array | float) -> Jump:
+        p, t = self.p, step * self.strength
+        high = jnp.where(t > 0, (2 * jnp.where(t > 0, t, 1) * (1 - p)) ** (1 / (2 - p)), 0)
+        return Jump(high * (2 - p) / (2 * (1 - p)), jnp.zeros_like(high), high)
+
     def _prox(self, m: Array, step: Array) -> Array:
         p, t = self.p, step * self.strength
-        landing = (2 * t * (1 - p)) ** (1 / (2 - p))
-        kept = (m > landing * (2 - p) / (2 * (1 - p))) | (t == 0)
+        kept = (m > self._jump_at(step).place) | (t == 0)
         size = jnp.where(kept & (m > 0) & (m < jnp.inf), m, 1)
         pull = jnp.where(kept & (m < jnp.inf), p * t / size ** (1 - p) / size, 0)
 

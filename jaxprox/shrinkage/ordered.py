@@ -104,7 +104,7 @@ def erowl_magnitudes(m: Array, weights: Array, delta: Array) -> Array:
 def _erowl_rows(m: Array, shifts: Array, delta: Array) -> Array:
     a, rank = sort(m)
     beta = share_of(delta)
-    pooled = pool(a, jnp.zeros_like(a), shifts, 1 / (1 + delta), beta)
+    pooled = pool(a, jnp.zeros_like(a), shifts, 1 / (1 + delta), beta, ordered=True)
     shared = pooled.depth / beta
     shared = with_derivative_of(jnp.clip(shared, 0, a), shared)
     out = jnp.where(pooled.alone, soft_magnitudes(a, shifts), shared)

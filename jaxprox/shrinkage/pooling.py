@@ -11,12 +11,15 @@ A block keeps the net force on it when it sits at its last anchor, not its sums.
 pool correctly however small the stiffness, and compensated addition keeps long blocks accurate.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._autodiff import with_derivative_of
+from jaxprox._linalg import select
 from jaxprox.shrinkage import bisection
 from jaxprox.shrinkage.rowwise import gather, read, rowwise, scatter_add, write
 
@@ -30,11 +33,17 @@ class Pooled(NamedTuple):
     """Whether u is above the entry's hinge."""
 
 
-def pool(anchor: Array, load: Array, hinge: Array, spring: Array, stiffness: Array) -> Pooled:
-    """Solves the problem above along the last axis. The coefficients have one entry per row."""
+def pool(
+    anchor: Array, load: Array, hinge: Array, spring: Array, stiffness: Array, ordered: bool = False
+) -> Pooled:
+    """Solves the problem above along the last axis. The coefficients have one entry per row.
+
+    `ordered` promises that there is no load and that the anchors do not rise. A row is then
+    finished at its first entry that is alone and not active.
+    """
     anchor, load, hinge = jnp.broadcast_arrays(anchor, load, hinge)
     spring, stiffness = (jnp.broadcast_to(c, (*anchor.shape[:-1], 1)) for c in (spring, stiffness))
-    last, alone, depth, n_active = _blocks(anchor, load, hinge, spring, stiffness)
+    last, alone, depth, n_active = _blocks(ordered)(anchor, load, hinge, spring, stiffness)
     active = lax.broadcasted_iota(jnp.int32, anchor.shape, anchor.ndim - 1) < n_active
 
     # Given the blocks, the solution is an explicit function, and that supplies the derivatives.
@@ -63,7 +72,7 @@ class _Sweep(NamedTuple):
     next_hinges: Array
 
 
-def _sweep(*rows: Array) -> tuple[Array, ...]:
+def _sweep(*rows: Array, ordered: bool = False) -> tuple[Array, ...]:
     """Runs through all rows in one loop over scalars, which XLA compiles to native code."""
     n_rows, n = rows[0].shape
     anchor, load, hinge, springs, stiffnesses = (a.ravel() for a in rows)
@@ -75,10 +84,10 @@ def _sweep(*rows: Array) -> tuple[Array, ...]:
         size = s.last - s.first + 1
         n_hinges = jnp.maximum(s.next_hinge - s.first, 0)
         own = spring * size.astype(dtype) + stiffness * n_hinges.astype(dtype)
-        # Writing before reading lets XLA update in place. The arrays have a spare last slot.
+        # Writing before reading lets XLA update in place.
         firsts, weights = write(s.firsts, s.last, s.first), write(s.weights, s.last, own)
         forces, losts = write(s.forces, s.last, s.force), write(s.losts, s.last, s.lost)
-        level, running = read(anchor, s.last), s.last < end
+        level = read(anchor, s.last)
 
         below, has_below = jnp.maximum(s.first - 1, 0), s.first > s.row * n
         other = read(weights, below)
@@ -88,12 +97,16 @@ def _sweep(*rows: Array) -> tuple[Array, ...]:
         stretch = level - read(hinge, s.next_hinge)
         in_top = (s.first <= s.next_hinge) & (s.next_hinge <= s.last)
         lasting = ~has_below | (stretch * other >= pull)
-        activate = running & in_top & lasting & (stretch * own > s.force)
-        merge = running & ~activate & has_below & (pull * own > s.force * other)
+        activate = in_top & lasting & (stretch * own > s.force)
+        merge = ~activate & has_below & (pull * own > s.force * other)
 
         # A pushed entry activates its hinge and joins the top block at once, if it is going to.
-        push, new = ~(activate | merge), jnp.minimum(s.last + 1, end)
-        new_row = push & (new == (s.row + 1) * n)
+        activate, merge = lax.optimization_barrier((activate, merge))
+        push, row_end = ~(activate | merge), (s.row + 1) * n
+        finished = s.last + 1 == row_end
+        if ordered:
+            finished |= (s.first == s.last) & (s.next_hinge <= s.last)
+        new_row, new = push & finished, jnp.where(finished, row_end, s.last + 1)
         new_force, new_stretch = -read(load, new), read(anchor, new) - read(hinge, new)
         at_once = push & ~new_row & (s.next_hinge == new) & (new_stretch * spring > new_force)
         at_once &= (level - read(hinge, new)) * own >= s.force
@@ -101,6 +114,8 @@ def _sweep(*rows: Array) -> tuple[Array, ...]:
         new_own, sag = spring + jnp.where(at_once, stiffness, 0), own * (level - read(anchor, new))
         apart = push & (new_row | ~((s.force - sag) * new_own > new_force * own))
 
+        # The barriers keep XLA from deciding afresh for each field of the state.
+        apart, at_once, new_row = lax.optimization_barrier((apart, at_once, new_row))
         added = jnp.where(push, new_force - sag, jnp.where(activate, stiffness * stretch, pull))
         force, lost = _two_sum(s.force, added)
         force, lost = _two_sum(force, lost + s.lost + jnp.where(merge, read(losts, below), 0))
@@ -121,25 +136,24 @@ def _sweep(*rows: Array) -> tuple[Array, ...]:
             next_hinges=write(s.next_hinges, s.row, s.next_hinge),
         )
 
-    zero, floats = jnp.int32(0), jnp.zeros(end + 1, dtype)
-    tables = jnp.zeros(end + 1, jnp.int32), floats, floats, floats, jnp.zeros(n_rows + 1, jnp.int32)
+    zero, floats = jnp.int32(0), jnp.zeros(end, dtype)
+    tables = jnp.arange(end, dtype=jnp.int32), floats, floats, floats, jnp.zeros(n_rows, jnp.int32)
     s = _Sweep(zero, zero, zero, zero, -load[0], floats[0], *tables)
     s = lax.while_loop(lambda s: s.last < end, advance, s)
 
-    def owner(last: Array, i: Array) -> tuple[Array, Array]:
-        last = jnp.where(i < read(s.firsts, last), i, last)
-        return last, last
+    def hand_down(block: tuple[Array, ...], entry: tuple[Array, ...]) -> tuple[Any, Any]:
+        """From the end, each entry belongs to the block before it, or is the last of another."""
+        _, last, pivot, drop = block = select(entry[1] < block[0], entry, block)
+        return block, (last, (entry[2] - pivot) + drop)
 
-    last = lax.scan(owner, jnp.int32(end - 1), jnp.arange(end, dtype=jnp.int32), reverse=True)[1]
-    weight = gather(s.weights, last)
-    depth = (
-        anchor - gather(anchor, last) + gather(s.forces, last) / jnp.where(weight > 0, weight, 1)
-    )
-    last, alone, depth = (
-        a.reshape(n_rows, n) for a in (last, gather(s.firsts, last) == last, depth)
-    )
+    index = jnp.arange(end, dtype=jnp.int32)
+    entries = s.firsts, index, anchor, s.forces / jnp.where(s.weights > 0, s.weights, 1)
+    beyond = jnp.int32(end), zero, floats[0], floats[0]
+    last, depth = lax.scan(hand_down, beyond, entries, reverse=True)[1]
+    alone = (s.firsts == last) & (last == index)
+    last, alone, depth = (a.reshape(n_rows, n) for a in (last, alone, depth))
     starts = n * jnp.arange(n_rows, dtype=jnp.int32)[:, None]
-    return last - starts, alone, depth, s.next_hinges[:-1, None] - starts
+    return last - starts, alone, depth, s.next_hinges[:, None] - starts
 
 
 def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
@@ -149,6 +163,7 @@ def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     return total, (a - (total - kept)) + (b - kept)
 
 
-@rowwise
-def _blocks(*rows: Array) -> tuple[Array, ...]:
-    return lax.platform_dependent(*rows, cpu=_sweep, default=bisection.blocks)
+@functools.cache
+def _blocks(ordered: bool) -> Callable[..., tuple[Array, ...]]:
+    on_cpu = functools.partial(_sweep, ordered=ordered)
+    return rowwise(lambda *a: lax.platform_dependent(*a, cpu=on_cpu, default=bisection.blocks))
