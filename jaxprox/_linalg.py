@@ -86,8 +86,10 @@ def norm(x: PyTree) -> Array:
     return unit * jnp.sqrt(inner(x, x))
 
 
-def all_finite(x: PyTree) -> Array:
-    return jnp.all(jnp.array([jnp.isfinite(a).all() for a in jax.tree.leaves(x)], bool))
+def all_finite(*alike: PyTree) -> Array:
+    """Several pytrees of one layout take one pass."""
+    marks = jax.tree.map(lambda *a: functools.reduce(operator.and_, map(jnp.isfinite, a)), *alike)
+    return functools.reduce(operator.and_, map(jnp.all, jax.tree.leaves(marks)), jnp.bool(True))
 
 
 def weighted(real: Array, a: Array) -> Array:

@@ -2,7 +2,7 @@
 
 Such a function behaves as one of JAX's primitives does. It takes arrays on any mesh. It stays
 compiled under `jax.disable_jit`, so `jax_debug_nans` sees its results and not the NaN that it
-discards. On JAX 0.10 it can also ask for XLA's older code generator, which takes half the time.
+discards. On JAX 0.10 it can also ask for XLA's older code generator, which compiles sooner.
 """
 
 import functools
@@ -16,7 +16,7 @@ from jax.extend.core import find_top_trace
 from jaxprox._jax import meshes
 from jaxprox._jax.tracing import Versioned
 
-QUICK_COMPILATION: dict[str, Any] = (
+_OLDER_GENERATOR: dict[str, Any] = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
 )
 
@@ -46,8 +46,8 @@ def jit(
             return meshes.untyped(run, moving, args[names.index(like)] if like in names else None)
 
         plain = outermost = jax.jit(body, static_argnums=fixed)
-        if large and QUICK_COMPILATION:  # Only an outermost jit can have options.
-            outermost = jax.jit(body, static_argnums=fixed, compiler_options=QUICK_COMPILATION)
+        if large and _OLDER_GENERATOR:  # Only an outermost jit can have options.
+            outermost = jax.jit(body, static_argnums=fixed, compiler_options=_OLDER_GENERATOR)
 
         @functools.wraps(fn)
         def call(*args: Any) -> Any:

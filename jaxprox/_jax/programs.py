@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
 
 Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
 """Gives an equation's results from its operands."""
@@ -25,6 +26,12 @@ def largest_array(jaxpr: Jaxpr) -> int:
     """The number of entries in the largest array that the program computes."""
     shapes = (getattr(v.aval, "shape", ()) for eqn in equations(jaxpr) for v in eqn.outvars)
     return max(map(math.prod, shapes), default=1) or 1
+
+
+def pruned(program: ClosedJaxpr) -> ClosedJaxpr:
+    """The program without what its outputs do not need, so that no transformation traces that."""
+    jaxpr = dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)[0]
+    return ClosedJaxpr(jaxpr, program.consts)
 
 
 def bind(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:

@@ -46,7 +46,8 @@ def draws_alike_under_vmap(trial: Program) -> bool:
 
 def program(trial: Program, size: int, on_cpu: bool) -> ClosedJaxpr:
     """From the trial's values and `size` keys to its outputs, which gain a first axis."""
-    single = factorise.each_in_turn(trial.jaxpr) if on_cpu else trial.jaxpr
+    single = programs.pruned(trial.jaxpr)
+    single = factorise.each_in_turn(single) if on_cpu else single
     *values, key = single.in_avals
 
     def one(values: Sequence[Any], key: Array) -> list[Array]:

@@ -24,6 +24,8 @@ _BLOCK_ENTRIES = 2**18
 _BLOCK_TRIALS = 2**15
 _BLOCKS_PER_WORKER = 64
 _AXIS = "trials"
+_CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+"""LLVM then takes about a quarter less time, and the trials that we measured run as fast."""
 _THREAD_SETTINGS = (
     "enable_x64 default_matmul_precision default_prng_impl threefry_partitionable "
     "numpy_dtype_promotion numpy_rank_promotion debug_nans debug_infs"
@@ -140,7 +142,9 @@ class _Block:
                 run = jax.shard_map(
                     run, mesh=self._mesh, in_specs=whole, out_specs=whole, check_vma=False
                 )
-            self._executable = jax.jit(run).lower(*arguments).compile()
+            self._executable = (
+                jax.jit(run).lower(*arguments).compile(_CPU_OPTIONS if on_cpu else None)
+            )
         return self._executable
 
     def _run(self, chunk: Any, values: list[Any], key: Array, span: Array) -> list[Array]:

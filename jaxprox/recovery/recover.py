@@ -79,7 +79,7 @@ def recover(
     return _recover(A, y, k, n_starts, n_steps, bool(polish))
 
 
-@jit("k", "n_starts", "n_steps", "polish", large=True)
+@jit("k", "n_starts", "n_steps", "polish")
 def _recover(A: Array, y: Array, k: int, n_starts: int, n_steps: int, polish: bool) -> Solution:
     dtype = _inputs.working_dtype(A.dtype, y.dtype)
     out_dtype = A.dtype if A.dtype == y.dtype else dtype

@@ -95,7 +95,7 @@ def _shape_keeping(shrink: _Map) -> _Map:
     return checked
 
 
-@jit("n_recorded", like="x0", large=True)
+@jit("n_recorded", like="x0")
 def _to_tolerance(
     loss: Loss,
     shrink: _Map,
@@ -126,7 +126,7 @@ def _to_tolerance(
     )
 
 
-@jit("count", "record", like="x0", large=True)
+@jit("count", "record", like="x0")
 def _fixed_count(
     loss: Loss, shrink: _Map, x0: PyTree, step: Array, count: int, record: bool
 ) -> Solution:
@@ -148,8 +148,9 @@ def _fixed_count(
     # If the iterates overflowed, the first step is taken again, to see whether it was sound.
     overflowed = ~_linalg.all_finite(half)
     x = backward(_linalg.select(overflowed, first_half, half))
-    usable = _linalg.all_finite((x0, first_half, x))
-    x = _linalg.select(overflowed, half, x)
+    usable = _linalg.all_finite(x0, first_half, x)
+    # x does not read the status, so a sweep that ignores that never compiles or runs its check.
+    x = _linalg.scaled(jnp.where(usable, 1.0, jnp.nan), _linalg.select(overflowed, half, x))
 
     scale = _linalg.norm((x0, first_half))
     move = _linalg.norm(_linalg.subtract(x, before))
@@ -163,7 +164,6 @@ def _fixed_count(
         (loop.is_close(half, residual, amplification, tolerable(0 * scale)), Status.CONVERGED),
         otherwise=Status.STEP_LIMIT.value,
     )
-    x = blank_if_bad(status, x)
     solution = Solution(x, status, jnp.int32(count), residual, intercept=objective.intercept(x))
     if not record:
         return solution
