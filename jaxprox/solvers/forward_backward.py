@@ -140,18 +140,21 @@ def _fixed_count(
         x = backward(half)
         return x, (x, half)
 
+    iterates = halves = None
     if record:
-        before, history = lax.scan(advance, x0, length=count - 1)
+        x, (iterates, halves) = lax.scan(advance, x0, length=count)
+        iterates = _joined(_stacked(x0), iterates)
+        before = jax.tree.map(lambda a: a[-2], iterates)
     else:
-        before = repeat(iteration.update, x0, count - 1)
+        before, x = repeat(lambda pair: (pair[1], iteration.update(pair[1])), (x0, x0), count)
     first_half, half = forward(x0), forward(before)
-    # If the iterates overflowed, the first step is taken again, to see whether it was sound.
-    overflowed = ~_linalg.all_finite(half)
-    x = backward(_linalg.select(overflowed, first_half, half))
-    usable = _linalg.all_finite(x0, first_half, x)
-    # x does not read the status, so a sweep that ignores that never compiles or runs its check.
-    x = _linalg.scaled(jnp.where(usable, 1.0, jnp.nan), _linalg.select(overflowed, half, x))
+    # x reads nothing below this, so a sweep that ignores the status compiles none of it.
+    sound_start = _linalg.all_finite(x0, first_half)
+    x = _linalg.scaled(jnp.where(sound_start, 1.0, jnp.nan), x)
 
+    # If the iterates overflowed, the first step shows whether the parameters were to blame.
+    overflowed = ~_linalg.all_finite(half)
+    usable = sound_start & _linalg.all_finite(_linalg.select(overflowed, backward(first_half), x))
     scale = _linalg.norm((x0, first_half))
     move = _linalg.norm(_linalg.subtract(x, before))
     size = jnp.maximum(_linalg.norm(half), float(jnp.finfo(scale.dtype).eps) * scale)
@@ -164,13 +167,8 @@ def _fixed_count(
         (loop.is_close(half, residual, amplification, tolerable(0 * scale)), Status.CONVERGED),
         otherwise=Status.STEP_LIMIT.value,
     )
-    solution = Solution(x, status, jnp.int32(count), residual, intercept=objective.intercept(x))
-    if not record:
-        return solution
-    iterates = _joined(_stacked(x0), history[0], _stacked(x))
-    return dataclasses.replace(
-        solution, iterates=iterates, half_steps=_joined(history[1], _stacked(half))
-    )
+    extras = {"iterates": iterates, "half_steps": halves, "intercept": objective.intercept(x)}
+    return Solution(x, status, jnp.int32(count), residual, **extras)
 
 
 def _stacked(x: PyTree) -> PyTree:
