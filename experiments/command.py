@@ -4,6 +4,7 @@ import argparse
 import functools
 import importlib
 import multiprocessing
+import os
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -21,6 +22,8 @@ def main(description: str, modules: Sequence[str], side_by_side: bool) -> None:
     if unknown := [name for name in options.names if name not in known]:
         parser.error(f"there is no {unknown[0]!r}; choose from {', '.join(known)}")
 
+    if side_by_side:  # A benchmark times its compilation, so it gets no cache.
+        _use_a_compilation_cache()
     folder = options.out or Path("results") / options.size
     chosen = [known[name] for name in options.names or known]
     run = functools.partial(_run, size=options.size, seed=options.seed, folder=folder)
@@ -32,6 +35,12 @@ def main(description: str, modules: Sequence[str], side_by_side: bool) -> None:
         for text in pool.map(run, chosen):
             print(text, flush=True)
     print(f"Figures and numbers are in {folder}")
+
+
+def _use_a_compilation_cache() -> None:
+    """The workers read these when they import JAX."""
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path("results", "cache").resolve()))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
 def _run(module: str, size: str, seed: int, folder: Path) -> str:

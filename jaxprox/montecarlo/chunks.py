@@ -1,5 +1,6 @@
 """How many trials run together, and the program that runs them."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -21,6 +22,7 @@ _CHEAP_ENTRIES = 256
 _COSTLY = frozenset({"while", "scan", "custom_vmap_call"})
 
 
+@functools.lru_cache(maxsize=32)
 def size(trial: Program, n_trials: int, wanted: int | None, on_cpu: bool, n_workers: int) -> int:
     if not draws_alike_under_vmap(trial):
         return 1

@@ -24,8 +24,10 @@ _BLOCK_ENTRIES = 2**18
 _BLOCK_TRIALS = 2**15
 _BLOCKS_PER_WORKER = 64
 _AXIS = "trials"
-_CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
-"""LLVM then takes about a quarter less time, and the trials that we measured run as fast."""
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,  # It compiles a quarter sooner, and runs about as fast.
+    "xla_cpu_prefer_vector_width": 512,
+}
 _THREAD_SETTINGS = (
     "enable_x64 default_matmul_precision default_prng_impl threefry_partitionable "
     "numpy_dtype_promotion numpy_rank_promotion debug_nans debug_infs"
@@ -74,7 +76,7 @@ class Engine:
         with jax.set_mesh(None), jax.disable_jit(False):
             values, key = jax.tree.map(self._block.put, (self._trial.values, self._key))
             compiled = self._block.compiled(values, key, self._span(range(1)))
-        workers = self._workers_that_fit(compiled)
+        workers = self._workers_that_fit()
 
         def block(span: range) -> list[np.ndarray]:
             with contextlib.ExitStack() as stack:
@@ -101,11 +103,8 @@ class Engine:
         n_chunks = -(-len(span) // self._stride)
         return self._block.put(np.array([span.start, span.stop, n_chunks], np.uint32))
 
-    def _workers_that_fit(self, compiled: Any) -> int:
-        use = compiled.memory_analysis()
-        if use is None:
-            return self._workers
-        each = self._sharing_memory * (use.temp_size_in_bytes + use.output_size_in_bytes)
+    def _workers_that_fit(self) -> int:
+        each = self._sharing_memory * self._block.n_bytes
         what = f"A chunk with chunk_size={self._block.size}"
         _memory.require(each, what, "lower it or make the trial smaller", self._device)
         return int(min(self._workers, _memory.limit(self._device) / max(each, 1)))
@@ -120,6 +119,7 @@ class _Block:
         self.most_chunks = max(1, min(_BLOCK_ENTRIES // entries, _BLOCK_TRIALS) // size)
         self._mesh = Mesh(np.array(devices), (_AXIS,))
         self._executable: Any = None
+        self.n_bytes = 0  # On each device, by XLA's own count once it has compiled.
 
     def put(self, a: Any) -> Array:
         if len(self._devices) == 1:
@@ -145,6 +145,8 @@ class _Block:
             self._executable = (
                 jax.jit(run).lower(*arguments).compile(_CPU_OPTIONS if on_cpu else None)
             )
+            if (use := self._executable.memory_analysis()) is not None:
+                self.n_bytes = use.temp_size_in_bytes + use.output_size_in_bytes
         return self._executable
 
     def _run(self, chunk: Any, values: list[Any], key: Array, span: Array) -> list[Array]:
