@@ -38,6 +38,7 @@ def pytest_configure(config: pytest.Config) -> None:
         if jax.__version__.startswith("0.10."):
             flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", flags)
+    os.environ["JAXPROX_MEMORY_GIB"] = "4"  # So that what is refused is the same on every machine.
 
 
 @pytest.fixture(autouse=True)

@@ -40,13 +40,19 @@ class Report:
         self.settings[name] = value
         return value
 
-    def trials(self, trial: Callable[[jax.Array], Any], n: int, chunk: int | None = None) -> Any:
+    def trials(
+        self,
+        trial: Callable[[jax.Array], Any],
+        n: int,
+        chunk: int | None = None,
+        keep: bool = False,
+    ) -> Any:
         """`monte_carlo`. At the paper's size, an interrupted run continues from its checkpoint."""
         path = None
         if self.size == "paper":
             path = self.folder / f"{self.name}-{self.seed}-{len(self._checkpoints)}.npz"
             self._checkpoints.append(path)
-        return jp.monte_carlo(self.key, trial, n, chunk_size=chunk, checkpoint=path)
+        return jp.monte_carlo(self.key, trial, n, keep=keep, chunk_size=chunk, checkpoint=path)
 
     def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         """Keeps a table, in Markdown that reads well on a terminal too."""

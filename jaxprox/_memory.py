@@ -32,9 +32,13 @@ def default_device() -> Any:
 def require(n_bytes: float, what: str, remedy: str, device: Any = None) -> None:
     if n_bytes > (most := limit(device)):
         raise ValueError(
-            f"{what} would take {n_bytes / 2**30:,.3g} GiB, over the limit of {most / 2**30:,.3g} "
-            f"GiB; {remedy}, or set the environment variable {VARIABLE} to raise the limit."
+            f"{what} would take {_gib(n_bytes)}, over the limit of {_gib(most)}; {remedy}, or "
+            f"set the environment variable {VARIABLE} to raise the limit."
         )
+
+
+def _gib(n_bytes: float) -> str:
+    return f"{n_bytes / 2**30:,.0f} GiB" if n_bytes >= 2**37 else f"{n_bytes / 2**30:.3g} GiB"
 
 
 def _host_bytes() -> int:

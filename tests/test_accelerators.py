@@ -57,3 +57,22 @@ def test_values_and_gradients_lower_for_cuda_and_tpu(calls):
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert products
     assert [line for line in products if "HIGHEST" not in line] == []
+
+
+def test_no_loop_grows_with_the_length_on_an_accelerator():
+    def loops(n):
+        def sorted_operators(x, w):
+            penalties = jp.ROWL(w), jp.SLOPE(w), jp.TopK(3), jp.TrimmedL1(3, 1.0)
+            return [(r.prox(x), r.value(x)) for r in (jp.relax(p, 1.0) for p in penalties)]
+
+        shape = jax.ShapeDtypeStruct((n,), jnp.float32)
+        export = jax.export.export(jax.jit(sorted_operators), platforms=["cuda"])
+        text = export(shape, shape).mlir_module()
+        # Each condition must compare a counter with a constant, which is then the count.
+        conditions = re.findall(r"cond \{(.*?)\} do \{", text, re.S)
+        assert all(len(re.findall(r"stablehlo\.", c)) == 3 for c in conditions)
+        return [int(re.search(r"dense<(\d+)>", c)[1]) for c in conditions]
+
+    short = loops(100)
+    assert 0 < max(short) <= 32
+    assert loops(5000) == short

@@ -81,9 +81,9 @@ BAD = {
     r"max_steps must be a whole number.*-1": lambda: iterate(max_steps=-1),
     r"tol must be .*got -1": lambda: iterate(tol=-1),
     r"strength must be .*got -2": lambda: jp.path(loss(), jp.L1, [1, -2]),
-    r"record=True .*limit of 4 GiB; lower": lambda: iterate(max_steps=10**9, record=True),
-    r"limit of 4 GiB; lower n_starts": lambda: jp.recover(A, Y, 1, n_starts=10**9),
-    r"limit of 4 GiB; lower n_samples": lambda: jp.checks.mol_grad(KEY, abs, 3000),
+    r"record=True .*limit of .* GiB; lower": lambda: iterate(max_steps=10**9, record=True),
+    r"limit of .* GiB; lower n_starts": lambda: jp.recover(A, Y, 1, n_starts=10**9),
+    r"limit of .* GiB; lower n_samples": lambda: jp.checks.mol_grad(KEY, abs, 3000),
     r"operator must map": lambda: jp.checks.mol_grad(KEY, jnp.sum, 2),
     r"strong_convexity must be .*jp.recover": lambda: jp.rules.delta(0, 1),
     r"raise delta": lambda: jp.rules.step(1, 9, 0.1),
@@ -94,9 +94,10 @@ BAD = {
     r"checkpoint must be a path": lambda: jp.monte_carlo(
         KEY, jax.random.normal, 5, checkpoint=True
     ),
-    r"chunk_size=.*limit of 4 GiB": lambda: jp.monte_carlo(
+    r"chunk_size=.*limit of .* GiB": lambda: jp.monte_carlo(
         KEY, lambda k: jax.random.normal(k, (999,)), 10**8, chunk_size=10**8
     ),
+    "keep must be True or False": lambda: jp.monte_carlo(KEY, jax.random.normal, 2, keep="all"),
     r"k must not exceed n": lambda: jp.sparse_problem(KEY, 3, 2, 5, 10),
     r"same last axis": lambda: jp.system_mismatch(X[:, None], X),
     r"learning_rate must be .*-1": lambda: jp.optax.proximal(jp.L1(1), -1),

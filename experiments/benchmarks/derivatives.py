@@ -54,3 +54,11 @@ def run(report: Report) -> None:
         rows.append([name, f"{1e3 * value.seconds:.2f}", *ratios, *others[1].cells()])
     header = "operator", "value (ms)", "in x", "in x and all parameters", *timing.COSTS
     report.table("The time of a gradient over that of the value", header, rows)
+
+    rows = []
+    for name in report.setting("relaxations", ["CappedL1"], ["Lp", "CappedL1", "LogSum"]):
+        pair = (chosen[name], chosen[f"relaxed {name}"])
+        calls = {str(i): functools.partial(jax.jit(f), x, p) for i, (f, p) in enumerate(pair)}
+        plain, relaxed = timing.race(calls, 25).values()
+        rows.append([name, f"{relaxed.seconds / plain.seconds:.1f}"])
+    report.table("The relaxed prox's time over the plain one's", ["penalty", "ratio"], rows)

@@ -44,12 +44,14 @@ def run(report: Report) -> None:
     grid = report.setting("weights", np.geomspace(1e-4, 10, 21, dtype=np.float32))
     snrs = report.setting("SNRs", np.arange(0, 45, 5, dtype=np.float32))
     every = np.broadcast_to(grid[:, None], (2, len(grid), 4))
-    by_weight = report.trials(functools.partial(trial, steps, 20 + 0 * grid, every), n)
+    by_weight = report.trials(functools.partial(trial, steps, 20 + 0 * grid, every), n, keep=True)
     tuned = grid[by_weight.mean[..., :4].argmin(1)]
     by_snr = report.trials(
-        functools.partial(trial, steps, snrs, np.repeat(tuned[:, None], len(snrs), 1)), n
+        functools.partial(trial, steps, snrs, np.repeat(tuned[:, None], len(snrs), 1)), n, keep=True
     )
     report.numbers |= {"by weight": by_weight.mean, "by SNR": by_snr.mean, "tuned": tuned}
+    medians = [np.nanmedian(result.values, 0) for result in (by_snr, by_weight)]
+    report.numbers |= {"median by SNR": medians[0], "median by weight": medians[1]}
     report.numbers["largest relative standard error"] = max(
         (result.stderr / result.mean).max() for result in (by_weight, by_snr)
     )
@@ -58,16 +60,17 @@ def run(report: Report) -> None:
         figure, (left, right) = plots.panels(1, 2, 4.4, 3.4)
         rows = []
         for j, operator in enumerate(OPERATORS):
-            at_snr, at_weight = (plots.decibels(r.mean[i, :, j]) for r in (by_snr, by_weight))
-            left.plot(snrs, at_snr, ".-", color=plots.COLOURS[operator], label=operator)
-            right.semilogx(grid, at_weight, ".-", color=plots.COLOURS[operator])
-            cells = [*at_snr[[0, 4, 8]], at_weight[-1]]
-            rows.append(
-                [operator, f"{tuned[i, j]:.2g}" if j < 4 else "", *(f"{c:.1f}" for c in cells)]
-            )
+            colour, cells = plots.COLOURS[operator], []
+            for statistics, style in ((by_snr.mean, by_weight.mean), ".-"), (medians, ":"):
+                at_snr, at_weight = (plots.decibels(s[i, :, j]) for s in statistics)
+                left.plot(snrs, at_snr, style, color=colour, label=None if cells else operator)
+                right.semilogx(grid, at_weight, style, color=colour)
+                cells.append([*at_snr[[0, 4, 8]], at_weight[-1]])
+            pairs = (f"{mean:.1f} ({median:.1f})" for mean, median in zip(*cells, strict=True))
+            rows.append([operator, f"{tuned[i, j]:.2g}" if j < 4 else "", *pairs])
         left.set(title=f"{signal}, tuned at 20 dB", xlabel="SNR (dB)", ylabel="mismatch (dB)")
-        right.set(title="SNR 20 dB", xlabel="second weight, or threshold")
+        right.set(title="SNR 20 dB; medians are dotted", xlabel="second weight, or threshold")
         left.legend()
         report.save(figure, f"rowl_erowl_{name}")
         header = "operator", "tuned weight", "SNR 0", "SNR 20", "SNR 40", "SNR 20, weight 10"
-        report.table(f"Mismatch in dB for {signal}", header, rows)
+        report.table(f"Mean (median) mismatch in dB for {signal}", header, rows)

@@ -53,9 +53,10 @@ def trial(m: int, steps: int, thresholds: np.ndarray, key: jax.Array) -> jax.Arr
 
 
 def curves(report: Report, n: int, thresholds: np.ndarray, longer: int = 1) -> np.ndarray:
-    """Mean mismatch by operator, SNR, number of rows, sparsity and threshold."""
+    """Mean and median mismatch, by operator, SNR, number of rows, sparsity and threshold."""
     trials = (functools.partial(trial, m, longer * STEPS[m], thresholds) for m in ROWS)
-    return np.stack([report.trials(t, n).mean for t in trials], 2)
+    results = (report.trials(t, n, keep=True) for t in trials)
+    return np.stack([[r.mean, np.median(r.values, 0)] for r in results], 3)
 
 
 def reductions(mismatch: np.ndarray) -> np.ndarray:
@@ -67,9 +68,9 @@ def run(report: Report) -> None:
     n, thresholds = report.setting("trials", 200, 20_000), report.setting("thresholds", grid(24))
     report.setting("steps by rows", STEPS)
     start = time.perf_counter()
-    mismatch = curves(report, n, thresholds)
+    mismatch, median = curves(report, n, thresholds)
     ours = reductions(mismatch)
-    report.numbers |= {"mismatch": mismatch, "reductions": ours}
+    report.numbers |= {"mismatch": mismatch, "reductions": ours, "median": median}
     report.numbers["seconds for the table"] = time.perf_counter() - start
 
     figure, axes = plots.panels(2, 2, 4.6, 3.3)
@@ -91,15 +92,18 @@ def run(report: Report) -> None:
     report.table(
         "Firm's reduction of the mismatch in %: ours (the paper's)", ["case", *header], rows
     )
+    by_median = np.moveaxis(reductions(median), 0, 2).reshape(len(rows), -1)
+    rows = [[row[0], *(f"{v:.1f}" for v in by)] for row, by in zip(rows, by_median, strict=True)]
+    report.table("Firm's reduction of the median mismatch in %", ["case", *header], rows)
 
     changes = [["ours against the paper", f"{np.abs(ours - PAPER).max():.2f}"]]
     if few := report.setting("trials of the controls", 0, 1000):
-        base = reductions(curves(report, few, thresholds))
+        base = reductions(curves(report, few, thresholds)[0])
         for label, options in [
             ("five times the steps", (thresholds, 5)),
             ("a grid four times as fine", (grid(4 * 23 + 1), 1)),
         ]:
-            change = np.abs(reductions(curves(report, few, *options)) - base).max()
+            change = np.abs(reductions(curves(report, few, *options)[0]) - base).max()
             changes.append([f"{label}, on the same {few:,} trials", f"{change:.2f}"])
     best = thresholds[mismatch.argmin(-1)]
     report.numbers["best thresholds"] = best

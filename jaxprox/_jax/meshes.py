@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
@@ -103,6 +104,7 @@ def without_mesh(program: ClosedJaxpr) -> ClosedJaxpr:
     calls = programs.CALLS | {"custom_vmap_call": "call"}
 
     def rule(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        operands = [_off_the_mesh(a, v.aval) for a, v in zip(operands, eqn.invars, strict=True)]
         if (name := eqn.primitive.name) in ("reshard", "sharding_constraint"):
             return operands
         if name in calls:
@@ -114,6 +116,13 @@ def without_mesh(program: ClosedJaxpr) -> ClosedJaxpr:
         return programs.rebind(eqn, operands, params)
 
     return programs.rebuilt(program, rule, unplaced)
+
+
+def _off_the_mesh(a: Any, aval: Any) -> Any:
+    """Even a literal number carries a mesh."""
+    if isinstance(a, jax.core.Tracer) or jnp.issubdtype(aval.dtype, jax.dtypes.extended):
+        return a
+    return np.array(a, aval.dtype)
 
 
 def _explicit_mesh(avals: Any) -> Any:

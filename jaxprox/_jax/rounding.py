@@ -30,9 +30,11 @@ def rounding_error(fn: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
         def perturbed(a: Any) -> Any:
             if not jnp.issubdtype(jnp.result_type(a), jnp.inexact):
                 return a
-            a = jnp.asarray(a)
+            a, seed = jnp.asarray(a), sample
+            if jax.sharding.get_abstract_mesh().explicit_axes:
+                seed = jax.sharding.reshard(sample, jax.P())
             # Half of it is common to all entries, since the errors of a sum need not cancel.
-            draws = _linalg.noise(jnp.zeros(a.size + 1, jnp.float32), next(seeds) + sample)
+            draws = _linalg.noise(jnp.zeros(a.size + 1, jnp.float32), next(seeds) + seed)
             size = _EXAGGERATION * float(jnp.finfo(a.dtype).eps) / 2
             return a + a * (size * (draws[1:] + draws[0])).reshape(a.shape).astype(a.dtype)
 

@@ -5,8 +5,10 @@ a variable that an old function reads. Here a function is traced at every call. 
 numbers become leaves, and the program that is left is the static part.
 """
 
+import contextlib
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
@@ -72,7 +74,7 @@ def trace(fn: Callable[..., Any], *args: Any, differentiable: bool = True) -> Tr
         found = digest(jaxpr)
         rules = [eqn.params["rule"] for eqn in found.rules if "rule" in eqn.params]
         if differentiable:
-            rules += [*found.jits_with_rules, found.rules and _derivative_key(jaxpr)]
+            rules += [*found.jits_with_rules, found.rules and _derivative_key(jaxpr, len(values))]
     key = found.text, found.objects, tuple(rules)
     return Traced(Program(key, jax.tree.structure(out), jaxpr), values)
 
@@ -118,25 +120,23 @@ def _holds_arrays(eqn: JaxprEqn) -> bool:
     return eqn.primitive.name == "jit" and digest(eqn.params["jaxpr"]).holds_arrays
 
 
-def _derivative_key(jaxpr: ClosedJaxpr) -> Hashable:
+def _derivative_key(jaxpr: ClosedJaxpr, n_values: int) -> Hashable:
     """A custom rule is Python, which only its own trace can show."""
 
-    def run(*inputs: Any) -> list[Any]:
-        return programs.evaluate(jaxpr, inputs, programs.bind)
+    def derivative(n_fixed: int, reverse: bool, *inputs: Any) -> Any:
+        def run(*moving: Any) -> list[Any]:
+            return programs.evaluate(jaxpr, inputs[:n_fixed] + moving, programs.bind)
 
-    def reverse(*inputs: Any) -> Any:
-        out, pullback = jax.vjp(run, *inputs)
+        moving = inputs[n_fixed:]
+        if not reverse:
+            return jax.jvp(run, moving, tuple(map(_direction, moving)))
+        out, pullback = jax.vjp(run, *moving)
         return pullback(list(map(_direction, out)))
 
-    def forward(*inputs: Any) -> Any:
-        return jax.jvp(run, inputs, tuple(map(_direction, inputs)))
-
-    for derivative in reverse, forward:
-        try:
-            found = digest(jax.make_jaxpr(derivative)(*jaxpr.in_avals))
-        except (TypeError, ValueError, NotImplementedError):
-            continue
-        return found.text, found.objects
+    for mode in itertools.product([0, n_values], [True, False]):
+        with contextlib.suppress(Exception):  # Each kind of rule that is lacking has its own error.
+            found = digest(jax.make_jaxpr(functools.partial(derivative, *mode))(*jaxpr.in_avals))
+            return found.text, found.objects
     return object()
 
 

@@ -40,9 +40,9 @@ class LogSum(OneJump):
             """-b times the slope of that x in b."""
             return t * (jnp.log1p(b / scale) / b - 1 / (b + scale)) - b / 2
 
-        # The bound on b holds for every float, and keeps b / scale from overflowing.
-        found = largest_float(lambda b: (b < 64 * jnp.sqrt(t)) & (falling(b) > 0), t)
-        jumps &= found > float(jnp.finfo(t.dtype).eps) * scale
+        # Below the first bound the slope is rounding. Above the second, b / scale may overflow.
+        least, most = float(jnp.finfo(t.dtype).eps) ** 0.5 * scale, 64 * jnp.sqrt(t)
+        found = largest_float(lambda b: (b <= least) | ((b < most) & (falling(b) > 0)), t)
         b = jnp.where(jumps, found, scale)
         # A Newton step of length zero shows second derivatives how b moves.
         residual, slope = jax.jvp(falling, (b,), (jnp.ones_like(b),))

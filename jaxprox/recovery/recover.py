@@ -73,7 +73,8 @@ def recover(
         _inputs.integer(n_starts, "n_starts", 1),
         _inputs.integer(n_steps, "n_steps", 1),
     )
-    n_bytes = 4 * n_starts * (A.shape[0] + k) * A.shape[1] * A.dtype.itemsize
+    # This is within a fifth of what XLA counts.
+    n_bytes = (2 * n_starts + 3) * (A.shape[0] + k) * A.shape[1] * A.dtype.itemsize
     what = f"Searching A {A.shape} from {n_starts} starts"
     _memory.require(n_bytes, what, "lower n_starts", _memory.default_device())
     return _recover(A, y, k, n_starts, n_steps, bool(polish))

@@ -68,8 +68,8 @@ def forward_backward(
     dtype = _linalg.tree_dtype(start)
     step = _inputs.parameter(step, "step", POSITIVE.scalar(), dtype)
     tol = _inputs.checked(default_tol(dtype) if tol is None else tol, "tol", NONNEGATIVE.scalar())
-    if record:
-        n_bytes = 2 * max_steps * sum(a.nbytes for a in jax.tree.leaves(start))
+    if record:  # Two histories, and a copy of one as it is joined to x0.
+        n_bytes = 3 * max_steps * sum(a.nbytes for a in jax.tree.leaves(start))
         what = f"record=True with max_steps={max_steps}"
         _memory.require(n_bytes, what, "lower max_steps", _memory.default_device())
     problem = bound, trace(_shape_keeping(shrink), start), start, step

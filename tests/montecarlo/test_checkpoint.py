@@ -52,8 +52,8 @@ def test_a_damaged_file_is_refused(path):
 
 
 def test_a_later_format_is_refused(path):
-    np.savez(path, header=json.dumps({"format": 2}))
-    refused(path, "has format 2")
+    np.savez(path, header=json.dumps({"format": 3}))
+    refused(path, "has format 3")
 
 
 def test_a_failed_save_keeps_the_last_good_file(path, monkeypatch):
@@ -62,9 +62,8 @@ def test_a_failed_save_keeps_the_last_good_file(path, monkeypatch):
 
     before = path.read_bytes()
     monkeypatch.setattr(checkpoint.os, "fsync", full)
-    identity, tally = checkpoint.Identity([], 1, [], "", ""), checkpoint.Tally(0, 0, [])
     with pytest.raises(OSError, match="no space"):
-        checkpoint.save(path, identity, checkpoint.Saved(tally, tally))
+        checkpoint.save(path, checkpoint.Identity([], 1, [], "", ""), checkpoint.EMPTY)
     assert [p.read_bytes() for p in path.parent.iterdir()] == [before]
 
 
@@ -88,6 +87,6 @@ def test_format_1_from_other_software_resumes(tmp_path):
     np.savez(path := tmp_path / "run.npz", header=json.dumps(header), **arrays)
     refused(path, "other settings or data", trial=functools.partial(scaled, 2.0))
     # The stored trials were shifted by one, which shows that they are not run again.
-    close(
-        jp.monte_carlo(KEY, TRIAL, 1000, checkpoint=path, chunk_size=7).mean, values.mean(0) + 0.3
-    )
+    with pytest.warns(RuntimeWarning, match="of format 1 from another, cannot be verified"):
+        result = jp.monte_carlo(KEY, TRIAL, 1000, checkpoint=path, chunk_size=7)
+    close(result.mean, values.mean(0) + 0.3)

@@ -1,15 +1,18 @@
+import functools
 import io
 import sys
 import tracemalloc
+import types
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxprox as jp
+from jaxprox import _memory
 from tests.reference import close
+from tests.test_functions import compilations
 
 KEY = jax.random.key(3)
 
@@ -25,7 +28,10 @@ def drawn(trial, n):
 
 @pytest.mark.parametrize(("n", "chunk_size"), [(1001, None), (1001, 1), (1001, 64), (2, 50)])
 def test_the_same_trials_whatever_the_chunk(n, chunk_size):
-    result = jp.monte_carlo(KEY, trial, n, chunk_size=chunk_size)
+    result = jp.monte_carlo(KEY, trial, n, chunk_size=chunk_size, keep=True)
+    jax.tree.map(
+        functools.partial(np.testing.assert_equal, strict=True), result.values, drawn(trial, n)
+    )
     values = jax.tree.map(lambda v: v.astype(np.promote_types(v.dtype, float)), drawn(trial, n))
     jax.tree.map(lambda m, v: close(m, v.mean(0), 1e-13), result.mean, values)
     jax.tree.map(lambda s, v: close(s, v.std(0, ddof=1) / n**0.5, 1e-13), result.stderr, values)
@@ -65,17 +71,66 @@ def test_ten_million_trials_in_float32_with_little_memory():
     assert peak < 10**7
 
 
-def test_a_second_call_neither_traces_nor_compiles(caplog):
-    chex.clear_trace_counter()
-    once = chex.assert_max_traces(trial, n=1)
-    with jax.log_compiles():
-        jp.monte_carlo(KEY, once, 3000)
-        assert "Compiling" in caplog.text
-        other = jax.random.key(1)
-        caplog.clear()
+def test_another_key_or_count_compiles_nothing():
+    other = jax.random.key(1)
+    jp.monte_carlo(KEY, trial, 3000)
+    with compilations() as seen:
         for n in 70_001, 5:
-            jp.monte_carlo(other, once, n)
-    assert "Compiling" not in caplog.text
+            jp.monte_carlo(other, trial, n)
+    assert seen == []
+
+
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_other_generators_draw_the_same_whatever_the_chunk(impl):
+    key = jax.random.key(0, impl=impl)
+    expected = [jax.random.uniform(jax.random.fold_in(key, i)) for i in range(20)]
+    for size in 1, 8:
+        close(
+            jp.monte_carlo(key, jax.random.uniform, 20, chunk_size=size, keep=True).values,
+            expected,
+            0,
+        )
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_few_trials_run_as_few_lanes_with_the_callers_settings(n):
+    lanes = []
+
+    def third(u):
+        lanes.append(u.size)
+        return np.asarray(u, float) / 3
+
+    def calling(key):
+        u = jax.random.uniform(key)
+        return u / 3 - jax.pure_callback(third, u, u, vmap_method="expand_dims")
+
+    with jax.enable_x64(True):
+        assert abs(jp.monte_carlo(KEY, calling, n).mean) < 1e-15
+    assert sum(lanes) == n
+
+
+def test_the_memory_limit_follows_the_need_and_the_user(monkeypatch):
+    def large(key):
+        return jnp.sort(jax.random.uniform(key, (2**14,)))[0]
+
+    monkeypatch.setenv("JAXPROX_MEMORY_GIB", "0.001")
+    with pytest.raises(ValueError, match=r"keep=True .* 0.00196 GiB, .*JAXPROX_MEMORY_GIB"):
+        jp.monte_carlo(KEY, trial, 100_000, keep=True)
+    with pytest.raises(ValueError, match="chunk_size=32 would take"):
+        jp.monte_carlo(KEY, large, 32, chunk_size=32)
+    monkeypatch.setenv("JAXPROX_MEMORY_GIB", "inf")
+    assert jp.monte_carlo(KEY, large, 32, chunk_size=32).mean < 1e-3
+    monkeypatch.setenv("JAXPROX_MEMORY_GIB", "8GB")
+    with pytest.raises(ValueError, match="JAXPROX_MEMORY_GIB must be a number"):
+        jp.monte_carlo(KEY, trial, 1, keep=True)
+
+
+def test_an_accelerator_is_limited_by_its_own_memory(monkeypatch):
+    monkeypatch.delenv("JAXPROX_MEMORY_GIB", raising=False)
+    device = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**40})
+    _memory.require(2**39, "It", "shrink it", device)
+    with pytest.raises(ValueError, match="over the limit of 1,024 GiB"):
+        _memory.require(2**41, "It", "shrink it", device)
 
 
 def test_the_bar_shows_on_a_terminal_alone(monkeypatch):

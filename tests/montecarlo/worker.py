@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxprox as jp
-from jaxprox.montecarlo import checkpoint, run
+from jaxprox.montecarlo import checkpoint, identity, progress
 
 
 def trial(key):
@@ -46,13 +46,18 @@ def process(address, index, path):
     jax.config.update("jax_num_cpu_devices", 2)
     jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
     assert jax.device_count() == 4
-    first = report(trial, 1003, checkpoint=path)
-    return [first, report(trial, 1003, checkpoint=path)]
+    first, second = report(trial, 1003, checkpoint=path), report(trial, 1003, checkpoint=path)
+    identity.__version__ = "later"  # So the processes verify the file together, and then keep.
+    values = jp.monte_carlo(
+        jax.random.key(0), lambda key: trial(key) + 0, 1003, keep=True, checkpoint=path
+    ).values.astype(float)
+    assert (values[-1] == trial(jax.random.fold_in(jax.random.key(0), 1002))).all()
+    return [first, second, [values.mean(0).tolist(), (values.std(0, ddof=1) / 1003**0.5).tolist()]]
 
 
 def slowly(path):
     """Saves after every block, and dawdles in the middle of a save."""
-    run._SECONDS_BETWEEN_SAVES = 0
+    progress._SECONDS_BETWEEN_SAVES = progress._WORK_PER_SAVE = 0
     checkpoint.os.fsync = lambda _: time.sleep(0.05)
     return report(trial, 100_003, checkpoint=path)
 

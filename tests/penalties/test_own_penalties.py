@@ -113,3 +113,29 @@ def test_subclasses_are_immutable_pytrees_however_they_are_written():
         close(jp.relax(penalty, 1.0).prox([1.5]), [1])
         with pytest.raises(AttributeError):
             penalty.strength = 1.0
+
+
+@pytest.mark.parametrize(
+    ("kind", "second"), [(jp.Lp, (0.02, 0.98)), (jp.CappedL1, (1e-2, 30)), (jp.LogSum, (1e-2, 30))]
+)
+def test_closed_relaxations_match_the_root_search_that_a_subclass_gets(kind, second):
+    class Rewritten(kind):
+        def prox(self, x, step=1.0):
+            return super().prox(x, step)
+
+    rng = np.random.default_rng(0)
+    numbers = [np.exp(rng.uniform(*np.log(ends), 5000)) for ends in ((1e-2, 100), second)]
+    numbers[0][:10] = 0
+    x = rng.normal(size=5000) * (0.1 + numbers[0] ** 0.5)
+
+    @jax.jit
+    def both(penalty, x, delta):
+        return jp.relax(penalty, delta).prox(x), jp.envelope(penalty).value(x)
+
+    for delta in 0.01, 1.0, 50.0:
+        expected = both(Rewritten(*numbers), x, delta)
+        jax.tree.map(close, both(kind(*numbers), x, delta), expected)
+        single = both(kind(*numbers), np.float32(x), delta)[0]
+        close(single, expected[0], 0, atol=2e-5 * (1 + 1 / delta))
+    gradient = jax.grad(lambda p: sum(a.sum() for a in both(p, x, 1.0)))(kind(*numbers))
+    assert all(np.isfinite(g).all() for g in jax.tree.leaves(gradient))

@@ -60,7 +60,7 @@ def objects():
 
 def interrupted(trial, path):
     """Keeps the file as it was after the third save of a run. Returns the run's result."""
-    from jaxprox.montecarlo import checkpoint, run
+    from jaxprox.montecarlo import checkpoint, progress
 
     save, calls, whole = checkpoint.save, [], path.with_suffix(".whole")
 
@@ -72,7 +72,7 @@ def interrupted(trial, path):
 
     with (
         mock.patch.object(checkpoint, "save", copying),
-        mock.patch.object(run, "_SECONDS_BETWEEN_SAVES", -1),
+        mock.patch.multiple(progress, _SECONDS_BETWEEN_SAVES=0, _WORK_PER_SAVE=0),
     ):
         result = jp.monte_carlo(jax.random.key(1), trial, N_TRIALS, chunk_size=32, checkpoint=whole)
     whole.unlink()

@@ -1,7 +1,9 @@
 """What users wrote for a release, and what they stored with it, still works."""
 
 import ast
+import contextlib
 import inspect
+import json
 import pickle
 import pkgutil
 import re
@@ -74,6 +76,7 @@ def test_other_pickles_are_whole(stored):
     close(stored["result"].stderr["draw"], fresh.stderr["draw"], 1e-6)
     assert (stored["problem"].A.shape, stored["state"].count) == ((4, 3), 0)
     assert stored["report"].passed
+    assert stored["result"].values is None
 
 
 @pytest.mark.parametrize("name", make.TRIALS)
@@ -81,7 +84,13 @@ def test_an_interrupted_checkpoint_resumes(stored, name, tmp_path):
     path = shutil.copy(FOLDER / f"{name}.npz", tmp_path)
     with np.load(path) as archive:
         assert 0 < archive["tally.0.n_finite"].min() < make.N_TRIALS
-    result = jp.monte_carlo(jax.random.key(1), make.TRIALS[name], make.N_TRIALS, checkpoint=path)
+        software = json.loads(str(archive["header"]))["software"]
+    # The file's hash can be found again only if neither JAX nor the library changed the program.
+    same = name == "plain" and f"jax {jax.__version__}," in software
+    with contextlib.nullcontext() if same else pytest.warns(RuntimeWarning, match="format 1"):
+        result = jp.monte_carlo(
+            jax.random.key(1), make.TRIALS[name], make.N_TRIALS, checkpoint=path
+        )
     expected = stored["finished"][name]
     for got, wanted in (result.mean, expected.mean), (result.stderr, expected.stderr):
         close(*jax.tree.leaves((got, wanted)), 1e-3, atol=0)

@@ -2,14 +2,13 @@ import itertools
 
 import cvxpy as cp
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxprox as jp
-from jaxprox.shrinkage import pooling, sorting
+from jaxprox.shrinkage import bisection, pooling, sorting
 from tests import reference
 from tests.reference import check_derivatives, close
 
@@ -132,15 +131,38 @@ def test_a_few_pooled_among_many_kept_in_float32():
     close(jp.relax(jp.TopK(k), 1.0).prox(x)[-2:], jp.erowl(x[-2:], [0, np.inf], 1.0), 0, atol=1e-6)
 
 
-def test_the_accelerator_kernels_match_the_cpu_ones():
-    rng = np.random.default_rng(0)
-    a = -np.sort(-np.abs(rng.normal(size=(5, 30))).round(1))
-    rows = [
-        jnp.asarray(v)
-        for v in (a, 0 * a, np.sort(rng.uniform(0, 2, (5, 30))), *rng.uniform(size=(2, 5, 1)))
-    ]
-    for lockstep, serial in zip(pooling._in_lockstep(*rows), pooling._sweep(*rows), strict=True):
-        close(np.asarray(lockstep, float), np.asarray(serial, float))
+@given(
+    seed=st.integers(0, 2**31),
+    digits=st.sampled_from([0, 1, 9]),
+    delta=st.sampled_from([1e-9, 1e-3, 1.0, 1e4]),
+    scale=st.sampled_from([1e-12, 1.0, 1e12]),
+    dtype=st.sampled_from([np.float32, np.float64]),
+)
+def test_pooling_by_bisection_matches_the_loop(seed, digits, delta, scale, dtype):
+    """The three problems that `pool` serves, with ties, zeros and infinite weights."""
+    rng = np.random.default_rng(seed)
+    a = scale * -np.sort(-np.abs(2 * rng.normal(size=(20, 37))).round(digits))
+    w, one = scale * np.sort(rng.uniform(0, 3, a.shape).round(digits)), np.ones((20, 1))
+    hinge, beta = np.where(w > 2.8 * scale, np.inf, w), delta / (1 + delta)
+    for rows, unit in [
+        ((a, 0 * a, hinge, one / (1 + delta), one * beta), beta),
+        ((a - w[:, ::-1], 0 * a, np.inf + a, one, 0 * one), 1),
+        ((0 * a, a + scale, w, 0 * one, one), 1),
+    ]:
+        rows = [dtype(v) for v in rows]
+        depth = jax.jit(bisection.blocks)(*rows)[2]
+        expected = jax.jit(pooling._sweep)(*map(np.float64, rows))[2]
+        close(depth, expected, 0, atol=64 * np.finfo(dtype).eps * scale * unit)
+
+
+def test_bisection_keeps_a_long_block_whole_and_equal_entries_apart():
+    n, one = 20_000, np.ones((1, 1), np.float32)
+    a, hinge = np.full((1, n), 3.3, np.float32), np.linspace(0, 2, n, dtype=np.float32)[None]
+    blocks = jax.jit(bisection.blocks)
+    last, alone, depth, n_active = blocks(a, 0 * a, hinge, one, 1e-8 * one)
+    assert (last.min(), alone.any(), n_active.item()) == (n - 1, False, n)
+    close(depth, np.full_like(a, 2.3e-8), 1e-6, atol=0)
+    assert blocks(a, 0 * a, 0 * a + 1, one / 2, one / 2)[1].all()
 
 
 @pytest.mark.parametrize(
