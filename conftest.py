@@ -33,6 +33,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 def pytest_configure(config: pytest.Config) -> None:
     """The tests are small and many, so their time is compilation."""
     flags = "--xla_cpu_parallel_codegen_split_count=1"  # The workers already fill the cores.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     if not config.getoption("optimised"):
         jax.config.update("jax_disable_most_optimizations", True)
         if jax.__version__.startswith("0.10."):
@@ -44,6 +45,15 @@ def pytest_configure(config: pytest.Config) -> None:
 @pytest.fixture(autouse=True)
 def _doctest_names(doctest_namespace: dict[str, Any]) -> None:
     doctest_namespace.update(jax=jax, jnp=jnp, jp=jp, optax=optax)
+
+
+@pytest.fixture
+def unoptimised() -> Iterator[None]:
+    """For tests of plumbing, in which rounding plays no part: quick even with --optimised."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ nav:
   - relaxing.md
   - guarantees.md
   - trials.md
+  - jax.md
   - mathematics.md
   - reproducing.md
   - studies.md

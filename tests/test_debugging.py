@@ -8,6 +8,7 @@ import jaxprox as jp
 from tests.catalogue import ROWS, build
 from tests.reference import close
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 X, EYE = np.float32([0.0, -2.0, 3.5]), np.eye(3, dtype=np.float32)
 
 

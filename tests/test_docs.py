@@ -8,6 +8,7 @@ import pytest
 
 import jaxprox as jp
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ROOT = Path(__file__).parents[1]
 PAGES = {
     path.name: re.findall(r"^```python\n(.*?)^```", path.read_text(encoding="utf-8"), re.S | re.M)

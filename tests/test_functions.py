@@ -13,6 +13,7 @@ import jaxprox as jp
 from jaxprox._jax.tracing import trace
 from tests.reference import close
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 KEY, ZERO, X = jax.random.key(0), np.zeros(3, np.float32), np.float32([0.4, -2.0, 3.5])
 EYE = np.eye(3, dtype=np.float32)
 notebook = types.SimpleNamespace(t=None, y=None)
@@ -88,8 +89,8 @@ CALLS = {
     ),
     "checks": (
         stretch,
-        lambda f: jp.checks.mol_grad(KEY, f, 2, 1.0, n_samples=8).passed,
-        lambda t, y: t < 1,
+        lambda f: jp.checks.mol_grad(KEY, f, 2, n_samples=8).lipschitz,
+        lambda t, y: t,
     ),
     "monte_carlo": (trial, lambda f: jp.monte_carlo(KEY, f, 9).mean, lambda t, y: 2 * t * y),
     "sparse": (

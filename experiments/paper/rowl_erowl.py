@@ -60,7 +60,8 @@ def run(report: Report) -> None:
         figure, (left, right) = plots.panels(1, 2, 4.4, 3.4)
         rows = []
         for j, operator in enumerate(OPERATORS):
-            colour, cells = plots.COLOURS[operator], []
+            colour = plots.COLOURS[operator]
+            cells: list[list[float]] = []
             for statistics, style in ((by_snr.mean, by_weight.mean), ".-"), (medians, ":"):
                 at_snr, at_weight = (plots.decibels(s[i, :, j]) for s in statistics)
                 left.plot(snrs, at_snr, style, color=colour, label=None if cells else operator)

@@ -1,8 +1,8 @@
 """Matrix factorisations that cannot deadlock under `vmap`.
 
-In JAX 0.10, a batched LAPACK call hands its matrices to XLA's thread pool and waits for them on a
-thread of that pool. As many such calls as there are threads wait for ever, and independent calls in
-one program do run side by side. A call on one matrix does not use the pool.
+Before JAX 0.12.1, a batched LAPACK call hands its matrices to XLA's thread pool and waits for them
+on a thread of that pool. As many such calls as there are threads wait for ever, and independent
+calls in one program do run side by side. A call on one matrix does not use the pool.
 """
 
 import functools
@@ -45,11 +45,11 @@ def each_in_turn(program: ClosedJaxpr) -> ClosedJaxpr:
     def rule(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         if eqn.primitive.name in _FACTORISATIONS:
             one = functools.partial(in_turn, eqn.primitive.bind, **eqn.params)
-            for _ in range(max(v.aval.ndim for v in eqn.invars) - 2):
+            for _ in range(max(map(jnp.ndim, operands)) - 2):
                 one = jax.vmap(one)
             return jax.tree.leaves(one(*operands))
         if eqn.primitive.name == "custom_vmap_call" or not any(
-            map(factorises, jaxprs_in_params(eqn.params))
+            map(_factorises, jaxprs_in_params(eqn.params))
         ):
             return programs.bind(eqn, operands)
         if eqn.primitive.name in programs.CALLS:
@@ -58,18 +58,17 @@ def each_in_turn(program: ClosedJaxpr) -> ClosedJaxpr:
             params = {key: programs.rebuilt(p, rule) for key, p in eqn.params.items()}
             return programs.rebind(eqn, operands, params)
 
-    return (
-        programs.rebuilt(program, rule) if BATCHES_CAN_DEADLOCK and factorises(program) else program
-    )
+    needed = BATCHES_CAN_DEADLOCK and _factorises(program)
+    return programs.rebuilt(program, rule) if needed else program
 
 
-def factorises(program: Any) -> bool:
+def _factorises(program: Any) -> bool:
     return bool(digest(program).primitives & _FACTORISATIONS)
 
 
 def must_run_alone(primitives: frozenset[str]) -> bool:
-    """An FFT waits on the pool in the same way, and cannot be split."""
-    return BATCHES_CAN_DEADLOCK and "fft" in primitives
+    """An FFT can wait on the pool in the same way, cannot be split, and has no known fix."""
+    return "fft" in primitives
 
 
 @jit("factorise", "options")

@@ -29,7 +29,7 @@ def by_autodiff(fn: _Map, x: PyTree) -> tuple[PyTree, _Map]:
     """On a mesh nothing is kept from the first pass, since it would carry the user's types."""
     if jax.sharding.get_abstract_mesh().empty:
         return jax.linearize(fn, x)
-    return fn(x), lambda v: jax.jvp(fn, (x,), (v,))[1]
+    return fn(x), jax.checkpoint(lambda v: jax.jvp(fn, (x,), (v,))[1], prevent_cse=False)
 
 
 def linearize(fn: _Map, x: PyTree) -> tuple[PyTree, _Map]:

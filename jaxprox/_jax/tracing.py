@@ -110,7 +110,8 @@ def _lifted(
 
 def _is_data(eqn: JaxprEqn, atom: Any) -> bool:
     """XLA makes much better code if it knows a zero, an infinity or an exponent."""
-    if not isinstance(atom, Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):
+    aval = atom.aval
+    if not isinstance(atom, Literal) or not jnp.issubdtype(aval.dtype, jnp.inexact):
         return False
     exponent = eqn.primitive.name == "pow" and atom is eqn.invars[1]
     return not exponent and bool(np.all(np.isfinite(atom.val)) and np.any(atom.val))

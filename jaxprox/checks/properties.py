@@ -25,7 +25,7 @@ def mol_grad(
         shape: The shape of one input, or its length.
         scale: The size of typical entries. The search covers 0.001 to 100 times this.
         n_samples: The number of segments searched. The search, with its dense Jacobians, must fit
-            in 4 GiB: at the default, about 240 entries in an input.
+            in memory: at the default, an input of 240 entries takes 4 GiB.
 
     Examples:
         >>> key = jax.random.key(0)

@@ -26,7 +26,7 @@ def square_factor(A: Array) -> Array:
     the first has made nearly orthogonal, brings them back.
     """
 
-    def scaled_gram(B: Array) -> tuple[Array, Array, Array]:
+    def scaled_gram(B: Array) -> tuple[Array, ...]:
         sizes = row_norms(B.T)
         sizes = jnp.where(sizes > 0, sizes, 1).astype(B.dtype)[None]
         return sizes, *svd(_linalg.matmul(_linalg.adjoint(B / sizes), B / sizes))[1:]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxprox import _memory
 from jaxprox._jax import factorise
@@ -123,7 +123,7 @@ class _Block:
 
     def put(self, a: Any) -> Array:
         if len(self._devices) == 1:
-            return jax.device_put(a, SingleDeviceSharding(self._devices[0]))
+            return jax.device_put(a, self._devices[0])
         everywhere = NamedSharding(self._mesh, PartitionSpec())
         if everywhere.is_fully_addressable:
             return jax.device_put(a, everywhere)
@@ -142,9 +142,9 @@ class _Block:
                 run = jax.shard_map(
                     run, mesh=self._mesh, in_specs=whole, out_specs=whole, check_vma=False
                 )
-            self._executable = (
-                jax.jit(run).lower(*arguments).compile(_CPU_OPTIONS if on_cpu else None)
-            )
+            tuned = on_cpu and not jax.config.read("jax_disable_most_optimizations")
+            lowered = jax.jit(run).lower(*arguments)
+            self._executable = lowered.compile(_CPU_OPTIONS if tuned else None)
             if (use := self._executable.memory_analysis()) is not None:
                 self.n_bytes = use.temp_size_in_bytes + use.output_size_in_bytes
         return self._executable

@@ -87,7 +87,7 @@ def _extent(state: State) -> tuple[int, int]:
 
 def _same_everywhere(state: State, path: Path) -> None:
     with jax.set_mesh(None):
-        extents = multihost_utils.process_allgather(np.int32(_extent(state)))
+        extents = multihost_utils.process_allgather(np.array(_extent(state), np.int32))
     if np.any(extents != extents[0]):
         raise ValueError(
             f"checkpoint {path} differs between processes, which see {extents[:, 0].tolist()} "

@@ -11,15 +11,14 @@ less than one rounding.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._linalg import Carry
 from jaxprox.shrinkage.rowwise import float_bits, from_ordered_bits
 
 
 def blocks(
     anchor: Array, load: Array, hinge: Array, spring: Array, stiffness: Array
 ) -> tuple[Array, ...]:
-    """For each entry: its block's last index, whether it is alone, and its depth. Then the number
-    of active hinges in each row.
-    """
+    """Each entry's last companion, whether it is alone, and its depth; each row's active count."""
     index = lax.broadcasted_iota(jnp.int32, anchor.shape, 1)
     n, n_bits = anchor.shape[1], 8 * anchor.dtype.itemsize
     lowest = jnp.full_like(float_bits(anchor), jnp.iinfo(float_bits(anchor).dtype).min)
@@ -33,7 +32,7 @@ def blocks(
     def following(marks: Array, labels: Array) -> Array:
         return lax.cummin(jnp.where(marks, labels, 2 * n), 1, reverse=True)
 
-    def refine(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, ...], None]:
+    def refine(state: Carry, _: None) -> tuple[Carry, None]:
         def fix_bit(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             bits, ends = state
             trial = bits ^ (1 << (n_bits - 1 - i).astype(bits.dtype))
@@ -42,11 +41,11 @@ def blocks(
             above &= trial < float_bits(jnp.full_like(anchor, jnp.finfo(anchor.dtype).max))
             return jnp.where(above, trial, bits), ends | (above & ~jnp.roll(above, -1, 1))
 
-        _, bits, ends = state
-        base = from_ordered_bits(bits + 1, anchor.dtype)
+        bits, ends = state[1:]
+        base = from_ordered_bits(bits + 1, anchor.dtype)  # The next float above the level so far.
         return (base, *lax.fori_loop(0, n_bits, fix_bit, (lowest, ends))), None
 
-    start = anchor, jnp.full_like(lowest, -1), index == n - 1
+    start = anchor, jnp.full_like(lowest, -1), index == n - 1  # So the first base is zero.
     base, bits, ends = lax.scan(refine, start, length=2)[0]
     offset = from_ordered_bits(bits, anchor.dtype)
     ends |= balanced(base, offset, ends)  # Entries with one level need not be one block.

@@ -27,6 +27,14 @@ LIFTS = {
     "spectral": (jp.Spectral, (4, 3), singular_values),
 }
 lifts = pytest.mark.parametrize("lift", LIFTS)
+# A lift sees only its penalty's kernel, so one penalty of each kind goes through it here.
+forms = pytest.mark.parametrize(
+    ("name", "form"),
+    [
+        *itertools.product(ROWS, ["plain", "vector"]),
+        *itertools.product(["MCP", "LogSum", "ROWL", "TopK", "OwnL0"], ["grouped", "spectral"]),
+    ],
+)
 N_POINTS, N_NEIGHBOURS = 40, 60
 
 
@@ -109,8 +117,7 @@ def test_relaxed_prox_is_optimal_at_every_step(name):
             assert np.all(costs[0] <= costs.min(0) + 1e-11)
 
 
-@names
-@pytest.mark.parametrize("form", ["plain", *LIFTS])
+@forms
 def test_derivatives_match_finite_differences(name, form):
     wrap, shape, _ = LIFTS.get(form, LIFTS["vector"])
 
@@ -125,8 +132,7 @@ def test_derivatives_match_finite_differences(name, form):
     check_derivatives(both, (points(shape), ROWS[name].numbers, 0.8, 0.9), h=1e-7, tol=2e-6)
 
 
-@names
-@pytest.mark.parametrize("form", ["plain", *LIFTS])
+@forms
 def test_vmap_over_parameters_in_float32_without_retracing(name, form):
     wrap, shape, _ = LIFTS.get(form, LIFTS["vector"])
 

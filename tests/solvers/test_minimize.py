@@ -76,12 +76,12 @@ def test_the_word_global_and_the_bound_hold_where_rho_is_certified():
         assert np.linalg.norm(np.asarray(x) - exact) <= bound < 0.1
 
 
-def test_inside_a_users_own_shard_map():
-    loss, strengths = jp.LeastSquares(*gaussian(0, 30, 16)[:2]), jnp.array([0.5, 2.0])
-    solve = jax.vmap(lambda s: jp.minimize(loss, jp.L1(s)))
+def test_inside_a_shard_map_that_does_not_check_its_axes():
+    loss, strengths = jp.LeastSquares(np.eye(2), [3.0, 1.0]), jnp.array([0.5, 2.0])
+    solve = jax.vmap(lambda s: jp.minimize(loss, jp.L1(s), step=1.0).x)
     mesh, spec = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("i",)), jax.P("i")
     sharded = jax.shard_map(solve, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-    close(jax.jit(sharded)(strengths).x, solve(strengths).x)
+    close(jax.jit(sharded)(strengths), [[2.5, 0.5], [1, 0]])
 
 
 def test_the_guarantee_follows_the_step():
