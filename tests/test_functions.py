@@ -135,12 +135,23 @@ class Reading(jp.Separable):
     weak_convexity = 0.0
 
 
+class Scaled(jp.Penalty):
+    inner: jp.Penalty
+    factor: float
+
+    def value(self, x):
+        return self.factor * self.inner.value(x)
+
+    def prox(self, x, step=1.0):
+        return self.inner.prox(x, self.factor * step)
+
+
 @pytest.mark.parametrize(
     "call",
     [
         lambda p: jp.relax(p, 1.0).prox(2 * X, 2.0) / 2,
         lambda p: jp.Grouped(p).prox(2 * X[:, None])[:, 0] / 2,
-        lambda p: jp.minimize(jp.LeastSquares(EYE, 2 * X), p, step=1.0).x / 2,
+        lambda p: jp.path(jp.LeastSquares(EYE, 2 * X), lambda s: Scaled(p, s), [1.0]).x[0] / 2,
     ],
 )
 def test_a_users_own_penalty_is_read_afresh(call):

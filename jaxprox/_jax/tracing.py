@@ -20,6 +20,9 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxprox._jax import meshes, programs
 from jaxprox._jax.digests import Digest, digest, digest_of_values, without_addresses
 
+_MOST_NUMBERS = 256
+"""A longer list of arguments, as from an unrolled loop, would slow every call."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Program:
@@ -68,8 +71,9 @@ def trace(fn: Callable[..., Any], *args: Any, differentiable: bool = True) -> Tr
         if any(axes - meshes.varying_axes(aval) for aval in closed.in_avals):
             # Each device has a function of its own, so their gradients must not be summed.
             return trace(fn, *meshes.vary(args, axes), differentiable=differentiable)
-        values = list(_liftable(closed, True))
-        lift = jax.make_jaxpr(lambda values, *args: _lifted(closed, args, iter(values), True))
+        numbers = sum(_is_data(e, v) for e in closed.jaxpr.eqns for v in e.invars) <= _MOST_NUMBERS
+        values = list(_liftable(closed, numbers))
+        lift = jax.make_jaxpr(lambda values, *args: _lifted(closed, args, iter(values), numbers))
         jaxpr = lift(meshes.on_the_mesh(values), *jax.tree.leaves(args))
         found = digest(jaxpr)
         rules = [eqn.params["rule"] for eqn in found.rules if "rule" in eqn.params]
@@ -79,28 +83,28 @@ def trace(fn: Callable[..., Any], *args: Any, differentiable: bool = True) -> Tr
     return Traced(Program(key, jax.tree.structure(out), jaxpr), values)
 
 
-def _liftable(program: ClosedJaxpr, outermost: bool) -> Iterator[Any]:
-    """The arrays at any depth of `jit`, and the numbers outside it.
+def _liftable(program: ClosedJaxpr, numbers: bool) -> Iterator[Any]:
+    """The arrays at any depth of `jit`, and if `numbers`, the floats outside it.
 
     An array that a `jit` holds inside a loop or a branch stays there, and counts by its value.
     """
     yield from program.consts
     for eqn in program.jaxpr.eqns:
         for atom in eqn.invars:
-            if outermost and _is_data(eqn, atom):
+            if numbers and _is_data(eqn, atom):
                 yield np.asarray(atom.val, atom.aval.dtype)
         if _holds_arrays(eqn):
             yield from _liftable(eqn.params["jaxpr"], False)
 
 
 def _lifted(
-    program: ClosedJaxpr, arguments: Sequence[Any], values: Iterator[Any], outermost: bool
+    program: ClosedJaxpr, arguments: Sequence[Any], values: Iterator[Any], numbers: bool
 ) -> list[Any]:
     """Runs the program with the next of `values` in place of each thing that is `_liftable`."""
 
     def rule(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         pairs = zip(eqn.invars, operands, strict=True)
-        operands = [next(values) if outermost and _is_data(eqn, v) else a for v, a in pairs]
+        operands = [next(values) if numbers and _is_data(eqn, v) else a for v, a in pairs]
         if _holds_arrays(eqn):
             return _lifted(eqn.params["jaxpr"], operands, values, False)
         return programs.bind(eqn, operands)

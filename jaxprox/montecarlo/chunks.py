@@ -24,7 +24,7 @@ _COSTLY = frozenset({"while", "scan", "custom_vmap_call"})
 
 @functools.lru_cache(maxsize=32)
 def size(trial: Program, n_trials: int, wanted: int | None, on_cpu: bool, n_workers: int) -> int:
-    if not draws_alike_under_vmap(trial):
+    if not draws_alike_under_vmap(trial) or _refuses_vmap(trial):
         return 1
     if wanted is not None:
         return min(wanted, n_trials)
@@ -44,6 +44,12 @@ def draws_alike_under_vmap(trial: Program) -> bool:
     variables = (v for eqn in equations for v in (*eqn.invars, *eqn.outvars))
     dtypes = {getattr(v.aval, "dtype", None) for v in variables}
     return "rng_bit_generator" not in trial.digest.primitives and "rbg" not in str(dtypes)
+
+
+def _refuses_vmap(trial: Program) -> bool:
+    """Whether it has a callback that is ordered, or that names no `vmap_method`."""
+    parameters = (eqn.params for eqn in programs.equations(trial.jaxpr.jaxpr))
+    return any(p.get("ordered") or p.get("vmap_method", "") is None for p in parameters)
 
 
 def program(trial: Program, size: int, on_cpu: bool) -> ClosedJaxpr:

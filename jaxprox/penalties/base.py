@@ -125,15 +125,13 @@ class Penalty(Frozen, abc.ABC):
         """Traced calls of the methods that a user wrote."""
         if type(self).__module__.partition(".")[0] == "jaxprox":
             return []
-        wide = jax.ShapeDtypeStruct(x.shape, _inputs.working_dtype(x.dtype))
-        real = wide.update(dtype=_inputs.real_dtype(wide.dtype))
-        own, step = jax.tree.map(jax.typeof, self), real.update(shape=())
-        samples = []
+        dtype = _inputs.working_dtype(x.dtype)
+        step = jax.ShapeDtypeStruct((), _inputs.real_dtype(dtype))
+        like = jax.ShapeDtypeStruct(x.shape, step.dtype if self._elementwise else dtype)
+        own, samples = jax.tree.map(lambda leaf: unplaced(jax.typeof(leaf)), self), []
         for method in _SAMPLED:
-            for like in dict.fromkeys([wide, real]):
-                # The call that needs a method which fails here will report it.
-                with contextlib.suppress(TypeError, ValueError, NotImplementedError):
-                    samples.append(trace(method, jax.tree.map(unplaced, own), like, step))
+            with contextlib.suppress(Exception):  # A call that needs the method will report this.
+                samples.append(trace(method, own, like, step))
         return samples
 
     def _known_envelope(self) -> "Penalty | None":

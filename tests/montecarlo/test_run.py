@@ -92,8 +92,8 @@ def test_other_generators_draw_the_same_whatever_the_chunk(impl):
         )
 
 
-@pytest.mark.parametrize("n", [2, 3])
-def test_few_trials_run_as_few_lanes_with_the_callers_settings(n):
+@pytest.mark.parametrize(("n", "method"), [(2, "expand_dims"), (3, "sequential"), (301, None)])
+def test_no_spare_lane_calls_back_and_each_has_the_callers_settings(n, method):
     lanes = []
 
     def third(u):
@@ -102,7 +102,7 @@ def test_few_trials_run_as_few_lanes_with_the_callers_settings(n):
 
     def calling(key):
         u = jax.random.uniform(key)
-        return u / 3 - jax.pure_callback(third, u, u, vmap_method="expand_dims")
+        return u / 3 - jax.pure_callback(third, u, u, vmap_method=method)
 
     with jax.enable_x64(True):
         assert abs(jp.monte_carlo(KEY, calling, n).mean) < 1e-15

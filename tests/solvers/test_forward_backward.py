@@ -110,3 +110,11 @@ def test_no_steps_return_the_start():
     solution = soft_run(A, Y, 0.1, STEP, max_steps=0, tol=0)
     close(solution.x, np.zeros(6), 0)
     assert solution.status == jp.Status.STEP_LIMIT
+
+
+def test_a_sweep_that_reads_only_x_lowers_to_its_loop_alone():
+    def loops(field):
+        sweep = jax.vmap(lambda t: getattr(soft_run(A, Y, t, STEP, max_steps=9, tol=0), field))
+        return jax.jit(sweep).lower(np.ones(9)).as_text().count("stablehlo.while")
+
+    assert loops("x") == 1 < loops("status")
