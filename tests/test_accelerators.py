@@ -68,10 +68,15 @@ def test_no_loop_grows_with_the_length_on_an_accelerator():
         shape = jax.ShapeDtypeStruct((n,), jnp.float32)
         export = jax.export.export(jax.jit(sorted_operators), platforms=["cuda"])
         text = export(shape, shape).mlir_module()
-        # Each condition must compare a counter with a constant, which is then the count.
-        conditions = re.findall(r"cond \{(.*?)\} do \{", text, re.S)
-        assert all(len(re.findall(r"stablehlo\.", c)) == 3 for c in conditions)
-        return [int(re.search(r"dense<(\d+)>", c)[1]) for c in conditions]
+        # Each condition must compare a counter with the last constant of that name.
+        counts = []
+        for loop in re.finditer(r"cond \{(.*?)\} do \{", text, re.S):
+            (name,) = re.findall(r"compare +LT, %iterArg\w*, (%\w+),", loop[1])
+            counts += re.findall(rf"{name} = stablehlo.constant dense<(\d+)>", text[: loop.end()])[
+                -1:
+            ]
+        assert len(counts) == text.count("stablehlo.while")
+        return sorted(map(int, counts))
 
     short = loops(100)
     assert 0 < max(short) <= 32

@@ -77,6 +77,6 @@ def test_a_killed_run_resumes_to_the_uninterrupted_result(tmp_path):
         time.sleep(0.3)
     with np.load(path) as archive:
         assert 0 < json.loads(str(archive["header"]))["done"] < 100_003
-    with started("slowly", path) as process:
-        resumed = output(process)
-    assert resumed == worker.report(worker.trial, 100_003)
+    assert worker.report(worker.trial, 100_003, checkpoint=path) == worker.report(
+        worker.trial, 100_003
+    )
