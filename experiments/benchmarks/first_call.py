@@ -5,8 +5,12 @@ import functools
 import io
 import re
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+import jax
+import numpy as np
 
 import jaxprox as jp
 from experiments.benchmarks import problems, timing
@@ -34,3 +38,23 @@ def run(report: Report) -> None:
         call = functools.partial(jp.minimize, jp.LeastSquares(A, y), jp.L1(m * alphas[0]))
         rows.append([f"{m:,} x {n:,}", f"{timing.race({'': call}, 1)[''].compiling:.1f}"])
     report.table("The first lasso by minimize, outside jit", ["size", "compiling (s)"], rows)
+
+    loss, w = jp.LeastSquares(*problems.draw(report.seed, 100, 50)[:2]), np.linspace(0, 1, 50)
+
+    def iterate(loss: jp.LeastSquares, tol: float | None) -> jp.Solution:
+        return jp.forward_backward(loss, lambda x: jp.soft(x, 0.1), 0 * w, 1e-3, tol=tol)
+
+    calls: dict[str, Callable[[jp.LeastSquares], Any]] = {
+        "erowl": lambda loss: jp.erowl(loss.A, w, 1.0),
+        "forward_backward with tol=0": lambda loss: iterate(loss, 0),
+        "forward_backward": lambda loss: iterate(loss, None),
+        "minimize": lambda loss: jp.minimize(loss, jp.L1(1.0)),
+        "recover": lambda loss: jp.recover(loss.A, loss.y, 5),
+    }
+    rows = [[name, *_operations(call, loss)] for name, call in calls.items()]
+    report.table("Lowered operations at 100 x 50", ["call", "x alone", "every field"], rows)
+
+
+def _operations(call: Callable[[jp.LeastSquares], Any], loss: jp.LeastSquares) -> list[str]:
+    parts = (lambda loss: getattr(out := call(loss), "x", out), call)
+    return [f"{jax.jit(f).lower(loss).as_text().count('stablehlo.'):,}" for f in parts]

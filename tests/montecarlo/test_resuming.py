@@ -3,6 +3,7 @@
 import _thread
 import functools
 import json
+import signal
 import time
 
 import jax
@@ -62,7 +63,9 @@ def through_a_callback(f):
     return lambda key: call(lambda u: np.float32(f(np.asarray(u))), shape, jax.random.uniform(key))
 
 
-def test_ctrl_c_in_a_long_block_saves_the_finished_ones(tmp_path):
+def test_ctrl_c_in_a_long_block_saves_the_finished_ones(tmp_path, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     path, calls, blocked = tmp_path / "run.npz", [], [True]
 
     def slow(u):
