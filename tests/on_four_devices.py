@@ -9,6 +9,8 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 import jaxprox as jp
+from jaxprox._jax.compiling import jit
+from jaxprox.losses.matrices import Dense
 from tests.catalogue import OwnL0
 from tests.reference import close
 
@@ -118,6 +120,11 @@ def rows(mesh):
     assert np.linalg.norm(solution.x - fit.coef_) <= min(solution.error_bound, 3e-3)
     close(ends, np.linalg.svd(A)[1][[-1, 0]] ** 2, 1e-4, atol=0)
     assert np.flatnonzero(found).tolist() == [2, 7]
+
+    # A large matrix is summed in blocks of rows, unless it is sharded.
+    large = jax.ShapeDtypeStruct((4004, 600), np.float32, sharding=NamedSharding(mesh, ROWS))
+    squares = jit()(lambda A: Dense(A).column_squares(A[:, 0]))
+    assert "all-gather" not in jax.jit(squares).lower(large).compile().as_text()
 
 
 def trials(mesh):

@@ -14,7 +14,7 @@ import jax
 from jax.extend.core import find_top_trace
 
 from jaxprox._jax import meshes
-from jaxprox._jax.tracing import Versioned
+from jaxprox._jax.versions import Versioned
 
 _OLDER_GENERATOR: dict[str, Any] = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}

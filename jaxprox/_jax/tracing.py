@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jaxprox._jax import meshes, programs
-from jaxprox._jax.digests import Digest, digest, digest_of_values, without_addresses
+from jaxprox._jax.digests import Digest, digest
 
 _MOST_NUMBERS = 256
 """A longer list of arguments, as from an unrolled loop, would slow every call."""
@@ -147,38 +147,3 @@ def _derivative_key(jaxpr: ClosedJaxpr, n_values: int) -> Hashable:
 
 def _direction(a: Any) -> Any:
     return a if jnp.issubdtype(a.dtype, jnp.inexact) else np.zeros(a.shape, jax.dtypes.float0)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Layout:
-    key: Hashable
-    structure: Any = dataclasses.field(compare=False, repr=False)
-
-
-@functools.partial(jax.tree_util.register_dataclass, data_fields=["leaves"], meta_fields=["layout"])
-@dataclasses.dataclass(frozen=True)
-class Versioned:
-    """A pytree with a user's methods, which are called at too many shapes to trace beforehand."""
-
-    layout: _Layout
-    leaves: list[Any]
-
-    @property
-    def tree(self) -> Any:
-        return jax.tree.unflatten(self.layout.structure, self.leaves)
-
-
-def versioned(tree: Any, samples: Sequence[Traced]) -> Any:
-    """`tree`, known to `jit` by some traced calls of its methods and the values that they read."""
-    if not samples:
-        return tree
-    leaves, structure = jax.tree.flatten(tree)
-    values = digest_of_values(v for sample in samples for v in sample.values)
-    key = _outline(structure), tuple(s.program for s in samples), values.text, values.objects
-    return Versioned(_Layout(key, structure), leaves)
-
-
-def _outline(structure: Any) -> Hashable:
-    """A pytree's structure, but for the identity of the functions in it."""
-    kind, static = structure.node_data() or (None, None)
-    return kind, without_addresses(static), tuple(map(_outline, structure.children()))

@@ -13,7 +13,8 @@ from jaxprox import _inputs
 from jaxprox._inputs import POSITIVE, ArrayLike
 from jaxprox._jax.closures import for_custom_rule, traces
 from jaxprox._jax.programs import unplaced
-from jaxprox._jax.tracing import Traced, trace, versioned
+from jaxprox._jax.tracing import Traced, trace
+from jaxprox._jax.versions import versioned
 from jaxprox._pytree import Frozen
 from jaxprox.penalties import atoms, roots
 from jaxprox.shrinkage.elementwise import soft_magnitudes
