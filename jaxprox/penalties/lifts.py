@@ -53,9 +53,8 @@ class Lift(Penalty):
         return _prox(self._for_jit(x), x, step)
 
     def prox_error_bound(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
-        return self.penalty.prox_error_bound(
-            _magnitudes(self._with(penalty=None), self._argument(x)), step
-        )
+        magnitudes = _magnitudes(self._with(penalty=None), self._argument(x))
+        return self.penalty.prox_error_bound(magnitudes, step)
 
     @abc.abstractmethod
     def _magnitude_steps(self, steps: Array) -> Array:
@@ -88,6 +87,7 @@ class Lift(Penalty):
 
 @jit()
 def _magnitudes(lift: Lift, x: Array) -> Array:
+    """The inner penalty plays no part, so callers leave it out of the cache's key."""
     return lift._magnitudes(x)
 
 

@@ -100,8 +100,10 @@ def _sweep(*rows: Array, ordered: bool = False) -> tuple[Array, ...]:
         activate = in_top & lasting & (stretch * own > s.force)
         merge = ~activate & has_below & (pull * own > s.force * other)
 
-        # A pushed entry activates its hinge and joins the top block at once, if it is going to.
+        # The barriers keep XLA from deciding afresh for each field of the state.
         activate, merge = lax.optimization_barrier((activate, merge))
+
+        # A pushed entry activates its hinge and joins the top block at once, if it is going to.
         push, row_end = ~(activate | merge), (s.row + 1) * n
         finished = s.last + 1 == row_end
         if ordered:
@@ -114,7 +116,6 @@ def _sweep(*rows: Array, ordered: bool = False) -> tuple[Array, ...]:
         new_own, sag = spring + jnp.where(at_once, stiffness, 0), own * (level - read(anchor, new))
         apart = push & (new_row | ~((s.force - sag) * new_own > new_force * own))
 
-        # The barriers keep XLA from deciding afresh for each field of the state.
         apart, at_once, new_row = lax.optimization_barrier((apart, at_once, new_row))
         added = jnp.where(push, new_force - sag, jnp.where(activate, stiffness * stretch, pull))
         force, lost = _two_sum(s.force, added)
