@@ -29,6 +29,7 @@ from jaxprox.penalties.relaxation import envelope, relax
 from jaxprox.penalties.scad import SCAD
 from jaxprox.penalties.set_valued import in_prox, prox_interval
 from jaxprox.penalties.trimmed import TopK, TrimmedL1
+from jaxprox.recovery.best_subsets import best_subsets
 from jaxprox.recovery.recover import recover
 from jaxprox.shrinkage.conversion import convert
 from jaxprox.shrinkage.elementwise import firm, hard, soft
@@ -64,6 +65,7 @@ __all__ = [
     "TrimmedL1",
     "__version__",
     "add_noise",
+    "best_subsets",
     "checks",
     "convert",
     "envelope",

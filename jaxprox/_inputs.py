@@ -77,7 +77,7 @@ def _floating(value: ArrayLike, name: str) -> Any:
     if hasattr(value, "todense"):
         raise TypeError(
             f"{name} is a sparse matrix ({type(value).__name__}); pass {name}.todense(). "
-            "LeastSquares and Logistic take a sparse A as it is."
+            "recover, LeastSquares and Logistic take a sparse A as it is."
         )
     try:
         array = value if isinstance(value, jax.Array) else np.asarray(value)
@@ -256,6 +256,12 @@ def integer(value: Any, name: str, low: int = 0, high: int = 2**31 - 1) -> int:
     if isinstance(number, bool) or not whole or not low <= number <= high:
         raise ValueError(f"{name} must be a whole number from {low} to {high}, got {show(value)}.")
     return int(number)
+
+
+def flag(value: Any, name: str) -> bool:
+    if is_traced(value) or np.ndim(value) or value not in (True, False):
+        raise TypeError(f"{name} must be True or False, got {show(value)}.")
+    return bool(value)
 
 
 def as_key(key: Any) -> Array:

@@ -112,6 +112,15 @@ def noise(like: Array, seed: Array | int) -> Array:
     return (signed + jnp.where(signed < 0, -0.46, 0.46).astype(like.dtype)).reshape(like.shape)
 
 
+def argmin(a: Array, axis: int = 0) -> Array:
+    """An index of 32 bits, also with 64-bit types enabled."""
+    return lax.argmin(a, axis, jnp.int32)
+
+
+def argmax(a: Array) -> Array:
+    return lax.argmax(a, 0, jnp.int32)
+
+
 def positions(marks: Array, size: int) -> Array:
     """The indices of the first `size` marked entries, padded with one that is out of range."""
     places = jnp.where(marks, jnp.cumsum(marks, dtype=jnp.int32) - 1, size)

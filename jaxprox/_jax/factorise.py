@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 
@@ -37,6 +38,17 @@ def svd(a: Array, compute_uv: bool = True) -> Any:
     if a.ndim > 2:
         return jax.vmap(functools.partial(svd, compute_uv=compute_uv))(a)
     return in_turn(jnp.linalg.svd, a, full_matrices=False, compute_uv=compute_uv)
+
+
+def solve_positive(matrix: Array, b: Array, shift: Array) -> Array:
+    """Solves with a positive semidefinite matrix plus `shift` times the identity."""
+    shift = jnp.maximum(shift, jnp.finfo(matrix.dtype).tiny ** 0.5)
+    shifted = matrix + shift.astype(matrix.dtype) * jnp.eye(len(matrix), dtype=matrix.dtype)
+    return in_turn(_cholesky_solve, shifted, b)
+
+
+def _cholesky_solve(matrix: Array, b: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), b)
 
 
 def each_in_turn(program: ClosedJaxpr) -> ClosedJaxpr:

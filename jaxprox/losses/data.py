@@ -16,10 +16,10 @@ from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.tracing import Traced, trace
 
 
-def dense_problem(A: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
-    """A dense matrix and its measurements, checked against each other."""
+def matrix_problem(A: ArrayLike, y: ArrayLike) -> tuple[Array | BCOO, Array]:
+    """A matrix and its measurements, checked against each other."""
     refuse_foreign_operator(A)
-    problem = matched(_inputs.as_array(A, "A"), y)
+    problem = matched(as_matrix(A), y)
     warn_of_pandas_traps(A=A, y=y)
     return problem
 

@@ -53,8 +53,7 @@ class LinearLoss(Loss):
         data.warn_of_pandas_traps(**given)
         super().__init__(smoothness, strong_convexity)
 
-        if _inputs.is_traced(intercept) or intercept not in (True, False):
-            raise TypeError(f"intercept must be True or False, got {_inputs.show(intercept)}.")
+        intercept = _inputs.flag(intercept, "intercept")
         if (intercept or weights is not None) and not getattr(y, "ndim", 0):
             raise ValueError("intercept and weights need y to be one array, with a row for each.")
         if intercept:

@@ -86,10 +86,11 @@ class Logistic(LinearLoss):
         return loss, x0
 
     def _objective(self, x: PyTree) -> Regression:
+        return _Likelihood(**self._parts(x))
+
+    def _parts(self, x: PyTree) -> dict[str, Any]:
         signs = jnp.where(self.y > 0, 1, -1).astype(self.y.dtype)
-        return _Likelihood(
-            **self._with(y=_inputs.nan_unless(_are_classes(self.y), signs))._parts(x)
-        )
+        return super()._parts(x) | {"y": _inputs.nan_unless(_are_classes(self.y), signs)}
 
 
 def _are_classes(y: Any) -> Any:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.sparse import BCOO
 
 from jaxprox._inputs import PyTree
 from jaxprox._jax.meshes import may_be_sharded
@@ -35,6 +36,10 @@ class Matrix(Operator):
     @abc.abstractmethod
     def column_squares(self, weights: Array) -> Array:
         """The weighted sum of squares of each column."""
+
+    @abc.abstractmethod
+    def dense_columns(self, index: Array) -> Array:
+        """The columns at `index`, which holds none twice. One out of range is zero."""
 
     @abc.abstractmethod
     def columns_at(self, index: Array, wanted: Array) -> tuple["Matrix", Array]:
@@ -77,6 +82,10 @@ class Dense(Matrix):
 
         return lax.fori_loop(0, count, add, term(self.A[:rest], v[:rest]))
 
+    def dense_columns(self, index: Array) -> Array:
+        n = self.A.shape[1]
+        return jnp.where(index[None] < n, take_columns(self.A, jnp.minimum(index, n - 1)), 0)
+
     def columns_at(self, index: Array, wanted: Array) -> tuple[Matrix, Array]:
         return Dense(take_columns(self.A, index)), jnp.bool(True)
 
@@ -106,17 +115,33 @@ class Sparse(Matrix):
     def column_squares(self, weights: Array) -> Array:
         return _spread(squared(self.data), weights, self.rows, self.columns, self.shape[1])
 
-    def columns_at(self, index: Array, wanted: Array) -> tuple[Matrix, Array]:
-        (m, n), size = self.shape, len(index)
-        room = min(len(self.data), 2 * len(self.data) * size // n + 1)
+    def dense_columns(self, index: Array) -> Array:
+        out = jnp.zeros((self.shape[0], len(index)), self.data.dtype)
+        return out.at[self.rows, self._places(index, index >= 0)].add(self.data, mode="drop")
+
+    def _places(self, index: Array, wanted: Array) -> Array:
+        """Where each entry's column is in `index`, or `len(index)` if it is not wanted."""
+        size = len(index)
         places = jnp.where(wanted, jnp.arange(size, dtype=jnp.int32), size)
-        places = jnp.full(n, size, jnp.int32).at[index].set(places)
-        places = places.at[self.columns].get(mode="fill", fill_value=size)
+        places = jnp.full(self.shape[1], size, jnp.int32).at[index].set(places, mode="drop")
+        return places.at[self.columns].get(mode="fill", fill_value=size)
+
+    def columns_at(self, index: Array, wanted: Array) -> tuple[Matrix, Array]:
+        (m, n), size, places = self.shape, len(index), self._places(index, wanted)
+        room = min(len(self.data), 2 * len(self.data) * size // n + 1)
         entries = positions(places < size, room)
         data, rows, columns = (
             a.at[entries].get(mode="fill", fill_value=0) for a in (self.data, self.rows, places)
         )
         return Sparse(data, rows, columns, (m, size)), (places < size).sum(dtype=jnp.int32) <= room
+
+
+def stored(A: Array | BCOO) -> Dense | Sparse:
+    return (
+        Sparse(A.data, A.indices[:, 0], A.indices[:, 1], A.shape)
+        if isinstance(A, BCOO)
+        else Dense(A)
+    )
 
 
 def _spread(data: Array, v: Array, source: Array, target: Array, size: int) -> Array:

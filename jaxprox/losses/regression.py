@@ -61,7 +61,7 @@ class Regression(Objective):
         if callable(A):
             self.A = matrices.Function(A, x, y)
         elif isinstance(A, BCOO):
-            self.A = matrices.Sparse(A.data, A.indices[:, 0], A.indices[:, 1], A.shape)
+            self.A = matrices.stored(A)
         else:
             if intercept:  # A column such as a date would lose its digits in every product.
                 self._centre = self.centre(A)

@@ -35,6 +35,8 @@ class Status(_Code):
     """Rounding ended the progress before there was evidence that the error is small."""
     NO_MINIMISER = 5
     """The objective keeps falling as x grows, as a logistic loss does on separated classes."""
+    SIZE_LIMIT = 6
+    """`recover` chose `max_k` columns, or nearly, so more may be better."""
 
 
 class Guarantee(_Code):
@@ -56,6 +58,7 @@ _ADVICE = {
     Status.STALLED: "stalled at the level of rounding: use float64, add a ridge, or raise tol",
     Status.NO_MINIMISER: "found no minimiser, as the objective keeps falling while x grows: with a "
     "logistic loss that means separation of the classes, so pass ridge= or use L1",
+    Status.SIZE_LIMIT: "chose as many columns as it may, or nearly: raise max_k",
 }
 
 
@@ -75,6 +78,8 @@ class Solution:
         iterates: With `record=True`: x_0 to x_K along a new first axis, K being `max_steps`.
         half_steps: With `record=True`: the K points after each gradient step.
         intercept: The best intercept for `x`, if the loss has one.
+        scores: From `best_subsets`, and from `recover` when it chooses k: for each size from 0 to
+            `max_k`, the log of the odds of the best support found against the empty one.
     """
 
     x: PyTree
@@ -86,6 +91,7 @@ class Solution:
     iterates: PyTree = None
     half_steps: PyTree = None
     intercept: Array | None = None
+    scores: Array | None = None
 
     @property
     def converged(self) -> Array:

@@ -1,0 +1,123 @@
+"""The best subset of every size, in one compilation."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprox import _inputs
+from jaxprox._jax.compiling import jit
+from jaxprox.losses.base import Loss
+from jaxprox.losses.linear import LinearLoss
+from jaxprox.recovery import refit, search
+from jaxprox.recovery.models import Squares
+from jaxprox.recovery.problem import prepared, require_memory, shaped_like
+from jaxprox.recovery.pursuit import pursuit
+from jaxprox.recovery.scores import Goal
+from jaxprox.recovery.search import Effort
+from jaxprox.solvers.solution import Solution, Status, blank_if_bad
+
+
+def best_subsets(loss: Loss, max_k: int) -> Solution:
+    """For each k from 0 to `max_k`, the x with at most k nonzeros that makes the loss least.
+
+    It is the search of `recover`, and so a heuristic. Each size also starts from its neighbours, so
+    the loss never rises with k. Rows of weight zero play no part, so `jax.vmap` over the weights
+    gives the folds of a cross-validation. The result is differentiable in the loss's data on each
+    support.
+
+    Args:
+        loss: `LeastSquares` or `Logistic`, of a dense or a sparse matrix. If y is a matrix, its
+            columns share each support.
+        max_k: The largest size, a concrete integer. The intercept does not count.
+
+    Returns:
+        A `Solution` whose fields have a new first axis, with one entry for each size. `residual`
+        is the square root of the loss over that at size 0. `scores` holds the evidence for each
+        size. The status is `NO_MINIMISER` where a subset separates the classes and has no ridge.
+
+    Examples:
+        >>> A = [[1.0, 0.0, 1.0], [0.0, 1.0, 1.0], [0.0, 0.0, 1.0]]
+        >>> print(jp.best_subsets(jp.LeastSquares(A, [2.0, 3.0, 1.0]), 2).x.round(3))
+        [[0.  0.  0. ]
+         [0.  0.  2. ]
+         [0.  1.5 1.5]]
+    """
+    if not isinstance(loss, LinearLoss) or callable(loss.A):
+        raise TypeError(
+            "loss must be jp.LeastSquares(A, y) or jp.Logistic(A, y) with a matrix A, got "
+            f"{_inputs.show(loss)}; for a function, use minimize with relax(TopK(k), delta)."
+        )
+    bound, x0 = loss._bind(None)
+    max_k = _inputs.integer(max_k, "max_k", high=len(x0))
+    require_memory(bound, max_k, Effort().n_starts, "lower max_k")
+    solution = _best_subsets(bound, x0, max_k)
+    return dataclasses.replace(solution, x=loss._result_like(None, solution.x))
+
+
+class _Row(NamedTuple):
+    """The best that is known at one size."""
+
+    support: Array
+    value: Array
+    settled: Array
+    moves: Array
+
+
+@jit("max_k", large=True)
+def _best_subsets(loss: LinearLoss, x0: Array, max_k: int) -> Solution:
+    n_slots = max(max_k, 1)
+    problem = prepared(loss, x0, n_slots, False)
+    model = problem.model
+    first = pursuit(model, Goal(jnp.int32(max_k), False), n_slots, problem.first_column)
+
+    def finish(row: _Row) -> Solution:
+        fit = model.fit(row.support)
+        status = jnp.where(row.settled, jnp.int32(Status.CONVERGED.value), Status.STEP_LIMIT.value)
+        solution = shaped_like(
+            x0, refit.solution(problem, refit.refitted(problem, fit), status, row.moves)
+        )
+        cost = jnp.maximum(fit.cost, fit.floor)
+        return dataclasses.replace(solution, scores=blank_if_bad(solution.status, cost))
+
+    solution = lax.map(finish, _table(model, first, max_k))
+    assert solution.scores is not None
+    scores = model.evidence.score(solution.scores, jnp.arange(max_k + 1))
+    return dataclasses.replace(solution, scores=jnp.where(problem.finite, scores, jnp.nan))
+
+
+def _table(model: Squares, first: Array, max_k: int) -> _Row:
+    """Searches from the largest size down, and then up again, each from its neighbour's support.
+
+    On a large matrix only the largest size and the one that the evidence chooses get every start.
+    """
+    small, sizes = search.is_small(model), range(1, max_k + 1)
+    # The size, the row to start from, whether to be thorough, and whether to choose the size.
+    tasks = [(max_k, max_k, True, False)] + [(max_k, max_k, True, True)] * (not small)
+    tasks += [(k, k + 1, small, False) for k in reversed(sizes[:-1])]
+    tasks += [(k, k - 1, False, False) for k in sizes]
+
+    def advance(table: _Row, task: Array) -> tuple[_Row, None]:
+        k, source, thorough, chooses = task
+        goal = Goal(k, False if small else chooses > 0)
+        found, _ = search.search(model, goal, table.support[source], Effort(), thorough > 0)
+        size = model.size(found.fit.support)
+        k = jnp.where(goal.chooses, size, k)
+        value = Goal(k, False).value(model.evidence, found.fit.cost, found.fit.floor, size)
+        row = jnp.where(value < table.value[k], k, max_k + 1)
+        return _Row(
+            table.support.at[row].set(found.fit.support, mode="drop"),
+            table.value.at[row].set(value, mode="drop"),
+            table.settled.at[row].set(found.settled, mode="drop"),
+            table.moves.at[k].add(found.moves),
+        ), None
+
+    table = _Row(
+        support=jnp.full((max_k + 1, len(first)), model.columns.n, jnp.int32).at[max_k].set(first),
+        value=jnp.full(max_k + 1, jnp.inf, model.y_rounding.dtype),
+        settled=jnp.ones(max_k + 1, bool),
+        moves=jnp.zeros(max_k + 1, jnp.int32),
+    )
+    return lax.scan(advance, table, np.int32(tasks))[0]

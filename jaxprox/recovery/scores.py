@@ -1,0 +1,76 @@
+"""How supports are ranked: by their cost alone if k is given, and otherwise by their evidence.
+
+The evidence is that of Zellner's prior, under which the fitted signal has g times the variance of
+the noise in each of its directions. g is estimated from the data, as in George and Foster (2000).
+Beforehand, every size is equally likely, and so is every support of one size. Beyond half of the
+columns a support gets no likelier, or noise would often pass for a signal in all of them.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+_LEAST_RATIO = 4.0
+"""The least 1 + g. Without it, a faint signal in every column could not be told from none."""
+_ODDS_AGAINST_ANY = 1.5
+"""In nats. It pays for estimating g."""
+
+
+class Evidence(NamedTuple):
+    n_rows: Array
+    """The number of rows that count, less one for an intercept."""
+    n_columns: Array
+    """The number of columns that are not empty."""
+    repeats: int
+    """The number of real numbers in each row of y."""
+    null_cost: Array
+    """The cost of the empty support."""
+    noise: Array | None
+    """The cost of one degree of freedom of noise, if it is known."""
+
+    def ratio(self, cost: Array, size: Array) -> Array:
+        """1 + g: the cost that each column explains, over that of noise."""
+        noise = cost / jnp.maximum(self.n_rows - size, 1) if self.noise is None else self.noise
+        return jnp.maximum((self.null_cost - cost) / jnp.maximum(size, 1) / noise, _LEAST_RATIO)
+
+    def score(self, cost: Array, size: Array) -> Array:
+        """The log of the odds of a support against the empty one."""
+        size = size.astype(cost.dtype)
+        ratio = self.ratio(cost, size)
+        left = cost + (self.null_cost - cost) / ratio
+        if self.noise is None:
+            fit = self.n_rows * jnp.log(self.null_cost / left)
+        else:
+            fit = (self.null_cost - left) / self.noise
+        n, half = self.n_columns, jnp.minimum(size, self.n_columns / 2)
+        supports = gammaln(n + 1) - gammaln(n - half + 1) - gammaln(half + 1)
+        score = self.repeats * (fit - size * jnp.log(ratio)) / 2 - supports - _ODDS_AGAINST_ANY
+        possible = (size <= n) & (size < self.n_rows) & (cost < jnp.inf)
+        return jnp.where(size == 0, 0, jnp.where(possible, score, -jnp.inf))
+
+
+class Goal(NamedTuple):
+    k: Array
+    """The most columns."""
+    chooses: Array | bool
+    """Whether the evidence chooses how many."""
+
+    def value(self, evidence: Evidence, cost: Array, floor: Array, size: Array) -> Array:
+        """What the search lowers. A cost under `floor` is an exact fit, so fewer columns win."""
+        count = size.astype(cost.dtype)
+        told = jnp.where(cost > floor, cost * (1 - 2 * margin(cost) * count), -1 / (1 + count))
+        if self.chooses is not False:
+            told = jnp.where(self.chooses, -evidence.score(jnp.maximum(cost, floor), size), told)
+        return jnp.where((size <= self.k) & (cost < jnp.inf), told, jnp.inf)
+
+    def beats(
+        self, value: Array, evidence: Evidence, cost: Array, floor: Array, size: Array
+    ) -> Array:
+        """Whether a support is better than `value` by more than rounding."""
+        return self.value(evidence, cost * (1 + margin(cost)), floor, size) < value
+
+
+def margin(cost: Array) -> float:
+    return 16 * float(jnp.finfo(cost.dtype).eps)

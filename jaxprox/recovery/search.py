@@ -1,0 +1,177 @@
+"""Descents from more and more starts, until enough of them agree.
+
+The first start is given. The next few grow greedily, each with a bias of its own, and the rest come
+from relaxed top-k shrinkage.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox import _linalg
+from jaxprox._jax.batching import when
+from jaxprox._linalg import argmin, select, squared
+from jaxprox.recovery import continuation
+from jaxprox.recovery.descent import Found, descend, nothing_found
+from jaxprox.recovery.models import Fit, Squares
+from jaxprox.recovery.scores import Goal
+from jaxprox.recovery.walk import FREE, Route
+
+# These were chosen on Gaussian matrices from 25 x 100 to 2,000 x 10,000, and against exhaustive
+# search on real tables.
+_SMALL_MATRIX, _FEW_COLUMNS = 2**15, 32
+_GREEDY_STARTS, _FEWEST_RELAXED_STARTS = 6, 2
+_VOTES, _VOTES_WITH_FEW_COLUMNS = 5, 10
+_SAME, _SIMILAR = 1e-3, 0.1
+_ROWS_FOR_GREED = 2.0
+_SHARES_OF_MOST = 0.85, 0.6, 0.72, 1.0
+_WIDEST_BIAS = 3.0
+
+
+class Effort(NamedTuple):
+    n_starts: int = 16
+    n_steps: int = 200
+
+
+class _State(NamedTuple):
+    best: Found
+    relaxed: Array
+    """The supports of the relaxed starts, once they are needed."""
+    beyond: Array
+    """The best score that those starts gave to a support too large for the slots."""
+    votes: Array
+    """The number of descents that ended where the best one did."""
+    count: Array
+    done: Array
+
+
+def is_small(model: Squares) -> bool:
+    """Whether a descent is so cheap that every problem deserves several."""
+    return len(model.y) * model.columns.n <= _SMALL_MATRIX
+
+
+def search(
+    model: Squares, goal: Goal, first: Array, effort: Effort, thorough: Array | bool
+) -> tuple[Found, Array]:
+    """The best support that is found, and whether one with more slots is known to be better.
+
+    If not `thorough`, there is one descent alone, from `first`.
+    """
+    empty, n_greedy = jnp.full_like(first, model.columns.n), min(_GREEDY_STARTS, effort.n_starts)
+    unknown = jnp.full_like(model.y_rounding, -jnp.inf)
+
+    def relaxed_starts() -> tuple[Array, Array]:
+        sizes = _trial_size(model, goal, n_greedy + jnp.arange(effort.n_starts, dtype=jnp.int32))
+        estimates = continuation.estimates(model, sizes, effort.n_steps)
+        supports = continuation.supports(estimates, sizes, len(first))
+        if goal.chooses is False or not model.exact:
+            return supports, unknown
+        return supports, continuation.larger_score(model, estimates, len(first))
+
+    def advance(state: _State) -> _State:
+        best, count = state.best, state.count
+        needed = ~state.done & (count == n_greedy)
+        relaxed, beyond = when(needed, relaxed_starts, (state.relaxed, state.beyond))
+        start = jnp.where(
+            count < n_greedy, jnp.where(count == 0, first, empty), relaxed[count - n_greedy]
+        )
+        found = descend(model, goal, start, _route(model, goal, count))
+
+        better = (found.value < best.value) | (count == 0)
+        totals = {"costs": jnp.minimum(best.costs, found.costs), "moves": best.moves + found.moves}
+        # The first descent's rival is its own start.
+        rival = jnp.where(better, best.fit.support, found.fit.support)
+        best = select(better, found, best)._replace(**totals)
+        apart = _share_outside(best.fit, rival)
+        agrees = (apart <= _SAME) & (count > 0)
+        votes = jnp.where(agrees, state.votes + 1, jnp.where(better, 1, state.votes))
+        count += 1
+        done = _is_enough(model, goal, best.fit, apart, votes, count)
+        done |= count >= jnp.where(thorough, n_greedy + effort.n_starts, 1)
+        return _State(best, relaxed, beyond, votes, count, done)
+
+    zero, relaxed = jnp.int32(0), jnp.tile(empty, (effort.n_starts, 1))
+    state = _State(nothing_found(model, first), relaxed, unknown, zero, zero, jnp.bool(False))
+    state = lax.while_loop(lambda state: ~state.done, advance, state)
+    return state.best, state.beyond > -state.best.value
+
+
+def without_swaps(model: Squares, goal: Goal, n_slots: int, effort: Effort) -> Found:
+    """The best of the relaxed starts, as they are."""
+    sizes = jnp.full(effort.n_starts, goal.k)
+    supports = continuation.supports(
+        continuation.estimates(model, sizes, effort.n_steps), sizes, n_slots
+    )
+    costs = lax.map(lambda support: model.fit(support).cost, supports)
+    fit = model.fit(supports[argmin(costs)])
+    return nothing_found(model, fit.support)._replace(fit=fit, settled=jnp.bool(True))
+
+
+def within(model: Squares, support: Array) -> Fit:
+    """The best fit by any part of a support."""
+    size = len(support)
+    part = dataclasses.replace(model, columns=model.columns.restricted(support), working_set=size)
+    goal = Goal(jnp.int32(size), False)
+    route = _route(part, goal, jnp.int32(0))
+    fit = descend(part, goal, jnp.arange(size, dtype=jnp.int32), route).fit
+    columns = support.at[fit.support].get(mode="fill", fill_value=model.columns.n)
+    return fit._replace(support=columns)
+
+
+def _route(model: Squares, goal: Goal, count: Array) -> Route:
+    """Two legs lead from the start to a first support, and four more out of a local minimum."""
+    k, first, small = goal.k, count == 0, is_small(model)
+    # The prices of a logistic loss hold for few moves.
+    wait, linger = (1, 0) if not model.exact else (10, 6) if small else (4, 0)
+    # Each leg has a size, a patience and an exit. Told k, half the columns are dropped and regrown.
+    told = (k, 0, 0), (k, 0, 0), (FREE, wait, 1), (k // 2, 0, 0), (k, 0, 0), (FREE, wait, 0)
+    # Otherwise the support grows past the best size and is pruned. The first descent, whose start
+    # is good already, does that last, and so passes every size.
+    size = jnp.minimum(_trial_size(model, goal, count), k)
+    sweep = (FREE, 0, 0), (FREE, 0, 0), (FREE, wait, 1), (k, linger, 0), (0, 0, 0), (0, 0, 0)
+    prune = (size, linger, 0), (0, 0, 1), (FREE, wait, 1), *[(FREE, 0, 0)] * 3
+    told_legs, sweep_legs, prune_legs = (
+        jnp.array(legs, jnp.int32) for legs in (told, sweep, prune)
+    )
+    legs = jnp.where(goal.chooses, jnp.where(first, sweep_legs, prune_legs), told_legs)
+
+    noise = _linalg.noise(model.columns.squares, count)
+    spread = jnp.minimum(1 + count.astype(noise.dtype) / 2, _WIDEST_BIAS)
+    bias = jnp.exp(jnp.where(goal.chooses & first, 0, spread * noise))
+    return Route(legs[:, 0], legs[:, 1], legs[:, 2] > 0, bias, resumes=2)
+
+
+def _trial_size(model: Squares, goal: Goal, count: Array) -> Array:
+    """The size of a start. Half the rows is about the most that can be recovered."""
+    most = jnp.minimum(model.evidence.n_rows / 2, model.evidence.n_columns)
+    size = jnp.ceil(jnp.array(_SHARES_OF_MOST, most.dtype)[count % 4] * most)
+    return jnp.where(goal.chooses, size.astype(jnp.int32), goal.k)
+
+
+def _is_enough(
+    model: Squares, goal: Goal, best: Fit, apart: Array, votes: Array, count: Array
+) -> Array:
+    """Whether to stop after `count` descents. `apart` compares the best with its latest rival."""
+    easy = _is_easy(model, goal, best)
+    # Greedy starts can all agree on too few columns, if the signal has many parts of one size.
+    trusted = easy | ~jnp.bool(goal.chooses) | (count >= _GREEDY_STARTS + _FEWEST_RELAXED_STARTS)
+    quorum = _VOTES if model.columns.n > _FEW_COLUMNS else _VOTES_WITH_FEW_COLUMNS
+    return (trusted & (votes >= quorum)) | (easy & (apart <= _SIMILAR) & (not is_small(model)))
+
+
+def _is_easy(model: Squares, goal: Goal, fit: Fit) -> Array:
+    """Whether there are so many rows for each column that greedy searches seldom go wrong."""
+    m, n = model.evidence.n_rows, model.evidence.n_columns
+    size = jnp.maximum(model.size(fit.support), 1).astype(m.dtype)
+    if model.exact:  # The more of y that a fit leaves unexplained, the more columns it may lack.
+        size /= jnp.where(goal.chooses, jnp.maximum(1 - fit.cost, 1e-3) ** 3, 1)
+    size = jnp.minimum(size, n / jnp.e)
+    return (m >= _ROWS_FOR_GREED * size * jnp.log(n / size)) | (n == 0)
+
+
+def _share_outside(fit: Fit, support: Array) -> Array:
+    """The share of a fit's squared coefficients that lies outside a support."""
+    sizes, inside = squared(fit.x).sum(1), (fit.support[:, None] == support[None]).any(1)
+    return jnp.where(sizes.sum() > 0, jnp.where(inside, 0, sizes).sum() / sizes.sum(), 0)

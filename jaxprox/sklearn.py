@@ -1,0 +1,271 @@
+"""Estimators for scikit-learn. They need the extra `jaxprox[sklearn]`."""
+
+import warnings
+from typing import Any, Self
+
+import jax
+import numpy as np
+import scipy.sparse
+import scipy.special
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.preprocessing import StandardScaler
+    from sklearn.utils import Tags, check_array
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "jaxprox.sklearn needs scikit-learn 1.6 or later; install jaxprox with its extra sklearn."
+    ) from error
+
+from jaxprox import _inputs
+from jaxprox._inputs import ArrayLike
+from jaxprox.losses.least_squares import LeastSquares
+from jaxprox.losses.linear import LinearLoss
+from jaxprox.losses.logistic import Logistic
+from jaxprox.losses.padding import padded
+from jaxprox.penalties.base import Penalty
+from jaxprox.recovery import selection
+from jaxprox.solvers.minimize import minimize
+from jaxprox.solvers.solution import Solution, Status
+
+__all__ = ["SparseClassifier", "SparseRegressor"]
+
+_TABLE: dict[str, Any] = {"accept_sparse": ["csr", "csc", "coo"], "dtype": [np.float64, np.float32]}
+_PRIOR_DEVIATION = 2.5
+
+
+class _SparseModel(BaseEstimator):
+    k: int | None
+    penalty: Penalty | None
+    fit_intercept: bool
+    max_k: int | None
+    coef_: np.ndarray
+    intercept_: Any
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _solve(
+        self,
+        kind: type[LinearLoss],
+        X: Any,
+        y: np.ndarray,
+        weights: np.ndarray,
+        ridge: float,
+        nonnegative: bool = False,
+    ) -> Solution:
+        """In the precision of X. Tables of about one size are padded to one shape."""
+        intercept = _inputs.flag(self.fit_intercept, "fit_intercept")
+        with jax.enable_x64(X.dtype == np.float64 and jax.default_backend() != "tpu"):
+            A, y, weights = padded(X, y.astype(X.dtype), weights)
+            loss = kind(A, y, intercept=intercept, weights=weights, ridge=ridge)  # type: ignore[call-arg]
+            if self.penalty is None:
+                solution = self._best_subset(loss, selection.Options(nonnegative=nonnegative))
+            else:
+                self._check_penalty(nonnegative)
+                solution = minimize(loss, self.penalty)
+            solution = jax.device_get(solution)
+        if solution.status == Status.NONFINITE_INPUT:
+            raise ValueError(f"X or y is out of the range of {X.dtype}; rescale it.")
+        if not solution.converged:
+            message = f"{type(self).__name__} {solution.message}."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return solution
+
+    def _best_subset(self, loss: LinearLoss, options: selection.Options) -> Solution:
+        n = loss.A.shape[1]
+        max_k = None if self.max_k is None else min(_inputs.integer(self.max_k, "max_k", 1), n)
+        if self.k is None:
+            return selection.of_any_size(loss, max_k, options)
+        k, n_slots = min(_inputs.integer(self.k, "k"), n), max_k or selection.default_max_k(loss)
+        while n_slots < k:
+            n_slots = min(2 * n_slots, n)
+        return selection.of_size(loss, k, n_slots, options)
+
+    def _check_penalty(self, nonnegative: bool) -> None:
+        if not isinstance(self.penalty, Penalty):
+            raise TypeError(
+                f"penalty must be a jaxprox penalty, got {_inputs.show(self.penalty)}; for "
+                "example jp.MCP(1.0, 3.0)."
+            )
+        if self.k is not None or nonnegative:
+            name = "k" if self.k is not None else "nonnegative"
+            raise ValueError(f"{name} is for subsets, and penalty replaces them; pass only one.")
+
+    def _scores_of(self, X: ArrayLike) -> np.ndarray:
+        check_is_fitted(self)
+        return validate_data(self, X, reset=False, **_TABLE) @ self.coef_.T + self.intercept_
+
+
+class SparseRegressor(RegressorMixin, _SparseModel):
+    """Linear regression on a few features: the best subset, or a penalised fit.
+
+    It computes in the precision of X. Fits of tables with about as many rows share one compilation,
+    whatever their `k` or the strength of their penalty.
+
+    Args:
+        k: The most features to use. None chooses the number from the data, as `recover` does.
+        penalty: If given, the fit is that of `minimize`, and no subsets are searched. The loss is
+            a sum over the rows, so `Lasso(alpha)` is `jp.L1(alpha * n_samples)`.
+        fit_intercept: Whether to fit a constant, which does not count towards k.
+        ridge: As for `LeastSquares`.
+        nonnegative: Whether the coefficients of a subset must be zero or more.
+        max_k: The largest k to choose from, as for `recover`.
+
+    Attributes:
+        coef_: Of shape (n_features,), or (n_targets, n_features). The targets share a subset.
+        intercept_: A number, or one for each target.
+        support_: Marks the features that are used.
+        scores_: If k was chosen, the evidence for each size. Otherwise None.
+
+    Examples:
+        >>> from sklearn.datasets import load_diabetes
+        >>> X, y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
+        >>> model = SparseRegressor(k=3).fit(X, y)
+        >>> print(model.feature_names_in_[model.support_])
+        ['bmi' 'bp' 's5']
+    """
+
+    def __init__(
+        self,
+        k: int | None = None,
+        penalty: Penalty | None = None,
+        *,
+        fit_intercept: bool = True,
+        ridge: float = 0.0,
+        nonnegative: bool = False,
+        max_k: int | None = None,
+    ) -> None:
+        self.k, self.penalty, self.fit_intercept = k, penalty, fit_intercept
+        self.ridge, self.nonnegative, self.max_k = ridge, nonnegative, max_k
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fits the model. A whole number as a weight counts its row that many times."""
+        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_TABLE)
+        y = y.toarray() if scipy.sparse.issparse(y) else y
+        targets, nonnegative = y.shape[1:], _inputs.flag(self.nonnegative, "nonnegative")
+        y = y[:, 0] if targets == (1,) else y
+        fit = self._solve(LeastSquares, X, y, _weights(sample_weight, X), self.ridge, nonnegative)
+        self.coef_ = np.array(fit.x.T).reshape(*targets, -1)
+        intercept = 0 * fit.x[0] if fit.intercept is None else fit.intercept
+        self.intercept_ = np.array(intercept).reshape(targets)[()]
+        self.support_, self.scores_ = np.atleast_2d(self.coef_).any(0), fit.scores
+        return self
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """The fitted linear function of each row."""
+        return self._scores_of(X)
+
+
+class SparseClassifier(ClassifierMixin, _SparseModel):
+    """Logistic regression on a few features: the best subset, or a penalised fit.
+
+    With more than two classes, each is fitted against the rest, and has a subset of its own.
+
+    Args:
+        k: The most features to use for each class. None chooses the number from the data.
+        penalty: If given, the fit is that of `minimize`, and no subsets are searched. The loss is
+            a sum over the rows, so scikit-learn's `C` is one over the strength.
+        fit_intercept: Whether to fit a constant, which does not count towards k.
+        ridge: As for `Logistic`. With None, a penalised fit has none, and a subset has a weak one
+            that keeps it finite if it separates the classes: a Gaussian prior of deviation 2.5 on
+            the coefficient of each standardised feature.
+        max_k: The largest k to choose from, as for `recover`.
+
+    Attributes:
+        classes_: The labels.
+        coef_: Of shape (1, n_features) for two classes, and otherwise (n_classes, n_features).
+        intercept_: One for each row of `coef_`.
+        support_: Marks the features that any class uses.
+
+    Examples:
+        >>> from sklearn.datasets import load_wine
+        >>> X, y = load_wine(return_X_y=True)
+        >>> model = SparseClassifier(k=3).fit(X, y)
+        >>> print((model.coef_ != 0).sum(1), model.score(X, y) > 0.95)
+        [3 3 3] True
+    """
+
+    def __init__(
+        self,
+        k: int | None = None,
+        penalty: Penalty | None = None,
+        *,
+        fit_intercept: bool = True,
+        ridge: float | None = None,
+        max_k: int | None = None,
+    ) -> None:
+        self.k, self.penalty, self.fit_intercept = k, penalty, fit_intercept
+        self.ridge, self.max_k = ridge, max_k
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fits the model. A whole number as a weight counts its row that many times."""
+        X, y = validate_data(self, X, y, **_TABLE)
+        check_classification_targets(y)
+        weights = _weights(sample_weight, X)
+        self.classes_ = np.unique(y[weights > 0])
+        if len(self.classes_) < 2:
+            raise ValueError("y has only one class among the rows that count; check y.")
+
+        ridge, scales = self.ridge or 0.0, np.ones(X.shape[1], X.dtype)
+        if self.ridge is None and self.penalty is None:
+            ridge, scales = _PRIOR_DEVIATION**-2, _deviations(X, weights)
+            X = (
+                scipy.sparse.csr_array(X).multiply(1 / scales)
+                if scipy.sparse.issparse(X)
+                else X / scales
+            )
+        labels = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
+        fits = [self._solve(Logistic, X, y == label, weights, ridge) for label in labels]
+        self.coef_ = np.array([fit.x / scales for fit in fits])
+        self.intercept_ = np.array([fit.intercept or 0 for fit in fits], X.dtype)
+        self.support_ = self.coef_.any(0)
+        return self
+
+    def decision_function(self, X: ArrayLike) -> np.ndarray:
+        """The log odds of the second class, or with more classes, of each against the rest."""
+        scores = self._scores_of(X)
+        return scores[:, 0] if len(self.classes_) == 2 else scores
+
+    def predict_log_proba(self, X: ArrayLike) -> np.ndarray:
+        """The log of `predict_proba`."""
+        scores = self._scores_of(X)
+        scores = np.c_[-scores, scores] if len(self.classes_) == 2 else scores
+        return scipy.special.log_softmax(scipy.special.log_expit(scores), 1)
+
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
+        """The probability of each class, in the order of `classes_`."""
+        return np.exp(self.predict_log_proba(X))
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """The likeliest class of each row."""
+        scores = self.decision_function(X)
+        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+
+
+def _weights(sample_weight: ArrayLike | None, X: Any) -> np.ndarray:
+    m = X.shape[0]
+    weights = 1.0 if sample_weight is None else sample_weight
+    weights = np.full(m, weights) if np.isscalar(weights) else weights
+    weights = check_array(weights, ensure_2d=False, dtype=X.dtype, input_name="sample_weight")
+    if weights.shape != (m,):
+        raise ValueError(f"sample_weight must have shape ({m},) to match X, got {weights.shape}.")
+    if (weights < 0).any() or not weights.any():
+        raise ValueError("sample_weight must be zero or more, with at least one weight above zero.")
+    return weights
+
+
+def _deviations(X: Any, weights: np.ndarray) -> np.ndarray:
+    """The standard deviation of each column. A constant column gets 1."""
+    scaler = StandardScaler(with_mean=False).fit(X.astype(float), sample_weight=weights)
+    return scaler.scale_.astype(X.dtype)
