@@ -1,5 +1,6 @@
 """Estimators for scikit-learn. They need the extra `jaxprox[sklearn]`."""
 
+import dataclasses
 import warnings
 from typing import Any, Self
 
@@ -62,7 +63,7 @@ class _SparseModel(BaseEstimator):
         """In the precision of X. Tables of about one size are padded to one shape."""
         intercept = _inputs.flag(self.fit_intercept, "fit_intercept")
         with jax.enable_x64(X.dtype == np.float64 and jax.default_backend() != "tpu"):
-            A, y, weights = padded(X, y.astype(X.dtype), weights)
+            A, y, weights = padded(X, y.astype(X.dtype), weights, widen=self.penalty is None)
             loss = kind(A, y, intercept=intercept, weights=weights, ridge=ridge)  # type: ignore[call-arg]
             if self.penalty is None:
                 solution = self._best_subset(loss, selection.Options(nonnegative=nonnegative))
@@ -75,7 +76,10 @@ class _SparseModel(BaseEstimator):
         if not solution.converged:
             message = f"{type(self).__name__} {solution.message}."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return solution
+        n, scores = X.shape[1], solution.scores
+        return dataclasses.replace(
+            solution, x=solution.x[:n], scores=scores if scores is None else scores[: n + 1]
+        )
 
     def _best_subset(self, loss: LinearLoss, options: selection.Options) -> Solution:
         n = loss.A.shape[1]

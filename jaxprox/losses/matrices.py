@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxprox._jax.meshes import may_be_sharded
 from jaxprox._linalg import adjoint_product, matmul, positions, squared, weighted
 
 _CACHED_ENTRIES = 2**17
+_MOST_DENSIFIED = 2**22
 
 
 class Operator(abc.ABC):
@@ -134,6 +136,11 @@ class Sparse(Matrix):
             a.at[entries].get(mode="fill", fill_value=0) for a in (self.data, self.rows, places)
         )
         return Sparse(data, rows, columns, (m, size)), (places < size).sum(dtype=jnp.int32) <= room
+
+
+def is_best_dense(A: Any) -> bool:
+    """Whether a matrix is dense, or is so small or so full that a dense copy is cheap."""
+    return not isinstance(A, BCOO) or A.shape[0] * A.shape[1] <= max(_MOST_DENSIFIED, 8 * A.nse)
 
 
 def stored(A: Array | BCOO) -> Dense | Sparse:

@@ -8,28 +8,29 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 from jaxprox.losses.data import as_matrix
+from jaxprox.losses.matrices import is_best_dense
 
-_FEWEST_ROWS, _FEWEST_ENTRIES = 256, 2**14
+_FEWEST_ROWS, _FEWEST_COLUMNS = 256, 32
 _COARSE_UP_TO = 2**22
 
 
-def padded(A: Any, y: np.ndarray, weights: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-    """The table with more rows, of weight zero. A sparse matrix gets room for more entries too."""
+def padded(
+    A: Any, y: np.ndarray, weights: np.ndarray, widen: bool
+) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The table with more rows, of weight zero, and to `widen` it, with more empty columns."""
     m, n = A.shape
-    sparse = scipy.sparse.issparse(A)
-    rows = _rounded_up(m, _FEWEST_ROWS, m if sparse else m * n)
-
-    def longer(a: np.ndarray) -> np.ndarray:
-        return np.pad(a, [(0, rows - m)] + [(0, 0)] * (a.ndim - 1))
-
-    if not sparse:
-        return longer(A), longer(y), longer(weights)
-    A = as_matrix(A)
-    data, indices = np.asarray(A.data), np.asarray(A.indices)
-    extra = _rounded_up(len(data), _FEWEST_ENTRIES, len(data)) - len(data)
-    outside = np.tile(np.int32([rows, n]), (extra, 1))
-    entries = jnp.asarray(np.pad(data, (0, extra))), jnp.asarray(np.concatenate([indices, outside]))
-    return BCOO(entries, shape=(rows, n)), longer(y), longer(weights)
+    if scipy.sparse.issparse(A):
+        sparse = as_matrix(A)
+        A = A.toarray() if is_best_dense(sparse) else sparse
+    rows = _rounded_up(m, _FEWEST_ROWS, m * n)
+    columns = _rounded_up(n, _FEWEST_COLUMNS, m * n) if widen else n
+    y, weights = (np.pad(a, [(0, rows - m)] + [(0, 0)] * (a.ndim - 1)) for a in (y, weights))
+    if not isinstance(A, BCOO):
+        return np.pad(A, [(0, rows - m), (0, columns - n)]), y, weights
+    extra = _rounded_up(A.nse, 1, A.nse) - A.nse
+    indices = np.concatenate([A.indices, np.tile(np.int32([rows, columns]), (extra, 1))])
+    entries = jnp.asarray(np.pad(A.data, (0, extra))), jnp.asarray(indices)
+    return BCOO(entries, shape=(rows, columns)), y, weights
 
 
 def _rounded_up(count: int, least: int, entries: int) -> int:

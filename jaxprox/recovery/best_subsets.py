@@ -3,12 +3,15 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxprox import _inputs
+from jaxprox._jax.batching import when
 from jaxprox._jax.compiling import jit
+from jaxprox._linalg import select
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearLoss
 from jaxprox.recovery import refit, search
@@ -91,7 +94,8 @@ def _best_subsets(loss: LinearLoss, x0: Array, max_k: int) -> Solution:
 def _table(model: Squares, first: Array, max_k: int) -> _Row:
     """Searches from the largest size down, and then up again, each from its neighbour's support.
 
-    On a large matrix only the largest size and the one that the evidence chooses get every start.
+    On a large matrix only the largest size and the one that the evidence chooses get every start,
+    and the way up visits only the sizes that are worse than the one below.
     """
     small, sizes = search.is_small(model), range(1, max_k + 1)
     # The size, the row to start from, whether to be thorough, and whether to choose the size.
@@ -99,20 +103,23 @@ def _table(model: Squares, first: Array, max_k: int) -> _Row:
     tasks += [(k, k + 1, small, False) for k in reversed(sizes[:-1])]
     tasks += [(k, k - 1, False, False) for k in sizes]
 
-    def advance(table: _Row, task: Array) -> tuple[_Row, None]:
-        k, source, thorough, chooses = task
+    def improved(table: _Row, k: Array, source: Array, thorough: Array, chooses: Array) -> _Row:
         goal = Goal(k, False if small else chooses > 0)
         found, _ = search.search(model, goal, table.support[source], Effort(), thorough > 0)
         size = model.size(found.fit.support)
         k = jnp.where(goal.chooses, size, k)
         value = Goal(k, False).value(model.evidence, found.fit.cost, found.fit.floor, size)
-        row = jnp.where(value < table.value[k], k, max_k + 1)
-        return _Row(
-            table.support.at[row].set(found.fit.support, mode="drop"),
-            table.value.at[row].set(value, mode="drop"),
-            table.settled.at[row].set(found.settled, mode="drop"),
-            table.moves.at[k].add(found.moves),
-        ), None
+        old = jax.tree.map(lambda a: a[k], table)
+        new = select(
+            value < old.value, _Row(found.fit.support, value, found.settled, old.moves), old
+        )
+        new = new._replace(moves=old.moves + found.moves)
+        return jax.tree.map(lambda a, entry: a.at[k].set(entry), table, new)
+
+    def advance(table: _Row, task: Array) -> tuple[_Row, None]:
+        k, source = task[:2]
+        needed = small | (source >= k) | (table.value[source] < table.value[k])
+        return when(needed, lambda: improved(table, *task), table), None
 
     table = _Row(
         support=jnp.full((max_k + 1, len(first)), model.columns.n, jnp.int32).at[max_k].set(first),

@@ -47,7 +47,7 @@ def estimates(model: Squares, sizes: Array, n_steps: int) -> Array:
         zero = jnp.zeros((model.y.shape[1], n), model.y.dtype)
         return lax.scan(advance, (zero, zero), jnp.linspace(0, 1, n_steps, dtype=dtype))[0][0]
 
-    noise = jax.random.normal(jax.random.key(0), (n_starts, n), jnp.float32).astype(dtype)
+    noise = _linalg.noise(jnp.zeros((n_starts, n), dtype), 0)
     spread = jnp.linspace(0, _WIDEST_BIAS, n_starts, dtype=dtype)[:, None]
     # A growing k with a fading bias suits wide matrices and magnitudes that differ. The other
     # starts suit equal magnitudes, and stay apart on a tall matrix, where faded ones all agree.

@@ -15,12 +15,12 @@ from jaxprox.losses import matrices
 from jaxprox.losses.linear import LinearLoss
 from jaxprox.losses.logistic import Logistic
 from jaxprox.losses.spectrum import square_factor
+from jaxprox.recovery import rows
 from jaxprox.recovery.columns import Columns, Units, power_of_two, rounding_error, standardised
 from jaxprox.recovery.models import Likelihood, Squares, logistic
 from jaxprox.recovery.scores import Evidence
 from jaxprox.solvers.solution import Solution
 
-_MOST_DENSIFIED = 2**22
 _MOST_COMPRESSED = 512
 _LEAST_WORKING_SET = 128
 
@@ -59,14 +59,10 @@ def working_set_size(n: int, n_slots: int) -> int:
     return n if n <= 1.5 * size else size
 
 
-def is_densified(A: Array | BCOO) -> bool:
-    return not isinstance(A, BCOO) or A.shape[0] * A.shape[1] <= max(_MOST_DENSIFIED, 8 * A.nse)
-
-
 def require_memory(loss: LinearLoss, n_slots: int, n_starts: int, remedy: str) -> None:
     """The count is for one lane of a `vmap`, and leaves out A itself."""
     (m, n), width = loss.A.shape, loss.y.size // len(loss.y)
-    matrix = 2 * m * n + 3 * min(m, n) ** 2 if is_densified(loss.A) else 24 * loss.A.nse
+    matrix = 2 * m * n + 3 * min(m, n) ** 2 if matrices.is_best_dense(loss.A) else 24 * loss.A.nse
     entries = matrix + 5 * (m + n_slots) * working_set_size(n, n_slots) + 4 * n_slots * n
     entries += 8 * n_starts * (m + n) * width
     what = f"Searching A {loss.A.shape} for {n_slots} columns from {n_starts} starts"
@@ -86,7 +82,7 @@ def prepared(loss: LinearLoss, x0: Array, n_slots: int, nonnegative: bool) -> Pr
     real = jnp.finfo(y.dtype).dtype
     weights = jnp.ones(len(y), real) if parts["weights"] is None else parts["weights"]
     ridge = jnp.zeros((), real) if parts["ridge"] is None else parts["ridge"]
-    A = A.todense() if isinstance(A, BCOO) and is_densified(A) else A
+    A = A.todense() if isinstance(A, BCOO) and matrices.is_best_dense(A) else A
     data = Data(A, y, weights, parts["ridge"], loss.intercept, classes)
 
     A, y, weights, ridge = lax.stop_gradient((A, y, weights, ridge))
@@ -107,12 +103,15 @@ def prepared(loss: LinearLoss, x0: Array, n_slots: int, nonnegative: bool) -> Pr
     target /= y_length.astype(y.dtype)
     y_rounding = rounding_error(len(y), raw_length / y_length, eps)
 
-    # Whole weights count a row that many times. Others are relative.
-    whole = (weights == jnp.round(weights)).all()
-    n_rows = jnp.where(whole, weights.sum(), (weights > 0).sum().astype(real))
+    n_columns = (columns.squares > 0).sum().astype(real)
+    n_rows = (
+        rows.counted(weights)
+        if classes
+        else rows.observations(A, y, weights, n_columns + int(loss.intercept))
+    )
     evidence = Evidence(
         n_rows=n_rows - int(loss.intercept),
-        n_columns=(columns.squares > 0).sum().astype(real),
+        n_columns=n_columns,
         repeats=y.shape[1] * (1 + jnp.iscomplexobj(y)),
         null_cost=jnp.ones((), real),
         noise=None,

@@ -6,11 +6,11 @@ Beforehand, every size is equally likely, and so is every support of one size. B
 columns a support gets no likelier, or noise would often pass for a signal in all of them.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 _LEAST_RATIO = 4.0
 """The least 1 + g. Without it, a faint signal in every column could not be told from none."""
@@ -44,8 +44,8 @@ class Evidence(NamedTuple):
             fit = self.n_rows * jnp.log(self.null_cost / left)
         else:
             fit = (self.null_cost - left) / self.noise
-        n, half = self.n_columns, jnp.minimum(size, self.n_columns / 2)
-        supports = gammaln(n + 1) - gammaln(n - half + 1) - gammaln(half + 1)
+        n = self.n_columns
+        supports = _log_binomial(n, jnp.minimum(size, n / 2))
         score = self.repeats * (fit - size * jnp.log(ratio)) / 2 - supports - _ODDS_AGAINST_ANY
         possible = (size <= n) & (size < self.n_rows) & (cost < jnp.inf)
         return jnp.where(size == 0, 0, jnp.where(possible, score, -jnp.inf))
@@ -70,6 +70,13 @@ class Goal(NamedTuple):
     ) -> Array:
         """Whether a support is better than `value` by more than rounding."""
         return self.value(evidence, cost * (1 + margin(cost)), floor, size) < value
+
+
+def _log_binomial(n: Array, k: Array) -> Array:
+    """By Stirling's series, to within 0.005. A difference of `gammaln` loses all at a large n."""
+    whole, part, rest = n + 1, k + 1, n - k + 1
+    powers = (rest - 0.5) * jnp.log1p(k / rest) + k * jnp.log(whole / part) - jnp.log(part) / 2
+    return powers + 1 - math.log(2 * math.pi) / 2 + (1 / whole - 1 / part - 1 / rest) / 12
 
 
 def margin(cost: Array) -> float:

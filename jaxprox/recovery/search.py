@@ -22,8 +22,8 @@ from jaxprox.recovery.walk import FREE, Route
 # These were chosen on Gaussian matrices from 25 x 100 to 2,000 x 10,000, and against exhaustive
 # search on real tables.
 _SMALL_MATRIX, _FEW_COLUMNS = 2**15, 32
-_GREEDY_STARTS, _FEWEST_RELAXED_STARTS = 6, 2
-_VOTES, _VOTES_WITH_FEW_COLUMNS = 5, 10
+_GREEDY_STARTS, _GREEDY_STARTS_IF_LARGE = 6, 3
+_VOTES, _VOTES_WITH_FEW_COLUMNS, _RELAXED_VOTES = 5, 10, 2
 _SAME, _SIMILAR = 1e-3, 0.1
 _ROWS_FOR_GREED = 2.0
 _SHARES_OF_MOST = 0.85, 0.6, 0.72, 1.0
@@ -42,7 +42,7 @@ class _State(NamedTuple):
     beyond: Array
     """The best score that those starts gave to a support too large for the slots."""
     votes: Array
-    """The number of descents that ended where the best one did."""
+    """The number of descents that ended where the best one did, and of relaxed ones among them."""
     count: Array
     done: Array
 
@@ -57,9 +57,10 @@ def search(
 ) -> tuple[Found, Array]:
     """The best support that is found, and whether one with more slots is known to be better.
 
-    If not `thorough`, there is one descent alone, from `first`.
+    If not `thorough`, there is one descent alone, from `first` to the nearest local minimum.
     """
-    empty, n_greedy = jnp.full_like(first, model.columns.n), min(_GREEDY_STARTS, effort.n_starts)
+    empty = jnp.full_like(first, model.columns.n)
+    n_greedy = min(_GREEDY_STARTS if is_small(model) else _GREEDY_STARTS_IF_LARGE, effort.n_starts)
     unknown = jnp.full_like(model.y_rounding, -jnp.inf)
 
     def relaxed_starts() -> tuple[Array, Array]:
@@ -72,12 +73,12 @@ def search(
 
     def advance(state: _State) -> _State:
         best, count = state.best, state.count
-        needed = ~state.done & (count == n_greedy)
-        relaxed, beyond = when(needed, relaxed_starts, (state.relaxed, state.beyond))
+        due = ~state.done & (count == n_greedy)
+        relaxed, beyond = when(due, relaxed_starts, (state.relaxed, state.beyond))
         start = jnp.where(
             count < n_greedy, jnp.where(count == 0, first, empty), relaxed[count - n_greedy]
         )
-        found = descend(model, goal, start, _route(model, goal, count))
+        found = descend(model, goal, start, _route(model, goal, count, best.fit, thorough))
 
         better = (found.value < best.value) | (count == 0)
         totals = {"costs": jnp.minimum(best.costs, found.costs), "moves": best.moves + found.moves}
@@ -86,14 +87,18 @@ def search(
         best = select(better, found, best)._replace(**totals)
         apart = _share_outside(best.fit, rival)
         agrees = (apart <= _SAME) & (count > 0)
-        votes = jnp.where(agrees, state.votes + 1, jnp.where(better, 1, state.votes))
+        ballot = jnp.stack([jnp.bool(True), count >= n_greedy]).astype(jnp.int32)
+        votes = jnp.where(agrees, state.votes + ballot, jnp.where(better, ballot, state.votes))
+        needed, relaxed_needed = _votes_needed(model, goal, best.fit)
+        done = (votes[0] >= needed) & (votes[1] >= relaxed_needed)
+        if not is_small(model):
+            done |= _is_easy(model, goal, best.fit) & (apart <= _SIMILAR)
         count += 1
-        done = _is_enough(model, goal, best.fit, apart, votes, count)
         done |= count >= jnp.where(thorough, n_greedy + effort.n_starts, 1)
         return _State(best, relaxed, beyond, votes, count, done)
 
-    zero, relaxed = jnp.int32(0), jnp.tile(empty, (effort.n_starts, 1))
-    state = _State(nothing_found(model, first), relaxed, unknown, zero, zero, jnp.bool(False))
+    relaxed, votes = jnp.tile(empty, (effort.n_starts, 1)), jnp.zeros(2, jnp.int32)
+    state = _State(nothing_found(model, first), relaxed, unknown, votes, votes[0], jnp.bool(False))
     state = lax.while_loop(lambda state: ~state.done, advance, state)
     return state.best, state.beyond > -state.best.value
 
@@ -114,28 +119,33 @@ def within(model: Squares, support: Array) -> Fit:
     size = len(support)
     part = dataclasses.replace(model, columns=model.columns.restricted(support), working_set=size)
     goal = Goal(jnp.int32(size), False)
-    route = _route(part, goal, jnp.int32(0))
+    route = _route(part, goal, jnp.int32(0), part.unfitted(support), False)
     fit = descend(part, goal, jnp.arange(size, dtype=jnp.int32), route).fit
     columns = support.at[fit.support].get(mode="fill", fill_value=model.columns.n)
     return fit._replace(support=columns)
 
 
-def _route(model: Squares, goal: Goal, count: Array) -> Route:
+def _route(model: Squares, goal: Goal, count: Array, best: Fit, thorough: Array | bool) -> Route:
     """Two legs lead from the start to a first support, and four more out of a local minimum."""
     k, first, small = goal.k, count == 0, is_small(model)
     # The prices of a logistic loss hold for few moves.
     wait, linger = (1, 0) if not model.exact else (10, 6) if small else (4, 0)
     # Each leg has a size, a patience and an exit. Told k, half the columns are dropped and regrown.
-    told = (k, 0, 0), (k, 0, 0), (FREE, wait, 1), (k // 2, 0, 0), (k, 0, 0), (FREE, wait, 0)
+    grow = (k, 0, 0), (k, 0, int(not model.exact))
+    told = *grow, (FREE, wait, 1), (k // 2, 0, 0), (k, 0, 0), (FREE, wait, 0)
     # Otherwise the support grows past the best size and is pruned. The first descent, whose start
     # is good already, does that last, and so passes every size.
     size = jnp.minimum(_trial_size(model, goal, count), k)
-    sweep = (FREE, 0, 0), (FREE, 0, 0), (FREE, wait, 1), (k, linger, 0), (0, 0, 0), (0, 0, 0)
+    size = jnp.where(
+        _is_easy(model, goal, best), jnp.minimum(size, 2 * model.size(best.support) + 4), size
+    )
+    sweep = (FREE, 0, 0), (FREE, 0, 0), (FREE, wait, 1), (k, 0, 0), (0, 0, 0), (0, 0, 0)
     prune = (size, linger, 0), (0, 0, 1), (FREE, wait, 1), *[(FREE, 0, 0)] * 3
     told_legs, sweep_legs, prune_legs = (
         jnp.array(legs, jnp.int32) for legs in (told, sweep, prune)
     )
     legs = jnp.where(goal.chooses, jnp.where(first, sweep_legs, prune_legs), told_legs)
+    legs = legs.at[3:].set(jnp.where(thorough, legs[3:], prune_legs[3:]))
 
     noise = _linalg.noise(model.columns.squares, count)
     spread = jnp.minimum(1 + count.astype(noise.dtype) / 2, _WIDEST_BIAS)
@@ -150,15 +160,15 @@ def _trial_size(model: Squares, goal: Goal, count: Array) -> Array:
     return jnp.where(goal.chooses, size.astype(jnp.int32), goal.k)
 
 
-def _is_enough(
-    model: Squares, goal: Goal, best: Fit, apart: Array, votes: Array, count: Array
-) -> Array:
-    """Whether to stop after `count` descents. `apart` compares the best with its latest rival."""
-    easy = _is_easy(model, goal, best)
-    # Greedy starts can all agree on too few columns, if the signal has many parts of one size.
-    trusted = easy | ~jnp.bool(goal.chooses) | (count >= _GREEDY_STARTS + _FEWEST_RELAXED_STARTS)
-    quorum = _VOTES if model.columns.n > _FEW_COLUMNS else _VOTES_WITH_FEW_COLUMNS
-    return (trusted & (votes >= quorum)) | (easy & (apart <= _SIMILAR) & (not is_small(model)))
+def _votes_needed(model: Squares, goal: Goal, best: Fit) -> tuple[int, Array]:
+    """How many descents must agree, and how many of those must be relaxed ones.
+
+    On a hard problem, greedy starts can all go wrong alike: they may miss a signal that has many
+    parts of one size, and on a large matrix they share a working set.
+    """
+    trusted = _is_easy(model, goal, best) | (~jnp.bool(goal.chooses) & is_small(model))
+    votes = _VOTES if model.columns.n > _FEW_COLUMNS else _VOTES_WITH_FEW_COLUMNS
+    return votes, jnp.where(trusted, 0, _RELAXED_VOTES)
 
 
 def _is_easy(model: Squares, goal: Goal, fit: Fit) -> Array:

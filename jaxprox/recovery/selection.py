@@ -51,7 +51,7 @@ def of_any_size(loss: LinearLoss, max_k: int | None, options: Options) -> Soluti
     """Outside `jit`, a default `max_k` doubles for as long as the result comes near it."""
     size, most = default_max_k(loss) if max_k is None else max_k, _most_columns(loss)
     while True:
-        crowded = size + 1 if size >= most else size if max_k else math.ceil(0.75 * size)
+        crowded = size + 1 if size >= most else size if max_k else math.ceil(0.85 * size)
         solution = _run(loss, size, crowded, size, True, options)
         if (
             max_k
