@@ -3,7 +3,18 @@
 from experiments.command import main
 
 PAPER = "table1", "operators", "example", "rowl_erowl", "diabetes"
-STUDIES = "phase", "rowl50", "subsets", "ecg", "inpainting", "completion", "learning", "potts"
+STUDIES = (
+    "phase",
+    "unknown_k",
+    "tables",
+    "rowl50",
+    "subsets",
+    "ecg",
+    "inpainting",
+    "completion",
+    "learning",
+    "potts",
+)
 
 if __name__ == "__main__":
     modules = [f"paper.{name}" for name in PAPER] + [f"studies.{name}" for name in STUDIES]

@@ -16,7 +16,7 @@ import jaxprox as jp
 
 T = TypeVar("T")
 _PACKAGES = (
-    "jaxprox jax jaxlib numpy optax scikit-learn jaxopt numba pyproximal skglm celer".split()
+    "jaxprox jax jaxlib numpy optax scikit-learn jaxopt numba pyproximal skglm celer abess".split()
 )
 
 

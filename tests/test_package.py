@@ -3,15 +3,18 @@
 import ast
 import enum
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import jaxprox as jp
+import jaxprox.sklearn
 
 SOURCE = Path(jp.__file__).parent
 ROOT = Path(__file__).parents[1]
-LAYERS = "_jax shrinkage penalties losses solvers recovery checks montecarlo optax".split()
+LAYERS = "_jax shrinkage penalties losses solvers recovery checks montecarlo optax sklearn".split()
+INHERITED = re.compile(r"\.Sparse\w+\.(get_|set_|score)")  # These vary with scikit-learn.
 
 
 def imports(path):
@@ -37,12 +40,14 @@ def test_imports_run_one_way_and_use_no_private_api():
 
 def test_experiments_use_the_public_api_alone():
     names = {name for path in (ROOT / "experiments").rglob("*.py") for name in imports(path)}
-    assert {name for name in names if name.startswith("jaxprox")} == {"jaxprox"}
+    ours = {name.partition(".Sparse")[0] for name in names if name.startswith("jaxprox")}
+    assert ours == {"jaxprox", "jaxprox.sklearn"}
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():
     script = (
         "import jax, optax, chex; before = dict(jax.config.values); import jaxprox\n"
+        "import sys; assert 'sklearn' not in sys.modules\n"
         "assert before.items() <= jax.config.values.items()\n"
         "jax.config.update('jax_num_cpu_devices', 3); print(jax.device_count())"
     )
@@ -69,7 +74,12 @@ def describe(name, thing):
         yield name
 
 
+def public_names():
+    lines = [*describe("jp", jp), *describe("jp.sklearn", jaxprox.sklearn)]
+    return sorted(line for line in lines if not INHERITED.search(line))
+
+
 def test_public_names_and_signatures_are_pinned():
     """Released lines of the file must keep working. New names and keywords are added to it."""
     pinned = (ROOT / "tests" / "public_api.txt").read_text().splitlines()
-    assert sorted(describe("jp", jp)) == pinned
+    assert public_names() == pinned

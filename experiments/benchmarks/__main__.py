@@ -3,5 +3,14 @@
 from experiments.command import main
 
 if __name__ == "__main__":
-    names = "first_call", "sweep", "kernels", "derivatives", "mcp", "regression", "scaling"
+    names = (
+        "first_call",
+        "sweep",
+        "kernels",
+        "derivatives",
+        "mcp",
+        "regression",
+        "recovery",
+        "scaling",
+    )
     main(__doc__, [f"benchmarks.{name}" for name in names], side_by_side=False)

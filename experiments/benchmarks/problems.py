@@ -41,3 +41,17 @@ def draw(
     largest = np.abs(A.T @ y).max() / m / (1 + classes)
     shares = np.geomspace(1, 0.01, stages) if stages > 1 else np.array([SHARE])
     return Table(A, y.astype(np.float32), largest * shares)
+
+
+def correlated(
+    seed: Any, m: int, n: int, k: int, snr_db: float, correlation: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A, y and x. Adjacent columns have that correlation, and x has k Gaussian entries anywhere."""
+    rng = np.random.default_rng(seed)
+    columns, x = rng.standard_normal((n, m), np.float32), np.zeros(n)
+    for j in range(1, n):
+        columns[j] = correlation * columns[j - 1] + (1 - correlation**2) ** 0.5 * columns[j]
+    x[rng.choice(n, k, replace=False)] = rng.standard_normal(k)
+    signal = x[x != 0] @ columns[x != 0]
+    noise = np.sqrt(np.mean(signal**2)) * 10 ** (-snr_db / 20) * rng.standard_normal(m)
+    return np.ascontiguousarray(columns.T), (signal + noise).astype(np.float32), x

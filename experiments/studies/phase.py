@@ -1,11 +1,12 @@
-"""Where `recover` succeeds, against hard top-k, the lasso, MCP and orthogonal matching pursuit.
+"""Where `recover` succeeds, against six other methods.
 
-Every method is told the same k. Each rival proposes many supports (one for each step or strength),
+Every method is told the same k. A rival that has a step or a strength proposes a support for each,
 and the one whose least-squares fit has the least residual is taken, as `recover` does.
 """
 
 import functools
 import warnings
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,10 @@ from sklearn.linear_model import orthogonal_mp
 import jaxprox as jp
 from experiments import plots
 from experiments.report import Report
+from experiments.studies import rivals
 
 N, SNR = 100, 30
-METHODS = "recover", "hard top-k", "lasso", "MCP", "OMP"
+METHODS = "recover", "hard top-k", "lasso", "MCP", "OMP", "abess", "EP"
 
 
 def draw(key: jax.Array, m: int, k: int) -> jp.Problem:
@@ -61,14 +63,19 @@ def mismatches(key: jax.Array, n: int, m: int, k: int, told: int) -> np.ndarray:
     out = []
     for i in range(n):
         problem = jax.jit(draw, static_argnums=1)(jax.random.fold_in(key, i), m, k)
-        ours, rivals = (
+        ours, paths = (
             jp.recover(problem.A, problem.y, told).x,
             proposals(problem.A, problem.y, told),
         )
         A, y, x = (np.asarray(a, float) for a in problem)
         with warnings.catch_warnings(action="ignore"):  # OMP warns when it can stop early.
             greedy = orthogonal_mp(A / np.linalg.norm(A, axis=0), y, n_nonzero_coefs=told)
-        fits = (best_fit(A, y, np.asarray(c), told) for c in (*rivals, greedy[None]))
+        others = (
+            greedy,
+            rivals.with_abess(A, y, told).coef_,
+            rivals.expectation_propagation(A, y, told),
+        )
+        fits = (best_fit(A, y, np.atleast_2d(c), told) for c in (*paths, *others))
         out.append(((np.array([ours, *fits]) - x) ** 2).sum(1) / (x @ x))
     return np.array(out)
 
@@ -80,31 +87,39 @@ def ablation(m: int, key: jax.Array) -> jax.Array:
     return jp.system_mismatch(jnp.stack(fits), x) < 1e-2
 
 
-def run(report: Report) -> None:
-    n = report.setting("trials", 12, 100)
+def diagram(report: Report, methods: Sequence[str], cell: Callable[[int, int], np.ndarray]) -> None:
+    """`cell(rows, nonzeros)` gives the mismatches by trial and method."""
     rows = report.setting("rows", [30], [20, 30, 40, 50, 60])
     sparsities = report.setting("nonzeros", [10], [5, 10, 15, 20, 25])
-    success = np.zeros((len(sparsities), len(rows), len(METHODS)))
+    success = np.zeros((len(sparsities), len(rows), len(methods)))
     for (i, j), _ in np.ndenumerate(success[..., 0]):
         if (k := sparsities[i]) < rows[j]:
-            success[i, j] = (mismatches(report.key, n, rows[j], k, k) < 1e-2).mean(0)
+            success[i, j] = (cell(rows[j], k) < 1e-2).mean(0)
     report.numbers["success by nonzeros, rows and method"] = success
 
-    figure, axes = plots.panels(1, len(METHODS), 2.3, 2.7)
-    for ax, name, rates in zip(axes, METHODS, np.moveaxis(100 * success, -1, 0), strict=True):
+    figure, axes = plots.panels(2, -(-len(methods) // 2), 2.5, 2.7)
+    for ax in axes[len(methods) :]:
+        ax.remove()
+    for ax, name, rates in zip(
+        axes[: len(methods)], methods, np.moveaxis(100 * success, -1, 0), strict=True
+    ):
         ax.imshow(rates, origin="lower", vmin=0, vmax=100, cmap="Blues")
         for (i, j), rate in np.ndenumerate(rates):
             ax.text(j, i, f"{rate:.0f}", ha="center", va="center", color="w" if rate > 55 else "k")
         ax.set_xticks(range(len(rows)), rows)
         ax.set_yticks(range(len(sparsities)), sparsities)
-        ax.set(title=name, xlabel="rows")
+        ax.set(title=name, xlabel="rows", ylabel="nonzeros")
         ax.grid(False)
-    axes[0].set(ylabel="nonzeros")
     report.save(figure)
     shares = [f"{100 * share:.0f}" for share in success.mean((0, 1))]
     report.table(
-        "Trials with a mismatch under 1e-2, in %", ["", *METHODS], [["whole grid", *shares]]
+        "Trials with a mismatch under 1e-2, in %", ["", *methods], [["whole grid", *shares]]
     )
+
+
+def run(report: Report) -> None:
+    n = report.setting("trials", 12, 100)
+    diagram(report, METHODS, lambda m, k: mismatches(report.key, n, m, k, k))
     if report.size == "quick":
         return
 
@@ -121,8 +136,8 @@ def run(report: Report) -> None:
         "size",
         "relaxation, 1 start",
         "relaxation, 16 starts",
-        "swaps, 1 start",
-        "swaps, 16 starts",
+        "search, 1 start",
+        "search, 16 starts",
         "both (default)",
     )
     cells = [[f"{m} x {N}", *(f"{100 * r:.1f}" for r in rate)] for m, rate in earned.items()]

@@ -29,7 +29,7 @@ def run(report: Report) -> None:
         }
         if report.size == "paper":
             estimates["relaxation, 16 starts"] = [jp.recover(A, y, k, polish=False).x]
-            estimates["swaps, 1 start"] = [jp.recover(A, y, k, n_starts=1, n_steps=1).x]
+            estimates["search, 1 start"] = [jp.recover(A, y, k, n_starts=1, n_steps=1).x]
         return {name: list(map(np.flatnonzero, xs)) for name, xs in estimates.items()}
 
     sizes = report.setting("k", [5], list(range(1, 10)))
