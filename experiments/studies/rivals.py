@@ -19,7 +19,8 @@ def expectation_propagation(A: np.ndarray, y: np.ndarray, k: int | None = None) 
     """The posterior mean for coefficients that are zero or Gaussian.
 
     The noise and the Gaussian's variance are learned by expectation maximisation, and so is the
-    share of nonzeros unless k is given.
+    share of nonzeros unless k is given. The damping, the bound on each site's variance and the slow
+    update of the noise were the best of 15 settings on problems like those of `unknown_k`.
     """
     (m, n), sizes, unit = A.shape, np.linalg.norm(A, axis=0), np.linalg.norm(y)
     A, y = A / sizes, y / unit
@@ -27,7 +28,7 @@ def expectation_propagation(A: np.ndarray, y: np.ndarray, k: int | None = None) 
     slab, noise = 1 / (share * n), 0.1 / m
     site_mean, site_variance = np.zeros(n), np.full(n, 1 / n)
     mean = site_mean
-    for _ in range(300):
+    for _ in range(400):
         inverse = np.linalg.inv(noise * np.eye(m) + (A * site_variance) @ A.T)
         pull, precision = inverse @ (y - A @ site_mean), (A * (inverse @ A)).sum(0)
         cavity = np.maximum(1 / precision - site_variance, 1e-12)
@@ -39,12 +40,12 @@ def expectation_propagation(A: np.ndarray, y: np.ndarray, k: int | None = None) 
         previous, mean = mean, active * gain * centre
         second = active * gain * (cavity + gain * centre**2)
         variance = np.maximum(second - mean**2, 1e-14)
-        new = 1 / np.maximum(1 / variance - 1 / cavity, 0.1 / slab)
+        new = 1 / np.maximum(1 / variance - 1 / cavity, 6 / slab)
         site_mean += (1 - _DAMPING) * (mean + new * (mean - centre) / cavity - site_mean)
         site_variance += (1 - _DAMPING) * (new - site_variance)
 
         slab = second.sum() / active.sum()
-        noise *= (pull @ pull / np.trace(inverse)) ** (1 - _DAMPING)
+        noise *= (pull @ pull / np.trace(inverse)) ** 0.1
         noise = max(noise, 1e-10)
         if k is None:
             share = active.mean().clip(0.5 / n, 0.5)
