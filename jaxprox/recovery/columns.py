@@ -203,7 +203,7 @@ class _SparseEntries:
         counted = (shares != 0).astype(jnp.int32)
         counts = self.matrix((self.values != 0).astype(jnp.int32)).adjoint_times(counted)
         means = jnp.conj(self.matrix(self.values).adjoint_times(shares))
-        return jnp.where(counts == counted.sum(), means, 0)
+        return jnp.where(counts == counted.sum(dtype=jnp.int32), means, 0)
 
     def matrix(self, values: Array) -> matrices.Sparse:
         return matrices.Sparse(values, self.rows, self.columns, self.shape)

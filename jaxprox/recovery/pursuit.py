@@ -59,4 +59,4 @@ def pursuit(model: Squares, goal: Goal, n_slots: int, first: Array) -> Array:
     value = goal.value(evidence, squared(model.y).sum(), model.y_rounding**2, zero)
     state = _State(empty, jnp.zeros((n_slots, len(model.y)), dtype), model.y.T, zero, zero, value)
     state = lax.while_loop(growing, advance, state)
-    return jnp.where(jnp.arange(n_slots) < state.best_size, state.support, empty)
+    return jnp.where(jnp.arange(n_slots, dtype=jnp.int32) < state.best_size, state.support, empty)

@@ -22,6 +22,7 @@ from jaxprox.recovery.search import Effort
 from jaxprox.solvers.solution import Solution, Status, blank_if_bad, first_that_holds
 
 _FEW_COLUMNS = 64
+_GROWTH = 2
 
 
 class Options(NamedTuple):
@@ -59,7 +60,7 @@ def of_any_size(loss: LinearLoss, max_k: int | None, options: Options) -> Soluti
             or solution.status != Status.SIZE_LIMIT.value
         ):
             return solution
-        size = min(2 * size, most)
+        size = min(_GROWTH * size, most)
 
 
 def _run(
@@ -109,7 +110,7 @@ def _select(
 
 def _scores(problem: Problem, found: Found) -> Array:
     """Other sizes have the tableau's estimates, whose rounding must not pass the exact fit."""
-    sizes, best = jnp.arange(len(found.costs)), -found.value
+    sizes, best = jnp.arange(len(found.costs), dtype=jnp.int32), -found.value
     scores = problem.model.evidence.score(lax.cummin(found.costs), sizes)
     below = jnp.minimum(scores, best - 1e-6 * (1 + jnp.abs(best)))
     return jnp.where(sizes == problem.model.size(found.fit.support), best, below) + 0

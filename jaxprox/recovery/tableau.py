@@ -39,7 +39,7 @@ def factorised(columns: Columns, support: Array) -> Basis:
 def dependent(basis: Basis, rounding: Array) -> Array:
     """Marks the first slot whose column is a sum of earlier ones, to within their rounding."""
     marks = ~(squared(weighted(rounding, basis.inverse)).sum(0) <= 1)
-    return marks & (jnp.arange(len(marks)) == argmax(marks))
+    return marks & (jnp.arange(len(marks), dtype=jnp.int32) == argmax(marks))
 
 
 class Prices(NamedTuple):
@@ -135,7 +135,7 @@ class Tableau(NamedTuple):
         Each half is an update of rank one, by Greville's formulas.
         """
         dtype, (n_slots, length) = self.duals.dtype, self.duals.shape
-        changed = (jnp.arange(n_slots) == slot) & (removes | adds)
+        changed = (jnp.arange(n_slots, dtype=jnp.int32) == slot) & (removes | adds)
 
         def dual_of(a: Array, wanted: Array) -> Array:
             return a * jnp.where(wanted, 1 / squared(a).sum(), 0).astype(dtype)
@@ -143,11 +143,13 @@ class Tableau(NamedTuple):
         old = self.duals[slot]
         freed, share = dual_of(old, removes), self.coefficients[slot, column]
         overlaps = matmul(jnp.conj(self.duals), freed)
-        ridge = jnp.where(jnp.arange(length) == length - n_slots + slot, self.ridge[column], 0)
+        ridge = jnp.where(
+            jnp.arange(length, dtype=jnp.int32) == length - n_slots + slot, self.ridge[column], 0
+        )
         new = self.remainders[column] + share * freed + jnp.sqrt(ridge).astype(dtype)
         dual = dual_of(new, adds)
         # A product reads the column. XLA would fuse an index into the update, and not vectorise it.
-        picked = (jnp.arange(len(self.index)) == column).astype(dtype)
+        picked = (jnp.arange(len(self.index), dtype=jnp.int32) == column).astype(dtype)
         mixture = matmul(self.coefficients, picked) - share * overlaps
         # The slot's own row comes out as the old row's removal, plus the new column.
         overlaps, mixture = jnp.where(changed, 1, overlaps), jnp.where(changed, -1, mixture)

@@ -110,7 +110,9 @@ def walk(
         )
 
     def walking(state: Walk) -> Array:
-        return (state.leg < n_legs) & (state.time < 12 * n_slots + 4 * route.patience.sum())
+        return (state.leg < n_legs) & (
+            state.time < 12 * n_slots + 4 * route.patience.sum(dtype=jnp.int32)
+        )
 
     zero = jnp.int32(0)
     state = Walk(
