@@ -11,7 +11,9 @@ from sklearn.linear_model import LassoCV, OrthogonalMatchingPursuitCV
 
 import jaxprox as jp
 
-FOLDS = 5
+FOLDS, MOST_FOR_CLASSES = 5, 15
+WEAK_RIDGE = 0.16
+"""That of `SparseClassifier`. Without one, a subset that separates the classes has no fit."""
 _DAMPING = 0.7
 
 
@@ -58,9 +60,12 @@ def with_abess(
     A: np.ndarray, y: np.ndarray, k: int | None = None, intercept: bool = False
 ) -> abess.LinearRegression | abess.LogisticRegression:
     """Without k, cross-validation chooses it. Booleans in y are classes."""
-    kind = abess.LogisticRegression if y.dtype == bool else abess.LinearRegression
-    sizes = range(min(len(A) // 2, A.shape[1], 40) + 1) if k is None else [k]
-    model = kind(support_size=sizes, cv=FOLDS if k is None else 1, fit_intercept=intercept)
+    most = min(len(A) // 2, A.shape[1], MOST_FOR_CLASSES if y.dtype == bool else 30)
+    options = {"support_size": range(most + 1), "cv": FOLDS} if k is None else {"support_size": [k]}
+    if y.dtype == bool:  # Its ridge is on standardised columns, and is not halved.
+        model = abess.LogisticRegression(**options, fit_intercept=intercept, alpha=[WEAK_RIDGE / 2])
+    else:
+        model = abess.LinearRegression(**options, fit_intercept=intercept)
     with warnings.catch_warnings(action="ignore"):  # It uses names that scikit-learn deprecates.
         return model.fit(A, y.astype(float))
 

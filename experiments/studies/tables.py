@@ -45,9 +45,13 @@ def by_folds(A: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
     A = A / sizes[None]
 
     def fit(weights: jax.Array) -> jp.Solution:
-        kind, ridge = (jp.Logistic, 0.16) if y.dtype == bool else (jp.LeastSquares, 0.0)
+        kind, ridge = (
+            (jp.Logistic, rivals.WEAK_RIDGE) if y.dtype == bool else (jp.LeastSquares, 0.0)
+        )
         loss = kind(A, y, intercept=True, weights=weights, ridge=ridge)
-        return jp.best_subsets(loss, min(A.shape[1], 25))
+        return jp.best_subsets(
+            loss, min(A.shape[1], rivals.MOST_FOR_CLASSES if y.dtype == bool else 30)
+        )
 
     x, intercept = rivals.cross_validated(A, y, jax.lax.map(fit, rivals.folds(len(A))))
     return x / sizes, intercept
