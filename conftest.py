@@ -43,7 +43,9 @@ def pytest_configure(config: pytest.Config) -> None:
 
 
 @pytest.fixture(autouse=True)
-def _doctest_names(doctest_namespace: dict[str, Any]) -> None:
+def _doctest_names(doctest_namespace: dict[str, Any], request: pytest.FixtureRequest) -> None:
+    if isinstance(request.node, pytest.DoctestItem):  # Their digits do not depend on rounding.
+        request.getfixturevalue("unoptimised")
     doctest_namespace.update(jax=jax, jnp=jnp, jp=jp, optax=optax)
 
 

@@ -1,7 +1,5 @@
 """Slow, obvious NumPy versions of what the library computes, and helpers to compare with them."""
 
-import itertools
-
 import jax
 import numpy as np
 
@@ -72,12 +70,6 @@ def isotonic_erowl(x, w, delta):
     out = np.empty_like(z)
     out[order] = (z - u) / delta
     return np.sign(x) * out
-
-
-def best_subset(A, y, k):
-    """The least squared residual over all subsets of k columns."""
-    subsets = map(list, itertools.combinations(range(A.shape[1]), k))
-    return min(np.sum(np.abs(A[:, s] @ np.linalg.lstsq(A[:, s], y)[0] - y) ** 2) for s in subsets)
 
 
 def check_derivatives(fn, args, seed=0, h=1e-6, tol=1e-6):

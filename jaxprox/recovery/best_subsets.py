@@ -43,10 +43,11 @@ def best_subsets(loss: Loss, max_k: int) -> Solution:
 
     Examples:
         >>> A = [[1.0, 0.0, 1.0], [0.0, 1.0, 1.0], [0.0, 0.0, 1.0]]
-        >>> print(jp.best_subsets(jp.LeastSquares(A, [2.0, 3.0, 1.0]), 2).x.round(3))
-        [[0.  0.  0. ]
-         [0.  0.  2. ]
-         [0.  1.5 1.5]]
+        >>> for x in jp.best_subsets(jp.LeastSquares(A, [2.0, 3.0, 1.0]), 2).x:
+        ...     print(*(f"{entry:.2f}" for entry in x))
+        0.00 0.00 0.00
+        0.00 0.00 2.00
+        0.00 1.50 1.50
     """
     if not isinstance(loss, LinearLoss) or callable(loss.A):
         raise TypeError(

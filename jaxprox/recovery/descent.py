@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxprox._jax.batching import when
@@ -49,9 +50,8 @@ def descend(model: Squares, goal: Goal, support: Array, route: Route) -> Found:
             better & untried.any(), lambda: propose(fit, value, rounds == 0), unchanged
         )
         fit, value = select(better, (fit, value), (found.fit, found.value))
-        found = Found(
-            fit, value, ~untried.any(), jnp.minimum(found.costs, costs), found.moves + moves
-        )
+        costs, moves = jnp.minimum(found.costs, costs), found.moves + moves
+        found = Found(fit, value, ~untried.any(), costs, moves)
         return found, supports, untried, rounds + better.astype(jnp.int32)
 
     def searching(state: Carry) -> Array:
@@ -75,24 +75,14 @@ def _single_moves(
     slots = jnp.arange(len(fit.support), dtype=jnp.int32)
     # One candidate for each column's addition, each slot's removal, and each column's best swap.
     changes = jnp.concatenate([prices.add, prices.remove, prices.swap.min(0)])
-    growth = jnp.repeat(
-        jnp.array([1, -1, 0], jnp.int32),
-        jnp.array([n, len(slots), n]),
-        total_repeat_length=len(changes),
-    )
-    where = jnp.concatenate(
-        [
-            jnp.full(n, argmax(tableau.slots), jnp.int32),
-            slots,
-            argmin(prices.swap),
-        ]
-    )
+    growth = jnp.asarray(np.int32([1, -1, 0]).repeat([n, len(slots), n]))
+    vacancy = jnp.full(n, argmax(tableau.slots))
+    where = jnp.concatenate([vacancy, slots, argmin(prices.swap)])
     what = jnp.concatenate([tableau.index, jnp.full_like(slots, model.columns.n), tableau.index])
     costs = fit.cost + changes
     values = goal.value(model.evidence, costs, fit.floor, size + growth)
-    best = lax.top_k(jnp.pad(-values, (0, _SINGLE_MOVES), constant_values=-jnp.inf), _SINGLE_MOVES)[
-        1
-    ]
+    merits = jnp.pad(-values, (0, _SINGLE_MOVES), constant_values=-jnp.inf)
+    best = lax.top_k(merits, _SINGLE_MOVES)[1]
     bar = value if model.exact else jnp.full_like(value, jnp.inf)
     hopeful = goal.beats(bar, model.evidence, costs[best], fit.floor, size + growth[best])
     supports = jnp.where(slots[None] == where[best, None], what[best, None], fit.support[None])

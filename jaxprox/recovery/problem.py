@@ -10,7 +10,7 @@ from jax.experimental.sparse import BCOO
 from jaxprox import _memory
 from jaxprox._jax.factorise import in_turn
 from jaxprox._jax.meshes import may_be_sharded
-from jaxprox._linalg import adjoint, argmax, weighted
+from jaxprox._linalg import adjoint, argmax, squared, weighted
 from jaxprox.losses import matrices
 from jaxprox.losses.linear import LinearLoss
 from jaxprox.losses.logistic import Logistic
@@ -43,8 +43,6 @@ class Problem(NamedTuple):
     units: Units
     y_power: Array
     """A power of two that is about the largest entry of y."""
-    y_length: Array
-    """What the model's y was divided by after that."""
     finite: Array
 
     @property
@@ -92,48 +90,42 @@ def prepared(loss: LinearLoss, x0: Array, n_slots: int, nonnegative: bool) -> Pr
     columns, units = standardised(A, weights, loss.intercept, ridge)
 
     y_power = power_of_two(jnp.abs(y).max())
-    raw = weighted(jnp.sqrt(weights), y / y_power.astype(y.dtype))
-    target = columns.centred(raw)
-    eps, raw_length, length = (
-        float(jnp.finfo(real).eps),
-        jnp.linalg.norm(raw),
-        jnp.linalg.norm(target),
-    )
-    y_length = jnp.where(length > 0, length, 1)
-    target /= y_length.astype(y.dtype)
-    y_rounding = rounding_error(len(y), raw_length / y_length, eps)
+    target, y_rounding = _standardised_y(columns, y / y_power.astype(y.dtype), weights)
 
-    n_columns = (columns.squares > 0).sum().astype(real)
+    n_columns, taken = (columns.squares > 0).sum().astype(real), int(loss.intercept)
     n_rows = (
-        rows.counted(weights)
-        if classes
-        else rows.observations(A, y, weights, n_columns + int(loss.intercept))
+        rows.counted(weights) if classes else rows.observations(A, y, weights, n_columns + taken)
     )
-    evidence = Evidence(
-        n_rows=n_rows - int(loss.intercept),
-        n_columns=n_columns,
-        repeats=y.shape[1] * (1 + jnp.iscomplexobj(y)),
-        null_cost=jnp.ones((), real),
-        noise=None,
-    )
+    repeats = y.shape[1] * (1 + jnp.iscomplexobj(y))
+    evidence = Evidence(n_rows - taken, n_columns, repeats, squared(target).sum(), noise=None)
     size = working_set_size(columns.n, n_slots)
     if classes:
-        signs = y[:, 0]
-        odds = jnp.log(
-            jnp.where(signs > 0, weights, 0).sum() / jnp.where(signs < 0, weights, 0).sum()
-        )
-        level = odds if loss.intercept else 0 * weights[0]
-        null_cost = logistic(jnp.full_like(signs, level), signs, weights)[0]
+        null_cost = _null_deviance(y[:, 0], weights, loss.intercept)
         evidence = evidence._replace(null_cost=null_cost, noise=weights.sum() / n_rows)
         model: Squares = Likelihood(
-            columns, target, y_rounding, evidence, size, False, signs, weights
+            columns, target, y_rounding, evidence, size, False, y[:, 0], weights
         )
     else:
-        if not nonnegative and target.shape[1] > len(target):
+        if not nonnegative and target.shape[1] > len(target):  # The same costs, in few columns.
             target = adjoint(in_turn(jnp.linalg.qr, adjoint(target), mode="r"))
-        columns, target = _with_few_rows(columns, target)
-        model = Squares(columns, target, y_rounding, evidence, size, nonnegative)
-    return Problem(data, model, units, y_power, y_length, finite & units.finite)
+        model = Squares(*_with_few_rows(columns, target), y_rounding, evidence, size, nonnegative)
+    return Problem(data, model, units, y_power, finite & units.finite)
+
+
+def _standardised_y(columns: Columns, y: Array, weights: Array) -> tuple[Array, Array]:
+    """y as the columns are, and the length of its rounding error."""
+    raw = weighted(jnp.sqrt(weights), y)
+    centred = columns.centred(raw)
+    length = jnp.linalg.norm(centred)
+    length, eps = jnp.where(length > 0, length, 1), float(jnp.finfo(y.dtype).eps)
+    rounding = rounding_error(len(y), jnp.linalg.norm(raw) / length, eps)
+    return centred / length.astype(y.dtype), rounding
+
+
+def _null_deviance(signs: Array, weights: Array, intercept: bool) -> Array:
+    positive, negative = (jnp.where(signs == sign, weights, 0).sum() for sign in (1, -1))
+    level = jnp.log(positive / negative) if intercept else 0
+    return logistic(jnp.full_like(signs, level), signs, weights)[0]
 
 
 def _with_few_rows(columns: Columns, y: Array) -> tuple[Columns, Array]:

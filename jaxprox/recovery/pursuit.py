@@ -24,11 +24,8 @@ class _State(NamedTuple):
 
 def pursuit(model: Squares, goal: Goal, n_slots: int, first: Array) -> Array:
     """`first` is the column to begin with, if it is one. The ridge plays no part."""
-    columns, dtype, evidence = (
-        model.columns,
-        model.y.dtype,
-        model.evidence._replace(noise=None, null_cost=jnp.ones_like(model.y_rounding)),
-    )
+    columns, dtype = model.columns, model.y.dtype
+    evidence = model.evidence._replace(noise=None, null_cost=squared(model.y).sum())
 
     def advance(state: _State) -> _State:
         products = columns.products(state.residuals)
@@ -56,7 +53,7 @@ def pursuit(model: Squares, goal: Goal, n_slots: int, first: Array) -> Array:
         return (state.size < goal.k) & (state.size < state.best_size + _PATIENCE)
 
     zero, empty = jnp.int32(0), jnp.full(n_slots, columns.n, jnp.int32)
-    value = goal.value(evidence, squared(model.y).sum(), model.y_rounding**2, zero)
+    value = goal.value(evidence, evidence.null_cost, model.y_rounding**2, zero)
     state = _State(empty, jnp.zeros((n_slots, len(model.y)), dtype), model.y.T, zero, zero, value)
     state = lax.while_loop(growing, advance, state)
     return jnp.where(jnp.arange(n_slots, dtype=jnp.int32) < state.best_size, state.support, empty)

@@ -58,10 +58,11 @@ class _Move(NamedTuple):
 def walk(
     model: Squares, goal: Goal, tableau: Tableau, fit: Fit, value: Array, route: Route, first: Array
 ) -> Walk:
-    """`tableau` and `value` are those of `fit`."""
+    """`tableau` and `value` are those of `fit`. `first` marks the first walk of a descent."""
     n, n_slots, n_legs = len(tableau.index), len(tableau.slots), len(route.sizes)
     bias, offset = at(route.bias, tableau.index), 0 if model.exact else fit.cost - tableau.cost
     growth = jnp.array([0, 1, 0, -1], jnp.int32)
+    most_moves = 12 * n_slots + 4 * route.patience.sum(dtype=jnp.int32)
 
     def advance(state: Walk) -> Walk:
         tableau, target = state.tableau, route.sizes[state.leg]
@@ -110,9 +111,7 @@ def walk(
         )
 
     def walking(state: Walk) -> Array:
-        return (state.leg < n_legs) & (
-            state.time < 12 * n_slots + 4 * route.patience.sum(dtype=jnp.int32)
-        )
+        return (state.leg < n_legs) & (state.time < most_moves)
 
     zero = jnp.int32(0)
     state = Walk(
@@ -150,6 +149,5 @@ def _towards_feasible(move: _Move, state: Walk) -> tuple[_Move, Walk]:
     slot = jnp.where(forced, argmin(reach), move.slot)
     move = _Move(slot, move.removes | forced, move.column, move.adds & ~forced)
     feasible = jnp.maximum(start + jnp.minimum(reach.min(), 1) * (x - start), 0)
-    return move, state._replace(
-        feasible=feasible.at[slot].multiply(1 - move.removes.astype(x.dtype))
-    )
+    feasible = feasible.at[slot].multiply(1 - move.removes.astype(x.dtype))
+    return move, state._replace(feasible=feasible)

@@ -36,7 +36,7 @@ class Status(_Code):
     NO_MINIMISER = 5
     """The objective keeps falling as x grows, as a logistic loss does on separated classes."""
     SIZE_LIMIT = 6
-    """`recover` chose `max_k` columns, or nearly, so more may be better."""
+    """`recover` chose k, and a k above `max_k` may be better."""
 
 
 class Guarantee(_Code):
@@ -58,7 +58,7 @@ _ADVICE = {
     Status.STALLED: "stalled at the level of rounding: use float64, add a ridge, or raise tol",
     Status.NO_MINIMISER: "found no minimiser, as the objective keeps falling while x grows: with a "
     "logistic loss that means separation of the classes, so pass ridge= or use L1",
-    Status.SIZE_LIMIT: "chose as many columns as it may, or nearly: raise max_k",
+    Status.SIZE_LIMIT: "may need more columns than it was allowed: raise max_k",
 }
 
 
@@ -70,7 +70,8 @@ class Solution:
     Attributes:
         x: The last iterate.
         status: A `Status`, as an integer array.
-        steps: The number of steps taken. A product with the Hessian counts as one.
+        steps: The number of steps taken. A product with the Hessian counts as one, and so does
+            a change of columns in a search for subsets.
         residual: The length of the last move, relative to the size of the iterate.
         guarantee: From `minimize`: a `Guarantee`, as an integer array.
         error_bound: From `minimize`: a bound on the Euclidean distance from `x` to the minimiser,

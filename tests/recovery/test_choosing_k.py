@@ -19,6 +19,7 @@ M, N = 40, 100
 def test_pure_noise_gives_nothing():
     tables = np.random.default_rng(0).normal(size=(30, M, N + 1))
     assert sum(not support(jp.recover(a[:, 1:], a[:, 0])) for a in tables) >= 27
+    assert jp.recover(tables[0, :, 1:], np.zeros(M)).scores.argmax() == 0
 
 
 def test_a_bootstrap_sample_of_noise_is_not_fitted_exactly():
