@@ -5,6 +5,7 @@ theme:
   features: [content.code.copy]
 nav:
   - index.md
+  - recovery.md
   - choosing.md
   - relaxing.md
   - guarantees.md

@@ -30,4 +30,4 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs" / "api.md").read_text(), re.M)
-    assert sorted(listed) == sorted(set(jp.__all__) - {"__version__"})
+    assert sorted(listed) == sorted({*jp.__all__, "sklearn"} - {"__version__"})

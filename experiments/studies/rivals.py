@@ -87,7 +87,7 @@ def folds(m: int) -> np.ndarray:
     return (np.arange(m) % FOLDS != np.arange(FOLDS + 1)[:, None]).astype(np.float32)
 
 
-def misfit(predictions: jax.Array, y: jax.Array) -> jax.Array:
+def misfit(predictions: jax.Array, y: jax.Array | np.ndarray) -> jax.Array:
     """Each row's squared error, or for classes its log loss."""
     if y.dtype == bool:
         return jax.nn.softplus(jnp.where(y, -predictions, predictions))

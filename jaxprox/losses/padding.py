@@ -28,7 +28,7 @@ def padded(
     if not isinstance(A, BCOO):
         return np.pad(A, [(0, rows - m), (0, columns - n)]), y, weights
     extra = _rounded_up(A.nse, 1, A.nse) - A.nse
-    indices = np.concatenate([A.indices, np.tile(np.int32([rows, columns]), (extra, 1))])
+    indices = np.concatenate([A.indices, np.tile(np.array([rows, columns], np.int32), (extra, 1))])
     entries = jnp.asarray(np.pad(A.data, (0, extra))), jnp.asarray(indices)
     return BCOO(entries, shape=(rows, columns)), y, weights
 

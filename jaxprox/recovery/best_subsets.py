@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxprox import _inputs
@@ -128,4 +127,4 @@ def _table(model: Squares, first: Array, max_k: int) -> _Row:
         settled=jnp.ones(max_k + 1, bool),
         moves=jnp.zeros(max_k + 1, jnp.int32),
     )
-    return lax.scan(advance, table, np.int32(tasks))[0]
+    return lax.scan(advance, table, jnp.array(tasks, jnp.int32))[0]

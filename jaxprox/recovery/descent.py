@@ -71,14 +71,20 @@ def _single_moves(
     model: Squares, goal: Goal, tableau: Tableau, fit: Fit, value: Array
 ) -> tuple[Array, Array]:
     """The supports after the most promising moves, and which of them are worth a fit."""
-    prices, size, n = tableau.prices(model.nonnegative), model.size(fit.support), len(tableau.index)
+    prices, size, n = (
+        tableau.prices(model.nonnegative),
+        model.size(fit.support),
+        len(tableau.members),
+    )
     slots = jnp.arange(len(fit.support), dtype=jnp.int32)
     # One candidate for each column's addition, each slot's removal, and each column's best swap.
     changes = jnp.concatenate([prices.add, prices.remove, prices.swap.min(0)])
-    growth = jnp.asarray(np.int32([1, -1, 0]).repeat([n, len(slots), n]))
+    growth = jnp.asarray(np.repeat([1, -1, 0], [n, len(slots), n]), jnp.int32)
     vacancy = jnp.full(n, argmax(tableau.slots))
     where = jnp.concatenate([vacancy, slots, argmin(prices.swap)])
-    what = jnp.concatenate([tableau.index, jnp.full_like(slots, model.columns.n), tableau.index])
+    what = jnp.concatenate(
+        [tableau.members, jnp.full_like(slots, model.columns.n), tableau.members]
+    )
     costs = fit.cost + changes
     values = goal.value(model.evidence, costs, fit.floor, size + growth)
     merits = jnp.pad(-values, (0, _SINGLE_MOVES), constant_values=-jnp.inf)

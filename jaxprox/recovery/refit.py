@@ -44,7 +44,7 @@ def refitted(problem: Problem, fit: Fit) -> Coefficients:
         to_raw = jnp.pad(weighted(1 / powers, to_x), ((0, 0), (0, 1)))
         ridge = matmul(adjoint(to_raw), weighted(data.ridge, to_raw))
 
-    def advance(z: Array, _: None) -> tuple[Array, Array]:
+    def advance(z: Array, index: None) -> tuple[Array, Array]:
         predictions = matmul(features, z)
         slope, curvature = weighted(data.weights, predictions - y), data.weights
         if data.classes:

@@ -43,7 +43,7 @@ class _State(NamedTuple):
     """The best score that those starts gave to a support too large for the slots."""
     votes: Array
     """The number of descents that ended where the best one did, and of relaxed ones among them."""
-    count: Array
+    descents: Array
     done: Array
 
 
@@ -72,7 +72,7 @@ def search(
         return supports, continuation.larger_score(model, estimates, len(first))
 
     def advance(state: _State) -> _State:
-        best, count = state.best, state.count
+        best, count = state.best, state.descents
         due = ~state.done & (count == n_greedy)
         relaxed, beyond = when(due, relaxed_starts, (state.relaxed, state.beyond))
         start = jnp.where(

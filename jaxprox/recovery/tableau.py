@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxprox._jax.factorise import in_turn
 from jaxprox._linalg import adjoint, argmax, matmul, squared, weighted
+from jaxprox.losses.matrices import Dense
 from jaxprox.recovery.columns import Columns, at
 
 
@@ -103,15 +104,15 @@ class Tableau(NamedTuple):
     duals: Array
     """The rows of the support's pseudo-inverse, conjugated."""
     slots: Array
-    """The support, as positions in `index`."""
-    index: Array
+    """The support, as positions in `members`."""
+    members: Array
     """Which columns these are."""
     ridge: Array
     rounding: Array
 
     @property
     def support(self) -> Array:
-        return self.index.at[self.slots].get(mode="fill", fill_value=jnp.iinfo(jnp.int32).max)
+        return self.members.at[self.slots].get(mode="fill", fill_value=jnp.iinfo(jnp.int32).max)
 
     @property
     def cost(self) -> Array:
@@ -124,7 +125,7 @@ class Tableau(NamedTuple):
             matmul(jnp.conj(self.remainders), self.residuals.T),
             self.coefficients,
             self.x,
-            jnp.where(self.slots < len(self.index), squared(self.duals).sum(1), 0),
+            jnp.where(self.slots < len(self.members), squared(self.duals).sum(1), 0),
             (self.rounding**2 + inherited).at[self.slots].set(jnp.inf, mode="drop"),
             nonnegative,
         )
@@ -149,7 +150,7 @@ class Tableau(NamedTuple):
         new = self.remainders[column] + share * freed + jnp.sqrt(ridge).astype(dtype)
         dual = dual_of(new, adds)
         # A product reads the column. XLA would fuse an index into the update, and not vectorise it.
-        picked = (jnp.arange(len(self.index), dtype=jnp.int32) == column).astype(dtype)
+        picked = (jnp.arange(len(self.members), dtype=jnp.int32) == column).astype(dtype)
         mixture = matmul(self.coefficients, picked) - share * overlaps
         # The slot's own row comes out as the old row's removal, plus the new column.
         overlaps, mixture = jnp.where(changed, 1, overlaps), jnp.where(changed, -1, mixture)
@@ -167,8 +168,8 @@ class Tableau(NamedTuple):
             *updated(self.remainders, self.coefficients),
             *updated(self.residuals, self.x),
             duals - jnp.conj(mixture)[:, None] * dual[None],
-            jnp.where(changed, jnp.where(adds, column, len(self.index)), self.slots),
-            self.index,
+            jnp.where(changed, jnp.where(adds, column, len(self.members)), self.slots),
+            self.members,
             self.ridge,
             self.rounding,
         )
@@ -187,6 +188,7 @@ def tableau(
         index = jnp.concatenate([support, others])
         slots = jnp.where(support < columns.n, jnp.arange(len(support), dtype=jnp.int32), size)
     part = columns.restricted(index)
+    assert isinstance(part.matrix, Dense)
     inside, remainders = split(basis, part.matrix.A)
     fitted, residuals = split(basis, y)
     return Tableau(
@@ -196,7 +198,7 @@ def tableau(
         x=matmul(basis.inverse, fitted),
         duals=matmul(jnp.conj(basis.inverse), basis.q.T),
         slots=slots,
-        index=index,
+        members=index,
         ridge=part.ridge,
         rounding=part.rounding,
     )

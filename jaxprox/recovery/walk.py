@@ -59,8 +59,8 @@ def walk(
     model: Squares, goal: Goal, tableau: Tableau, fit: Fit, value: Array, route: Route, first: Array
 ) -> Walk:
     """`tableau` and `value` are those of `fit`. `first` marks the first walk of a descent."""
-    n, n_slots, n_legs = len(tableau.index), len(tableau.slots), len(route.sizes)
-    bias, offset = at(route.bias, tableau.index), 0 if model.exact else fit.cost - tableau.cost
+    n, n_slots, n_legs = len(tableau.members), len(tableau.slots), len(route.sizes)
+    bias, offset = at(route.bias, tableau.members), 0 if model.exact else fit.cost - tableau.cost
     growth = jnp.array([0, 1, 0, -1], jnp.int32)
     most_moves = 12 * n_slots + 4 * route.patience.sum(dtype=jnp.int32)
 
