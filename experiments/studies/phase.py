@@ -80,11 +80,18 @@ def mismatches(key: jax.Array, n: int, m: int, k: int, told: int) -> np.ndarray:
     return np.array(out)
 
 
-def ablation(m: int, key: jax.Array) -> jax.Array:
-    A, y, x = draw(key, m, 10)
+def ablation(A: jax.Array, y: jax.Array, x: jax.Array, k: int) -> jax.Array:
     options = [(1, 200, False), (16, 200, False), (1, 1, True), (16, 1, True), (16, 200, True)]
-    fits = [jp.recover(A, y, 10, n_starts=s, n_steps=t, polish=p).x for s, t, p in options]
+    fits = [jp.recover(A, y, k, n_starts=s, n_steps=t, polish=p).x for s, t, p in options]
     return jp.system_mismatch(jnp.stack(fits), x) < 1e-2
+
+
+def with_gaussian_entries(m: int, key: jax.Array) -> jax.Array:
+    return ablation(*draw(key, m, 10), 10)
+
+
+def with_equal_entries(key: jax.Array) -> jax.Array:
+    return ablation(*jp.gaussian_problem(key, jnp.arange(512) >= 512 - 33, 128, SNR), 33)
 
 
 def diagram(report: Report, methods: Sequence[str], cell: Callable[[int, int], np.ndarray]) -> None:
@@ -131,14 +138,18 @@ def run(report: Report) -> None:
     report.table("Median mismatch in dB at 40 x 100, 10 nonzeros", ["k as told", *METHODS], cells)
 
     n = report.setting("trials of the ablation", 1000)
-    earned = {m: report.trials(functools.partial(ablation, m), n, 1).mean for m in (40, 30, 25)}
+    earned = {
+        f"{m} x {N}, 10 Gaussian": report.trials(functools.partial(with_gaussian_entries, m), n, 1)
+        for m in (40, 30, 25)
+    }
+    earned["128 x 512, 33 equal"] = report.trials(with_equal_entries, n // 5, 1)
     header = (
-        "size",
+        "size and nonzeros",
         "relaxation, 1 start",
         "relaxation, 16 starts",
         "search, 1 start",
         "search, 16 starts",
         "both (default)",
     )
-    cells = [[f"{m} x {N}", *(f"{100 * r:.1f}" for r in rate)] for m, rate in earned.items()]
-    report.table("What each part of recover earns: success in %, 10 nonzeros", header, cells)
+    cells = [[name, *(f"{100 * r:.1f}" for r in rates.mean)] for name, rates in earned.items()]
+    report.table("What each part of recover earns: success in %", header, cells)

@@ -25,7 +25,7 @@ def support(solution):
 
 
 def test_success_rate_with_columns_of_any_scale():
-    """It is 96% over 1,000 trials, so fewer than 34 of 40 has a chance of 1 in 1,000."""
+    """It is 94.5% over 1,000 trials, so fewer than 34 of 40 has a chance under 1%."""
     scales, successes = np.geomspace(1e-3, 1e3, 100, dtype=np.float32), 0
     for seed in range(40):
         A, y, x = correlated(seed, 25, 100, 10, 30, 0)
