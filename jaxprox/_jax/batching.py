@@ -1,4 +1,4 @@
-"""Branches that stay branches under `vmap`, where every JAX would run both sides of a `cond`."""
+"""Control flow under `vmap`, where every JAX runs both branches, and loops to the last lane."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax.closures import hoist
+from jaxprox._jax.meshes import may_be_sharded
 from jaxprox._linalg import select
 
 T = TypeVar("T")
@@ -42,6 +44,34 @@ def _(size: int, mapped: list[Any], *arguments: Any) -> tuple[Any, Any]:
     axes = jax.tree.map(lambda m: 0 if m else None, tuple(mapped))
     out = jax.vmap(select, axes, axis_size=size)(*arguments)
     return out, jax.tree.map(lambda _: True, out)
+
+
+def at_own_pace(search: Callable[[], T]) -> T:
+    """`search()`, which has no derivative. Under `vmap`, a CPU takes the lanes in turn.
+
+    Side by side, every lane would take as many steps as the slowest, in each of its nested loops.
+    """
+    pure, closed_over = hoist(search)
+    mappable = jax.custom_batching.custom_vmap(pure)
+
+    @mappable.def_vmap
+    def _(size: int, mapped: list[list[bool]], arrays: list[Array]) -> tuple[Any, Any]:
+        def one(lane: dict[int, Array]) -> Any:
+            return mappable([lane.get(i, a) for i, a in enumerate(arrays)])
+
+        def side_by_side(lanes: dict[int, Array]) -> Any:
+            return jax.vmap(lambda lane: pure([lane.get(i, a) for i, a in enumerate(arrays)]))(
+                lanes
+            )
+
+        lanes = {i: a for i, a in enumerate(arrays) if mapped[0][i]}
+        if any(map(may_be_sharded, lanes.values())):  # Each device has lanes of its own.
+            out = side_by_side(lanes)
+        else:
+            out = lax.platform_dependent(lanes, cpu=lambda a: lax.map(one, a), default=side_by_side)
+        return out, jax.tree.map(lambda _: True, out)
+
+    return mappable(lax.stop_gradient(closed_over))
 
 
 def mapped(fn: Callable[[Array], Array], stack: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import _inputs
-from jaxprox._jax.batching import when
+from jaxprox._jax.batching import at_own_pace, when
 from jaxprox._jax.compiling import jit
 from jaxprox._linalg import select
 from jaxprox.losses.base import Loss
@@ -85,7 +85,7 @@ def _best_subsets(loss: LinearLoss, x0: Array, max_k: int) -> Solution:
         cost = jnp.maximum(fit.cost, fit.floor)
         return dataclasses.replace(solution, scores=blank_if_bad(solution.status, cost))
 
-    solution = lax.map(finish, _table(model, first, max_k))
+    solution = lax.map(finish, at_own_pace(lambda: _table(model, first, max_k)))
     assert solution.scores is not None
     scores = model.evidence.score(solution.scores, jnp.arange(max_k + 1))
     return dataclasses.replace(solution, scores=jnp.where(problem.finite, scores, jnp.nan))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox import _inputs
+from jaxprox._jax.batching import at_own_pace
 from jaxprox._jax.compiling import jit
 from jaxprox.losses.linear import LinearLoss
 from jaxprox.recovery import refit, search
@@ -86,7 +87,9 @@ def _select(
     model = problem.model
     if options.polish:
         first = pursuit(model, goal, n_slots, problem.first_column)
-        found, cramped = search.search(model, goal, first, options.effort, True)
+        found, cramped = at_own_pace(
+            lambda: search.search(model, goal, first, options.effort, True)
+        )
     else:
         found = search.without_swaps(model, goal, n_slots, options.effort)
         cramped = jnp.bool(False)
