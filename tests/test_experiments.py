@@ -60,6 +60,7 @@ def test_the_rivals_give_our_answers():
     )
 
 
+@pytest.mark.usefixtures("unoptimised")
 @jax.numpy_dtype_promotion("standard")
 def test_the_regression_peers_solve_our_problem():
     for kind, options in ("lasso", {"stages": 3}), ("logistic", {"classes": True}):

@@ -41,7 +41,10 @@ def svd(a: Array, compute_uv: bool = True) -> Any:
 
 
 def solve_positive(matrix: Array, b: Array, shift: Array) -> Array:
-    """Solves with a positive semidefinite matrix plus `shift` times the identity."""
+    """Solves with a positive semidefinite matrix plus `shift` times the identity.
+
+    Do not differentiate it: under `vmap`, the derivative's own solves would not be taken in turn.
+    """
     shift = jnp.maximum(shift, jnp.finfo(matrix.dtype).tiny ** 0.5)
     shifted = matrix + shift.astype(matrix.dtype) * jnp.eye(len(matrix), dtype=matrix.dtype)
     return in_turn(_cholesky_solve, shifted, b)

@@ -50,9 +50,13 @@ def refitted(problem: Problem, fit: Fit) -> Coefficients:
         if data.classes:
             _, slope, curvature = logistic(predictions[:, 0], y[:, 0], data.weights)
             slope = slope[:, None]
-        hessian = matmul(adjoint(features), weighted(curvature, features)) + ridge
-        shift = 4 * float(jnp.finfo(y.dtype).eps) * lax.stop_gradient(jnp.abs(hessian)).max()
-        step = solve_positive(hessian, matmul(adjoint(features), slope) + matmul(ridge, z), shift)
+        # The Hessian is held constant. Each step then makes one more order of derivative exact.
+        hessian = lax.stop_gradient(
+            matmul(adjoint(features), weighted(curvature, features)) + ridge
+        )
+        shift = 4 * float(jnp.finfo(y.dtype).eps) * jnp.abs(hessian).max()
+        inverse = solve_positive(hessian, jnp.eye(len(ridge), dtype=y.dtype), shift)
+        step = matmul(inverse, matmul(adjoint(features), slope) + matmul(ridge, z))
         moves = jnp.where(data.weights[:, None] > 0, jnp.abs(matmul(features, step)), 0)
         return z - step, lax.stop_gradient(moves).max()
 

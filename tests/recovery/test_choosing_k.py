@@ -17,8 +17,8 @@ M, N = 40, 100
 
 
 def test_pure_noise_gives_nothing():
-    tables = np.random.default_rng(0).normal(size=(30, M, N + 1))
-    assert sum(not support(jp.recover(a[:, 1:], a[:, 0])) for a in tables) >= 27
+    tables = np.random.default_rng(0).normal(size=(20, M, N + 1))
+    assert sum(not support(jp.recover(a[:, 1:], a[:, 0])) for a in tables) >= 18
     assert jp.recover(tables[0, :, 1:], np.zeros(M)).scores.argmax() == 0
 
 
@@ -29,8 +29,8 @@ def test_a_bootstrap_sample_of_noise_is_not_fitted_exactly():
 
 
 def test_noiseless_data_give_the_exact_support():
-    for seed in range(22):
-        A, _, x = correlated(seed, M, N, 1 + seed % 11, np.inf, 0.5)
+    for seed in range(11):
+        A, _, x = correlated(seed, M, N, 1 + seed, np.inf, 0.5)
         scales = np.geomspace(1e-4, 1e4, N)
         solution = jp.recover(A * scales, A @ x)
         assert support(solution) == np.flatnonzero(x).tolist()

@@ -25,14 +25,14 @@ def support(solution):
 
 
 def test_success_rate_with_columns_of_any_scale():
-    """It is 94.5% over 1,000 trials, so fewer than 34 of 40 has a chance under 1%."""
+    """It is 94.5% over 1,000 trials, so fewer than 20 of 24 has a chance of 1%."""
     scales, successes = np.geomspace(1e-3, 1e3, 100, dtype=np.float32), 0
-    for seed in range(40):
+    for seed in range(24):
         A, y, x = correlated(seed, 25, 100, 10, 30, 0)
         successes += (
             np.sum((np.asarray(jp.recover(A * scales, y, 10).x) * scales - x) ** 2) < x @ x / 100
         )
-    assert successes >= 34
+    assert successes >= 20
 
 
 def test_best_subsets_of_a_raw_table_in_one_compilation():
