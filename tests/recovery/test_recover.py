@@ -71,6 +71,7 @@ def test_a_column_with_a_large_offset():
     assert support(solution) == [0, 1, 2, 3]
     # Rounding two coefficients that cancel at 2.5e5 moves each prediction by up to 0.02.
     assert 0.8046 < squares(A, y, solution.x) < 0.8047 + 100 * 0.02**2
+    close(solution.residual**2 * (y @ y), squares(A, y, solution.x), 1e-3, atol=0)
 
 
 @pytest.mark.parametrize(
