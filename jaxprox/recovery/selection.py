@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -55,11 +54,8 @@ def of_any_size(loss: LinearLoss, max_k: int | None, options: Options) -> Soluti
     while True:
         crowded = size + 1 if size >= most else size if max_k else math.ceil(0.85 * size)
         solution = _run(loss, size, crowded, size, True, options)
-        if (
-            max_k
-            or _inputs.is_traced(solution.status)
-            or solution.status != Status.SIZE_LIMIT.value
-        ):
+        may_grow = max_k is None and not _inputs.is_traced(solution.status)
+        if not (may_grow and solution.status == Status.SIZE_LIMIT.value):
             return solution
         size = min(_GROWTH * size, most)
 
@@ -67,6 +63,7 @@ def of_any_size(loss: LinearLoss, max_k: int | None, options: Options) -> Soluti
 def _run(
     loss: LinearLoss, k: int, crowded: int, n_slots: int, chooses: bool, options: Options
 ) -> Solution:
+    """A result of `crowded` columns or more gets `SIZE_LIMIT`. Above `n_slots`, none does."""
     bound, x0 = loss._bind(None)
     require_memory(bound, n_slots, options.effort.n_starts, "lower n_starts or max_k")
     solution = _select(bound, x0, np.int32(k), np.int32(crowded), n_slots, chooses, options)
@@ -100,7 +97,7 @@ def _select(
         ratio = model.evidence.ratio(cost, size.astype(cost.dtype))
         fitted = fitted._replace(x=fitted.x * (1 - 1 / ratio).astype(fitted.x.dtype))
     status = first_that_holds(
-        ((size >= crowded) | (cramped & chooses), Status.SIZE_LIMIT),
+        ((size >= crowded) | (cramped & (crowded <= n_slots)), Status.SIZE_LIMIT),
         (~found.settled, Status.STEP_LIMIT),
         otherwise=Status.CONVERGED.value,
     )
@@ -116,7 +113,7 @@ def _scores(problem: Problem, found: Found) -> Array:
     sizes, best = jnp.arange(len(found.costs), dtype=jnp.int32), -found.value
     scores = problem.model.evidence.score(lax.cummin(found.costs), sizes)
     below = jnp.minimum(scores, best - 1e-6 * (1 + jnp.abs(best)))
-    return jnp.where(sizes == problem.model.size(found.fit.support), best, below) + 0
+    return jnp.where(sizes == problem.model.size(found.fit.support), best, below)
 
 
 def _refitted(problem: Problem, fit: Fit) -> refit.Coefficients:
@@ -126,11 +123,10 @@ def _refitted(problem: Problem, fit: Fit) -> refit.Coefficients:
 
     def one(ys: tuple[Array, Array]) -> tuple[Array, Array]:
         part = search.within(dataclasses.replace(problem.model, y=ys[0][:, None]), fit.support)
-        fitted = refit.refitted(
-            problem._replace(data=problem.data._replace(y=ys[1][:, None])), part
-        )
+        data = problem.data._replace(y=ys[1][:, None])
+        fitted = refit.refitted(problem._replace(data=data), part)
         places = fit.support[:, None] == part.support[None]
         return jnp.where(places, fitted.x.T, 0).sum(1), fitted.level[0]
 
-    x, level = jax.lax.map(one, (problem.model.y.T, problem.data.y.T))
+    x, level = lax.map(one, (problem.model.y.T, problem.data.y.T))
     return refit.Coefficients(fit.support, x.T, level, jnp.bool(False))
