@@ -56,19 +56,18 @@ def at_own_pace(search: Callable[[], T]) -> T:
 
     @mappable.def_vmap
     def _(size: int, mapped: list[list[bool]], arrays: list[Array]) -> tuple[Any, Any]:
-        def one(lane: dict[int, Array]) -> Any:
-            return mappable([lane.get(i, a) for i, a in enumerate(arrays)])
+        def arguments(lane: dict[int, Array]) -> list[Array]:
+            return [lane.get(i, a) for i, a in enumerate(arrays)]
 
-        def side_by_side(lanes: dict[int, Array]) -> Any:
-            return jax.vmap(lambda lane: pure([lane.get(i, a) for i, a in enumerate(arrays)]))(
-                lanes
-            )
+        def in_sequence(lanes: dict[int, Array]) -> Any:
+            return lax.map(lambda lane: mappable(arguments(lane)), lanes)
 
+        side_by_side = jax.vmap(lambda lane: pure(arguments(lane)))
         lanes = {i: a for i, a in enumerate(arrays) if mapped[0][i]}
         if any(map(may_be_sharded, lanes.values())):  # Each device has lanes of its own.
             out = side_by_side(lanes)
         else:
-            out = lax.platform_dependent(lanes, cpu=lambda a: lax.map(one, a), default=side_by_side)
+            out = lax.platform_dependent(lanes, cpu=in_sequence, default=side_by_side)
         return out, jax.tree.map(lambda _: True, out)
 
     return mappable(lax.stop_gradient(closed_over))

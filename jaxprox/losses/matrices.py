@@ -144,11 +144,9 @@ def is_best_dense(A: Any) -> bool:
 
 
 def stored(A: Array | BCOO) -> Dense | Sparse:
-    return (
-        Sparse(A.data, A.indices[:, 0], A.indices[:, 1], A.shape)
-        if isinstance(A, BCOO)
-        else Dense(A)
-    )
+    if isinstance(A, BCOO):
+        return Sparse(A.data, A.indices[:, 0], A.indices[:, 1], A.shape)
+    return Dense(A)
 
 
 def _spread(data: Array, v: Array, source: Array, target: Array, size: int) -> Array:

@@ -76,19 +76,16 @@ def _best_subsets(loss: LinearLoss, x0: Array, max_k: int) -> Solution:
     model = problem.model
     first = pursuit(model, Goal(jnp.int32(max_k), False), n_slots, problem.first_column)
 
-    def finish(row: _Row) -> Solution:
+    def finish(row: _Row, k: Array) -> Solution:
         fit = model.fit(row.support)
         status = jnp.where(row.settled, jnp.int32(Status.CONVERGED.value), Status.STEP_LIMIT.value)
-        solution = shaped_like(
-            x0, refit.solution(problem, refit.refitted(problem, fit), status, row.moves)
-        )
-        cost = jnp.maximum(fit.cost, fit.floor)
-        return dataclasses.replace(solution, scores=blank_if_bad(solution.status, cost))
+        solution = refit.solution(problem, refit.refitted(problem, fit), status, row.moves)
+        score = model.evidence.score(jnp.maximum(fit.cost, fit.floor), k)
+        solution = dataclasses.replace(solution, scores=blank_if_bad(solution.status, score))
+        return shaped_like(x0, solution)
 
-    solution = lax.map(finish, at_own_pace(lambda: _table(model, first, max_k)))
-    assert solution.scores is not None
-    scores = model.evidence.score(solution.scores, jnp.arange(max_k + 1))
-    return dataclasses.replace(solution, scores=jnp.where(problem.finite, scores, jnp.nan))
+    table = at_own_pace(lambda: _table(model, first, max_k))
+    return lax.map(lambda entry: finish(*entry), (table, jnp.arange(max_k + 1)))
 
 
 def _table(model: Squares, first: Array, max_k: int) -> _Row:

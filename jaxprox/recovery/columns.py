@@ -158,10 +158,10 @@ def power_of_two(peaks: Array) -> Array:
 def _left_by_centring(constant: Array, means: Array, spreads: Array, powers: Array) -> Array:
     """Centring leaves a constant column a tiny constant, which would pass for an intercept."""
     centred = ~constant & (jnp.abs(means) <= _NEGLIGIBLE * spreads)
-    table_is_centred = 2 * centred.sum() >= (~constant).sum()
-    level, largest = jnp.abs(means) * powers, jnp.where(centred, spreads * powers, 0).max()
+    table_is_centred = centred.any() & (2 * centred.sum() >= (~constant).sum())
+    level, least = jnp.abs(means) * powers, jnp.where(centred, spreads * powers, jnp.inf).min()
     ones = jnp.abs(level - 1) < _NEGLIGIBLE
-    return constant & table_is_centred & (level < _NEGLIGIBLE * largest) & ~ones
+    return constant & table_is_centred & (level < _NEGLIGIBLE * least) & ~ones
 
 
 class _DenseEntries:

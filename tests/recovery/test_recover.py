@@ -85,6 +85,7 @@ def test_what_centring_leaves_of_a_constant_column_is_not_used(value, dtype):
     assert 0 not in support(jp.recover(A, y, 8))
     A[:, 0] = 1
     close(jp.recover(A * np.r_[1, [1e9] * 11], y, 3).x[0], y.mean(), 1e-4)
+    close(jp.recover(A * np.geomspace(0.01, 1e4, 12), y, 3).x[0], 100 * y.mean(), 1e-4)
 
 
 def test_dependent_columns_are_left_out():
