@@ -11,6 +11,8 @@ from jaxprox._linalg import matmul, squared, weighted
 from jaxprox.losses import matrices
 
 _NEGLIGIBLE = 2.0**-10
+_LARGEST_LEFTOVER = 0.01
+"""Centring a constant of 1,000 in float32 can leave 0.001."""
 _SPARSE_BATCH = 8
 
 
@@ -161,7 +163,7 @@ def _left_by_centring(constant: Array, means: Array, spreads: Array, powers: Arr
     table_is_centred = centred.any() & (2 * centred.sum() >= (~constant).sum())
     level, least = jnp.abs(means) * powers, jnp.where(centred, spreads * powers, jnp.inf).min()
     ones = jnp.abs(level - 1) < _NEGLIGIBLE
-    return constant & table_is_centred & (level < _NEGLIGIBLE * least) & ~ones
+    return constant & table_is_centred & (level < _LARGEST_LEFTOVER * least) & ~ones
 
 
 class _DenseEntries:
