@@ -60,11 +60,10 @@ def test_the_classifier_chooses_features_and_fits_them_as_scikit_learn_does():
     ours = SparseClassifier().fit(X, labels)
     assert ours.support_[:15].sum() >= 2
     assert not ours.support_[15:].any()
-    peer = make_pipeline(
-        StandardScaler(), LogisticRegression(C=2.5**2, solver="newton-cholesky", tol=1e-12)
-    )
-    peer.fit(X[:, ours.support_], labels)
-    close(ours.predict_proba(X), peer.predict_proba(X[:, ours.support_]), 1e-7)
+    # The peer's default prior has deviation 1, so its features are stretched instead.
+    features = 2.5 * StandardScaler().fit_transform(X[:, ours.support_])
+    peer = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(features, labels)
+    close(ours.predict_proba(X), peer.predict_proba(features), 1e-7)
 
 
 def test_a_fit_that_has_no_minimiser_warns():
