@@ -17,13 +17,16 @@ from jaxprox.montecarlo.problems import (
 )
 from jaxprox.montecarlo.run import MonteCarloResult, monte_carlo
 from jaxprox.penalties.base import Penalty, Separable
+from jaxprox.penalties.box import Box
 from jaxprox.penalties.capped_l1 import CappedL1
 from jaxprox.penalties.l0 import L0
 from jaxprox.penalties.l1 import L1
+from jaxprox.penalties.layouts import Along, Blocks, Flat
 from jaxprox.penalties.lifts import Grouped, Spectral
 from jaxprox.penalties.log_sum import LogSum
 from jaxprox.penalties.lp import Lp
 from jaxprox.penalties.mcp import MCP
+from jaxprox.penalties.nonnegative import NonNegative
 from jaxprox.penalties.ordered import ROWL, SLOPE
 from jaxprox.penalties.relaxation import envelope, relax
 from jaxprox.penalties.scad import SCAD
@@ -31,6 +34,7 @@ from jaxprox.penalties.set_valued import in_prox, prox_interval
 from jaxprox.penalties.trimmed import TopK, TrimmedL1
 from jaxprox.recovery.best_subsets import best_subsets
 from jaxprox.recovery.recover import recover
+from jaxprox.risk import sure
 from jaxprox.shrinkage.conversion import convert
 from jaxprox.shrinkage.elementwise import firm, hard, soft
 from jaxprox.shrinkage.ordered import erowl, rowl
@@ -46,7 +50,11 @@ __all__ = [
     "ROWL",
     "SCAD",
     "SLOPE",
+    "Along",
+    "Blocks",
+    "Box",
     "CappedL1",
+    "Flat",
     "Grouped",
     "Guarantee",
     "LeastSquares",
@@ -54,6 +62,7 @@ __all__ = [
     "Logistic",
     "Lp",
     "MonteCarloResult",
+    "NonNegative",
     "Penalty",
     "Problem",
     "Separable",
@@ -87,6 +96,7 @@ __all__ = [
     "soft",
     "sparse_problem",
     "sparse_signal",
+    "sure",
     "system_mismatch",
 ]
 

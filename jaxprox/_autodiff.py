@@ -1,12 +1,16 @@
 """Ways to give a value that was found by search the derivative that it should have."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+
+from jaxprox._jax.closures import hoist
+from jaxprox._jax.surrogates import with_second_rows_derivative
 
 
 def with_derivative_of(value: Array, surrogate: Array) -> Array:
@@ -14,23 +18,47 @@ def with_derivative_of(value: Array, surrogate: Array) -> Array:
 
     A compiled call that takes no derivative never computes the surrogate.
     """
-    # Stacked, both are batched alike under vmap, as custom_jvp needs of a result and its tangent.
-    return _first(jnp.stack([value, surrogate]))
+    return with_second_rows_derivative(jnp.stack([value, surrogate]), None)
 
 
-@jax.custom_jvp
-def _first(pair: Array) -> Array:
-    return pair[0]
+def with_first_derivative_of(value: Array, linearisation: Array, what: str) -> Array:
+    """The same for a surrogate that is right to first order only. A second derivative raises."""
+    return with_second_rows_derivative(jnp.stack([value, linearisation]), first_order_only(what))
 
 
-@_first.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _first(*primals), tangents[0][1]
+def first_order_only(what: str) -> str:
+    return f"{what} has first derivatives only; for a second, take differences of the first."
 
 
 def tangent(x: Array) -> Array:
     """Zero, with the derivative of `x`: the building block of a linearisation."""
     return with_derivative_of(jnp.zeros_like(x), x)
+
+
+def as_root(residual: Callable[[Array], Array], root: Array, slope: Array | float) -> Array:
+    """`root`, differentiated as the zero of an elementwise `residual` that has `slope` there.
+
+    Each Newton step has length zero, and makes one more order of derivatives right: three in all.
+    """
+    root, slope = lax.stop_gradient((root, slope))
+    return lax.fori_loop(0, 3, lambda _, u: u - tangent(residual(u)) / slope, root)
+
+
+def at_optimum(objective: Callable[[Any], Array], optimum: Callable[[], Any]) -> Array:
+    """`objective(optimum())`. The optimum's movement drops out of first derivatives (Danskin)."""
+    find, data = hoist(optimum)
+    evaluate, parameters = hoist(objective, jax.eval_shape(find, data))
+
+    @jax.custom_jvp
+    def best(data: Any, parameters: Any) -> Array:
+        return evaluate(parameters, find(data))
+
+    @partial(best.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+        point = find(primals[0])
+        return sparse_jvp(lambda moved: evaluate(moved, point), primals[1:], tangents[1:])
+
+    return best(data, parameters)
 
 
 def sparse_jvp(fn: Callable[..., Any], primals: Any, tangents: Any) -> Any:

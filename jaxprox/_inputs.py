@@ -87,12 +87,14 @@ def _floating(value: ArrayLike, name: str) -> Any:
                 array = array.astype(complex if complex in kinds else float)
     except (TypeError, ValueError) as error:
         _blame_a_column(value, name)
+        _blame_a_pytree(value, name)
         raise TypeError(
             f"{name} must be a rectangular array of numbers with none missing, got {show(value)}."
         ) from error
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         if not (jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool):
             _blame_a_column(value, name)
+            _blame_a_pytree(value, name)
             raise TypeError(f"{name} must be a number or an array of numbers, got {show(value)}.")
         array = array.astype(float)
     if isinstance(array, np.ndarray):
@@ -134,15 +136,45 @@ def _blame_a_column(table: Any, name: str) -> None:
             raise TypeError(f"{where} has missing values; use dropna() or fillna().")
 
 
+def _blame_a_pytree(value: Any, name: str) -> None:
+    leaves = jax.tree.leaves(value)
+    listed = isinstance(value, list | tuple) and not any(hasattr(a, "shape") for a in leaves)
+    if name == "x" and leaves and leaves[0] is not value and not listed:
+        raise TypeError(
+            f"x must be one array, got a pytree ({type(value).__name__}); use jax.tree.map for "
+            "each of its arrays, or jp.Flat(penalty) for all of them as one vector."
+        )
+
+
 def as_array(value: ArrayLike, name: str, min_ndim: int = 0) -> Array:
     """Data as a JAX array: integers become floats, floats keep their dtype, masked entries NaN."""
     array = jnp.asarray(_floating(value, name))
-    if array.ndim < min_ndim:
+    require_ndim(array.shape, name, min_ndim)
+    return array.astype(array.dtype)  # Drops the weak type, which a loop's carry would trip on.
+
+
+def require_ndim(shape: tuple[int, ...], name: str, min_ndim: int) -> None:
+    if len(shape) < min_ndim:
         raise ValueError(
-            f"{name} must have at least {min_ndim} dimension(s), got shape {array.shape}; "
+            f"{name} must have at least {min_ndim} dimension(s), got shape {shape}; "
             "add the missing axis."
         )
-    return array.astype(array.dtype)  # Drops the weak type, which a loop's carry would trip on.
+
+
+def axes(axis: Any) -> tuple[int, ...]:
+    listed = axis if isinstance(axis, tuple | list) and axis else [axis]
+    return tuple(integer(a, "axis", -64, 63) for a in listed)
+
+
+def require_axes(axes: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The axes, counted from the end."""
+    n = len(shape)
+    if not all(-n <= a < n for a in axes) or len({a % n for a in axes}) < len(axes):
+        raise ValueError(
+            f"axis must name different axes of x, which has shape {shape}, got "
+            f"{axes if len(axes) > 1 else axes[0]}."
+        )
+    return tuple(a % n - n for a in axes)
 
 
 def as_tree(value: PyTree, name: str) -> PyTree:
@@ -240,7 +272,7 @@ def same_length(weights: Array, n: int) -> None:
     if weights.shape[-1] != n:
         raise ValueError(
             f"weights has length {weights.shape[-1]}, but x has {n} entries along the sorted "
-            "axis; pass one weight for each entry."
+            "axis; pass one weight for each entry, and use Flat or Along to sort other entries."
         )
 
 

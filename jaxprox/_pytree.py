@@ -20,6 +20,9 @@ class Frozen:
     # Set on unflattened copies, whose leaves may be placeholders of any type.
     __slots__ = ("__dict__", "__weakref__", "_dynamic")
 
+    _static = ()  # type: tuple[str, ...]
+    """The names of other attributes that are static, such as tuples of axes."""
+
     def __init_subclass__(cls) -> None:
         if "__init__" not in vars(cls) and inspect.get_annotations(cls):
             dataclasses.dataclass(cls, eq=False, repr=False, frozen=True)
@@ -31,7 +34,11 @@ class Frozen:
         fields = vars(self)
         dynamic = getattr(self, "_dynamic", None)
         if dynamic is None:
-            dynamic = tuple(name for name, value in fields.items() if not _is_static(value))
+            dynamic = tuple(
+                name
+                for name, value in fields.items()
+                if name not in self._static and not _is_static(value)
+            )
         static = tuple((name, value) for name, value in fields.items() if name not in dynamic)
         return [(GetAttrKey(name), fields[name]) for name in dynamic], (dynamic, static)
 

@@ -1,15 +1,20 @@
 """A proximal step for optax optimisers."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import chex
+import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from jaxprox import _inputs, _linalg
 from jaxprox._inputs import NONNEGATIVE, PyTree
 from jaxprox.penalties import trees
+from jaxprox.penalties.base import Penalty
 
 __all__ = ["ProximalState", "proximal"]
 
@@ -21,7 +26,7 @@ class ProximalState(NamedTuple):
 
 
 def proximal(
-    penalty: PyTree, learning_rate: optax.ScalarOrSchedule
+    penalty: PyTree | Callable[[Array], PyTree], learning_rate: optax.ScalarOrSchedule
 ) -> optax.GradientTransformation:
     """Changes the updates so that the parameters land on `prox(params + updates, learning_rate)`.
 
@@ -30,9 +35,13 @@ def proximal(
     coordinate but the prox is not, as with AdamW's decay. The result is sparse, but it does not
     minimise `loss + penalty`: the strength competes with a normalised gradient of size about 1.
 
+    The rate also rescales a relaxation: `relax(f, delta)` acts with the delta
+    `(1 + delta) / learning_rate - 1`. To apply it at delta itself, pass a rate of 1.
+
     Args:
-        penalty: A penalty for every array of the parameters, or a pytree of penalties laid out as
-            the parameters are, with None for no penalty.
+        penalty: A penalty for each array of the parameters, `Flat(penalty)` for all of them as one
+            vector, or a pytree of these laid out as the parameters are, with None for no penalty.
+            Or a schedule: a function from the number of updates so far to any of those.
         learning_rate: A number or a schedule. Where it is zero, the prox is skipped.
 
     Examples:
@@ -42,32 +51,83 @@ def proximal(
         >>> print(optax.apply_updates(params, updates))
         [1.5 0. ]
     """
-    trees.listed(penalty)
+    if not _is_schedule(penalty):
+        trees.listed(penalty)
     if not callable(learning_rate):
         _inputs.checked(learning_rate, "learning_rate", NONNEGATIVE.scalar())
 
+    def checked_at(count: Array, params: PyTree) -> PyTree:
+        now = penalty(count) if _is_schedule(penalty) else penalty
+        trees.check(now, params)
+        return now
+
     def init(params: PyTree) -> ProximalState:
-        trees.check(penalty, params)
-        return ProximalState(jnp.zeros((), jnp.int32))
+        state, arrays = ProximalState(jnp.zeros((), jnp.int32)), jax.tree.map(_stand_in, params)
+        # optax.tree_map_params calls this with a placeholder that has no leaves.
+        if jax.tree.leaves(arrays):
+            checked_at(state.count, arrays)
+        return state
 
     def update(
         updates: PyTree, state: ProximalState, params: PyTree = None
     ) -> tuple[PyTree, ProximalState]:
         if params is None:
             raise ValueError("params is needed for a prox; call update(updates, state, params).")
-        chex.assert_trees_all_equal_shapes(updates, params)
+        params = jax.tree.map(_if_trained, updates, params, is_leaf=_is_none)
+        moves = jax.tree.map(
+            lambda p, u: None if p is None else u, params, updates, is_leaf=_is_none
+        )
+        chex.assert_trees_all_equal_shapes(moves, params)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         rate = _inputs.parameter(
             rate, "learning_rate", NONNEGATIVE.scalar(), _linalg.tree_dtype(params)
         )
 
-        def land(penalty: PyTree, update: Array, param: Array) -> Array:
-            new = trees.prox(
-                penalty, param + update.astype(param.dtype), jnp.where(rate == 0, 1, rate)
-            )
-            return jnp.where(rate == 0, update, (new - param).astype(update.dtype))
+        def land(penalty: Penalty, moves: PyTree, params: PyTree) -> PyTree:
+            half = jax.tree.map(lambda p, u: p + u.astype(p.dtype), params, moves)
+            new = trees.prox(penalty, half, jnp.where(rate == 0, 1, rate))
+            return jax.tree.map(functools.partial(_move, rate == 0), moves, params, new)
 
-        updates = trees.map_penalised(land, lambda update, _: update, penalty, updates, params)
+        now = checked_at(state.count, params)
+        moves = trees.map_penalised(land, lambda move, _: move, now, moves, params)
+        updates = jax.tree.map(lambda m, u: u if m is None else m, moves, updates, is_leaf=_is_none)
         return updates, ProximalState(optax.safe_increment(state.count))
 
     return optax.GradientTransformation(init, update)
+
+
+def _is_schedule(penalty: Any) -> bool:
+    """A model with penalties in place of its arrays can be called too."""
+    function = jax.tree_util.all_leaves([penalty]) or isinstance(penalty, jax.tree_util.Partial)
+    return function and callable(penalty) and not isinstance(penalty, type)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _stand_in(leaf: Any) -> np.ndarray | None:
+    """Zeros for a trainable array or its `ShapeDtypeStruct`. They take no memory."""
+    if not (hasattr(leaf, "shape") and jnp.issubdtype(leaf.dtype, jnp.inexact)):
+        return None
+    return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape)
+
+
+def _if_trained(update: Any, param: Any) -> Array | None:
+    """A model may hold functions and integers, which have no update."""
+    if update is None or not jnp.issubdtype(jnp.result_type(param), jnp.inexact):
+        return None
+    return jnp.asarray(param)
+
+
+def _move(skipped: Array, update: Array, param: Array, new: Array) -> Array:
+    """In a dtype that holds the parameter, or a zero would not be reached exactly."""
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(update, param)
+    move = new.astype(dtype) - param.astype(dtype)
+    if not jnp.iscomplexobj(move):  # Rounding must not carry it past a bound.
+        past = (
+            jnp.sign((param.astype(dtype) + move).astype(new.dtype) - new).astype(dtype) * move > 0
+        )
+        move = jnp.where(past, move * (1 - float(jnp.finfo(dtype).eps)), move)
+    return jnp.where(skipped, jnp.asarray(update).astype(dtype), move)

@@ -13,7 +13,9 @@ import jaxprox.sklearn
 
 SOURCE = Path(jp.__file__).parent
 ROOT = Path(__file__).parents[1]
-LAYERS = "_jax shrinkage penalties losses solvers recovery checks montecarlo optax sklearn".split()
+LAYERS = (
+    "_jax shrinkage penalties losses solvers recovery risk checks montecarlo optax sklearn".split()
+)
 INHERITED = re.compile(r"\.Sparse\w+\.(get_|set_|score)")  # These vary with scikit-learn.
 
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import _linalg
-from jaxprox._autodiff import with_derivative_of
+from jaxprox._autodiff import with_derivative_of, with_first_derivative_of
 from jaxprox._inputs import PyTree, nan_unless
 from jaxprox._jax.factorise import svd
 from jaxprox._jax.meshes import may_be_sharded
-from jaxprox.shrinkage.polar import row_norms
+from jaxprox.shrinkage.groups import ROWS
 
 _SQUARED_SIZES = range(8, 129)
 _LANCZOS_STEPS = 64
@@ -27,7 +27,7 @@ def square_factor(A: Array) -> Array:
     """
 
     def scaled_gram(B: Array) -> tuple[Array, ...]:
-        sizes = row_norms(B.T)
+        sizes = ROWS.norms(B.T)
         sizes = jnp.where(sizes > 0, sizes, 1).astype(B.dtype)[None]
         return sizes, *svd(_linalg.matmul(_linalg.adjoint(B / sizes), B / sizes))[1:]
 
@@ -114,5 +114,5 @@ def upper_bound(gram: Callable[[PyTree], PyTree], like: PyTree) -> Array:
     nothing = jax.tree.map(jnp.zeros_like, start)
     v = lax.scan(gather, (first, nothing), svd(tridiagonal)[2][0])[0][1]
     v = _linalg.scaled(1 / _linalg.norm(v), v)
-    top = with_derivative_of(top, _linalg.inner(v, gram(v)))
+    top = with_first_derivative_of(top, _linalg.inner(v, gram(v)), "A Lanczos bound")
     return nan_unless(finite[0, 0], top / (1 - _LANCZOS_SHORTFALL))

@@ -7,21 +7,24 @@ from typing import Any, dataclass_transform
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxprox import _inputs
-from jaxprox._inputs import POSITIVE, ArrayLike
-from jaxprox._jax.closures import for_custom_rule, traces
+from jaxprox._autodiff import at_optimum
+from jaxprox._inputs import POSITIVE, ArrayLike, PyTree
+from jaxprox._jax.closures import traces
 from jaxprox._jax.programs import unplaced
 from jaxprox._jax.tracing import Traced, trace
 from jaxprox._jax.versions import versioned
+from jaxprox._linalg import tree_dtype
 from jaxprox._pytree import Frozen
 from jaxprox.penalties import atoms, roots
 from jaxprox.shrinkage.elementwise import soft_magnitudes
 from jaxprox.shrinkage.polar import keep_phase
 from jaxprox.shrinkage.rowwise import largest_float
 
-Stage = Callable[[Array, Array, Array], Array]
+Kernel = Callable[[PyTree], PyTree]
+Stage = Callable[[PyTree, PyTree, Array], PyTree]
 """Shrinks x, given the steps and the relaxation's delta."""
 
 _SAMPLED: tuple[Callable[..., Any], ...] = (
@@ -43,6 +46,10 @@ class Penalty(Frozen, abc.ABC):
     `relax` and `envelope` treat such a penalty by the atom method, in at most 64 real dimensions.
     If the penalty is a sum over entries, subclass `Separable`, which has no limit.
 
+    `c * penalty` is a penalty too, for a number c that is zero or more. At zero, only the
+    penalty's constraints are left. A sum has no exact prox, and goes through the `transform` of
+    `minimize`.
+
     Examples:
         >>> class Sphere(jp.Penalty):  # the constraint |x| = radius
         ...     radius: float
@@ -59,7 +66,8 @@ class Penalty(Frozen, abc.ABC):
     """
 
     _axes = 1
-    """How many trailing axes `value` reduces."""
+    """How many axes `value` reduces."""
+    __array_ufunc__ = None  # So that a NumPy number times a penalty comes to `__rmul__`.
 
     @abc.abstractmethod
     def value(self, x: ArrayLike) -> Array:
@@ -91,12 +99,15 @@ class Penalty(Frozen, abc.ABC):
             >>> print(jax.grad(jp.L1(1.0).potential)(jnp.array([0.5, 3.0])))
             [0. 2.]
         """
-        x = _inputs.as_array(x, "x", min_ndim=self._axes)
-        step = _inputs.parameter(step, "step", POSITIVE.scalar(), x.dtype)
-        p = self.prox(_inputs.widen(x), step)
-        pairing = _pairing(*_inputs.broadcast(x=for_custom_rule(_inputs.widen(x)), prox=p))
-        out = pairing.sum(self._reduced_axes) - step * self.value(lax.stop_gradient(p))
-        return out.astype(_inputs.real_dtype(x.dtype))
+        x = self._argument(x)
+        step = _inputs.parameter(step, "step", POSITIVE.scalar(), tree_dtype(x))
+        wide = jax.tree.map(_inputs.widen, x)
+
+        def height(p: PyTree) -> Array:
+            return self._total(jax.tree.map(_pairing, wide, p)) - step * self.value(p)
+
+        out = at_optimum(height, lambda: self.prox(wide, step))
+        return out if self._takes_trees else out.astype(_inputs.real_dtype(x.dtype))
 
     def prox_error_bound(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
         """A bound on the distance from `prox(x, step)` to the true minimiser, for each vector.
@@ -105,18 +116,51 @@ class Penalty(Frozen, abc.ABC):
         """
         return jnp.zeros_like(self.value(_inputs.as_array(x, "x")))
 
-    # The hooks below are what `relax` and `envelope` call. Built-in penalties override them.
+    def __mul__(self, factor: ArrayLike) -> "Penalty":
+        from jaxprox.penalties.scaled import Scaled  # It is a subclass of this one.
+
+        return Scaled(self, factor)
+
+    def __rmul__(self, factor: ArrayLike) -> "Penalty":
+        return self * factor
+
+    def __add__(self, other: Any) -> Any:
+        raise TypeError(
+            "A sum of penalties has no exact prox; pass them to minimize as the penalty (f, g) "
+            "with transform=lambda x: (x, x). For x >= 0 there is NonNegative(f), and for a "
+            "squared norm the loss's ridge."
+        )
+
+    __radd__ = __add__
+
+    # The hooks below say what the penalty acts on. Combinators pass them on.
 
     @property
-    def _reduced_axes(self) -> tuple[int, ...]:
-        return tuple(range(-self._axes, 0))
+    def _layers(self) -> tuple["Penalty", ...]:
+        """This penalty, then each that it is built around."""
+        return (self,)
+
+    @property
+    def _takes_trees(self) -> bool:
+        """Whether it takes a whole pytree. The hooks below are then given pytrees too."""
+        return False
 
     @property
     def _elementwise(self) -> bool:
         return False
 
+    def _argument(self, x: PyTree) -> PyTree:
+        x = _inputs.as_tree(x, "x") if self._takes_trees else _inputs.as_array(x, "x")
+        self._check(x)
+        return x
+
     def _check(self, x: Array) -> None:
         """Raises if the penalty cannot apply to `x`. Called while parameters are still concrete."""
+        _inputs.require_ndim(x.shape, "x", 0 if self._elementwise else 1)
+
+    def _total(self, terms: Array) -> Array:
+        """Sums a number for each entry over the axes that `value` reduces."""
+        return jnp.atleast_1d(terms).sum(-1)
 
     def _for_jit(self, x: Array) -> Any:
         """The penalty as an argument that shows `jit` any change to what a user's code reads."""
@@ -124,7 +168,7 @@ class Penalty(Frozen, abc.ABC):
 
     def _samples(self, x: Array) -> list[Traced]:
         """Traced calls of the methods that a user wrote."""
-        if type(self).__module__.partition(".")[0] == "jaxprox":
+        if type(self).__module__.partition(".")[0] == "jaxprox" or not hasattr(x, "dtype"):
             return []
         dtype = _inputs.working_dtype(x.dtype)
         step = jax.ShapeDtypeStruct((), _inputs.real_dtype(dtype))
@@ -135,23 +179,57 @@ class Penalty(Frozen, abc.ABC):
                 samples.append(trace(method, own, like, step))
         return samples
 
+    # The hooks below are what `relax` and `envelope` call. Built-in penalties override them.
+
     def _known_envelope(self) -> "Penalty | None":
         """The envelope, if it is another penalty with a closed form."""
         return None
 
+    def _times(self, factor: Array) -> "Penalty | None":
+        """The penalty times a positive number, if it is one of the same class."""
+        return None
+
     def _envelope(self, x: Array) -> Array:
+        if self._elementwise:
+            return self._total(roots.envelope_terms(self._terms, self._unit_prox, x))
         return atoms.envelope_value(self.value, self._unit_prox, x)
 
     def _relaxed(self, x: Array, delta: Array) -> Array:
+        if self._elementwise:
+            return roots.relaxed_prox(self._terms, self._unit_prox, x, delta)
         return atoms.relaxed_prox(self.value, self._unit_prox, x, delta)[0]
 
     def _relaxed_error(self, x: Array, delta: Array) -> Array:
+        if self._elementwise:
+            return jnp.zeros(x.shape[:-1], delta.dtype)
         return atoms.relaxed_prox(self.value, self._unit_prox, x, delta)[1]
+
+    def _terms(self, x: Array) -> Array:
+        """The value of each entry, for an elementwise penalty."""
+        if not self._broadcasts_one_entry():
+            return self.value(x[..., None])
+        columns = jax.tree.map(lambda p: jnp.asarray(p)[..., None] if jnp.ndim(p) else p, self)
+        if jax.eval_shape(columns._unit_prox, jax.ShapeDtypeStruct((1,), x.dtype)).shape[-1] != 1:
+            raise ValueError(
+                f"{type(self._layers[-1]).__name__} closes over an array with one number for each "
+                "entry; make that array a field of the class."
+            )
+        return columns.value(x[..., None])
+
+    def _broadcasts_one_entry(self) -> bool:
+        """If it does, there are parameters for each entry."""
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return jax.eval_shape(self._unit_prox, jnp.zeros(1)).shape != (1,)
 
     def _unit_prox(self, x: Array) -> Array:
         return self.prox(x, 1.0).astype(x.dtype)
 
     # The hooks below are what `minimize` calls. Their `steps` are real, and shaped as x is.
+
+    @property
+    def _curved(self) -> bool:
+        """Whether it is a penalty of norms, so that it bends across its magnitudes too."""
+        return False
 
     @property
     def _separates_rows(self) -> bool:
@@ -208,29 +286,6 @@ class Separable(Penalty):
     def _elementwise(self) -> bool:
         return True
 
-    def _terms(self, x: Array) -> Array:
-        """The value of each entry."""
-        one = jax.ShapeDtypeStruct((1,), x.dtype)
-        if jax.eval_shape(self._unit_prox, one).shape == (1,):
-            return self.value(x[..., None])
-        # The prox broadcast one entry to several, so there are parameters for each entry.
-        columns = jax.tree.map(lambda p: jnp.asarray(p)[..., None] if jnp.ndim(p) else p, self)
-        if jax.eval_shape(columns._unit_prox, one).shape[-1] != 1:
-            raise ValueError(
-                f"{type(self).__name__} closes over an array with one number for each entry; "
-                "make that array a field of the class."
-            )
-        return columns.value(x[..., None])
-
-    def _envelope(self, x: Array) -> Array:
-        return jnp.atleast_1d(roots.envelope_terms(self._terms, self._unit_prox, x)).sum(-1)
-
-    def _relaxed(self, x: Array, delta: Array) -> Array:
-        return roots.relaxed_prox(self._terms, self._unit_prox, x, delta)
-
-    def _relaxed_error(self, x: Array, delta: Array) -> Array:
-        return jnp.zeros(x.shape[:-1], delta.dtype)
-
     def _shared_steps(self, steps: Array) -> Array:
         return steps if traces(self._entry_by_entry, steps, steps) else super()._shared_steps(steps)
 
@@ -269,12 +324,5 @@ def require_penalty(penalty: Any) -> None:
         )
 
 
-@jax.custom_jvp
 def _pairing(x: Array, p: Array) -> Array:
-    return jnp.real(jnp.conj(p) * (x - p / 2))
-
-
-@_pairing.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    # p is optimal, so its movement drops out (Danskin). It stays in the rule for the Hessian.
-    return _pairing(*primals), jnp.real(jnp.conj(primals[1]) * tangents[0])
+    return jnp.real(jnp.conj(p) * (jnp.broadcast_to(x, p.shape) - p / 2))

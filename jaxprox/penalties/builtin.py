@@ -18,7 +18,7 @@ from jaxprox._inputs import POSITIVE, ArrayLike, Rule
 from jaxprox._jax.compiling import jit
 from jaxprox.penalties.base import Penalty, Separable, Stage
 from jaxprox.shrinkage.elementwise import scale_threshold
-from jaxprox.shrinkage.polar import keep_phase
+from jaxprox.shrinkage.polar import keep_phase, magnitudes
 
 
 def field(rule: Rule) -> Any:
@@ -55,8 +55,19 @@ class Builtin(Penalty):
     def _allows_working_sets(self) -> bool:
         return True
 
+    @property
+    def _is_rewritten(self) -> bool:
+        """Whether a user's subclass has a value or a prox of its own."""
+        return (type(self).value, type(self).prox) != (Builtin.value, Builtin.prox)
+
     def _check(self, x: Array) -> None:
         self._cast(x)
+
+    def _times(self, factor: Array) -> Self | None:
+        return None if self._is_rewritten else self._with_factor(factor)
+
+    def _with_factor(self, factor: Array) -> Self | None:
+        return self._with(strength=factor * vars(self)["strength"])
 
     def _fields(self) -> Iterator[tuple[str, Any, Rule]]:
         for f in dataclasses.fields(self):
@@ -64,7 +75,7 @@ class Builtin(Penalty):
 
     def _cast(self, x: Array) -> Self:
         """A copy whose parameters suit `x`. Optimisers rebuild pytrees, so it checks them anew."""
-        _inputs.as_array(x, "x", min_ndim=0 if self._elementwise else 1)
+        super()._check(x)
         fields = {name: _inputs.parameter(v, name, r, x.dtype) for name, v, r in self._fields()}
         return self._with(**fields)
 
@@ -97,11 +108,10 @@ class Coupled(Builtin):
     def _relaxed_prox(self, m: Array, delta: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _times(self, factor: Array) -> Self:
-        """The penalty times a positive number."""
+    def _with_factor(self, factor: Array) -> Self: ...
 
     def _first_stage(self, steps: Array) -> Stage:
-        return lambda x, steps, delta: self._cast(x)._times(steps.ravel()[0])._relaxed(x, delta)
+        return lambda x, s, delta: self._cast(x)._with_factor(s.ravel()[0])._relaxed(x, delta)
 
     def _envelope(self, x: Array) -> Array:
         return self._evaluate(type(self)._envelope_value, x)
@@ -121,7 +131,7 @@ class Elementwise(Builtin, Separable):
         return all(jnp.ndim(value) == 0 for _, value, _ in self._fields())
 
     def _entry_by_entry(self, x: Array, steps: Array) -> Array:
-        if type(self).prox is not Builtin.prox:  # A user's subclass.
+        if self._is_rewritten:
             return super()._entry_by_entry(x, steps)
         return self._shrink(type(self)._prox, x, steps)
 
@@ -135,7 +145,7 @@ class Elementwise(Builtin, Separable):
 def _evaluate(kernel: Callable[..., Array], penalty: Builtin, x: Array) -> Array:
     penalty, wide, bad = penalty._align(x)
     bad = bad if penalty._elementwise else bad[..., 0]
-    out = kernel(penalty, jnp.abs(wide)) if wide.size else jnp.zeros(bad.shape)
+    out = kernel(penalty, magnitudes(wide)) if wide.size else jnp.zeros(bad.shape)
     return _inputs.nan_unless(~bad, out).astype(_inputs.real_dtype(x.dtype))
 
 

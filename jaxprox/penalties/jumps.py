@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.penalties.builtin import Builtin, Elementwise
+from jaxprox.penalties.builtin import Elementwise
 
 
 class Jump(NamedTuple):
@@ -32,11 +32,6 @@ class OneJump(Elementwise):
         if self._is_rewritten:
             return super()._envelope(x)
         return jnp.atleast_1d(self._evaluate(OneJump._arc_or_value, x)).sum(-1)
-
-    @property
-    def _is_rewritten(self) -> bool:
-        """Whether a user's subclass has a value or a prox of its own."""
-        return (type(self).value, type(self).prox) != (Builtin.value, Builtin.prox)
 
     def _ramp_or_prox(self, m: Array, delta: Array) -> Array:
         jump = self._jump()

@@ -1,147 +1,161 @@
-"""Penalties of row norms and of singular values."""
+"""Penalties of the norms of groups, and of singular values."""
 
-import abc
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxprox import _inputs
-from jaxprox._autodiff import tangent, with_derivative_of
-from jaxprox._inputs import POSITIVE, ArrayLike
-from jaxprox._jax.compiling import jit
-from jaxprox._jax.factorise import svd
-from jaxprox._jax.tracing import Traced
-from jaxprox._linalg import adjoint, finite_part, matmul
-from jaxprox.penalties.base import Penalty, Stage, require_penalty
-from jaxprox.shrinkage.polar import Kernel, rescale, row_norms
+from jaxprox._inputs import ArrayLike, PyTree
+from jaxprox.penalties import singular
+from jaxprox.penalties.base import Kernel, Penalty, require_penalty
+from jaxprox.penalties.box import Box
+from jaxprox.penalties.layouts import Layout
+from jaxprox.penalties.wrapper import Change, Combinator
+from jaxprox.shrinkage.groups import ByAxes, ByLabels, Groups
+from jaxprox.shrinkage.polar import rescale
+
+_USE_WEIGHTS = (
+    "penalty has a parameter for each singular value, which depends on their order; use "
+    "Spectral(ROWL(weights)) for rising weights, or Spectral(SLOPE(weights)) for falling ones."
+)
 
 
-class Lift(Penalty):
-    """A penalty of the magnitudes that a matrix has."""
+class Lift(Combinator):
+    """A penalty of magnitudes that the entries have together."""
 
-    penalty: Penalty
-    _axes = 2
+    _elementwise, _curved = False, True
 
-    def __post_init__(self) -> None:
+    def _check_inner(self, refused: Any, remedy: str) -> None:
         require_penalty(self.penalty)
-        if self.penalty._axes != 1:
+        if any(isinstance(layer, refused) for layer in self.penalty._layers):
             raise ValueError(
-                f"penalty must act on vectors, got {self.penalty!r}; lift the inner penalty once."
+                f"penalty must act on vectors, got {_inputs.show(self.penalty)}; {remedy}."
+            )
+        box = self._layers[-1]
+        if (
+            isinstance(box, Box)
+            and not _inputs.is_traced(box)
+            and np.any(np.asarray(box.lower) > 0)
+        ):
+            raise ValueError(
+                "A Box of magnitudes must hold zero, or it would not be convex; set lower to 0."
             )
 
-    @abc.abstractmethod
-    def _magnitudes(self, x: Array) -> Array: ...
+    def _value(self, x: PyTree) -> Array:
+        sizes = self._view(x)
+        if isinstance(self._layers[-1], Box):  # The size of a projection is rounded.
+            slack = jax.tree.map(lambda a: 1 - self._rounding(a), x)
+            sizes = jax.tree.map(lambda m, factor: m * factor, sizes, slack)
+        return self.penalty.value(sizes)
 
-    @abc.abstractmethod
-    def _map(self, kernel: Kernel, x: Array) -> Array:
-        """`x` with its magnitudes replaced by `kernel(magnitudes)`."""
-
-    @property
-    def weak_convexity(self) -> ArrayLike:
-        return self.penalty.weak_convexity
-
-    def value(self, x: ArrayLike) -> Array:
-        x = self._argument(x)
-        return _value(self._for_jit(x), x)
-
-    def prox(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
-        x = self._argument(x)
-        step = _inputs.parameter(step, "step", POSITIVE.scalar(), x.dtype)
-        return _prox(self._for_jit(x), x, step)
-
-    def prox_error_bound(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
-        magnitudes = _magnitudes(self._with(penalty=None), self._argument(x))
-        return self.penalty.prox_error_bound(magnitudes, step)
-
-    @abc.abstractmethod
-    def _magnitude_steps(self, steps: Array) -> Array:
-        """A step for each magnitude, from steps that are shared."""
-
-    @property
-    def _jumps(self) -> bool:
-        return self.penalty._jumps
-
-    def _first_stage(self, steps: Array) -> Stage:
-        stage = self.penalty._first_stage(self._magnitude_steps(steps))
-        return lambda x, s, delta: self._map(lambda m: stage(m, self._magnitude_steps(s), delta), x)
-
-    def _check(self, x: Array) -> None:
-        self.penalty._check(self._magnitudes_like(x))
-
-    def _samples(self, x: Array) -> list[Traced]:
-        return super()._samples(x) + self.penalty._samples(self._magnitudes_like(x))
-
-    def _magnitudes_like(self, x: Array) -> Any:
-        """Zeros that take no memory."""
-        like = jax.eval_shape(_magnitudes, self._with(penalty=None), x)
-        return np.broadcast_to(np.zeros((), like.dtype), like.shape)
-
-    def _argument(self, x: ArrayLike) -> Array:
-        x = _inputs.as_array(x, "x", min_ndim=2)
-        self._check(x)
-        return x
-
-
-@jit()
-def _magnitudes(lift: Lift, x: Array) -> Array:
-    """The inner penalty plays no part, so callers leave it out of the cache's key."""
-    return lift._magnitudes(x)
-
-
-@jit()
-def _value(lift: Lift, x: Array) -> Array:
-    return lift.penalty.value(lift._magnitudes(x)).astype(_inputs.real_dtype(x.dtype))
-
-
-@jit()
-def _prox(lift: Lift, x: Array, step: Array) -> Array:
-    if not x.size:
-        return x
-    return lift._map(lambda m: lift.penalty.prox(m, step), _inputs.widen(x)).astype(x.dtype)
+    def _rounding(self, a: Array) -> float:
+        return singular.rounding(_inputs.widen(a)) + float(jnp.finfo(a.dtype).eps)
 
 
 class Grouped(Lift):
-    """`penalty` of the row norms of the last two axes: each row is a group.
+    """`penalty` of the Euclidean norms of groups of entries, which then vanish together.
 
-    The penalty must ignore signs, as every built-in one does. `Grouped(L1(s))` is the group lasso.
+    `Grouped(L1(s))` is the group lasso. By default each row of the last two axes is a group.
 
-    Build it as `Grouped(penalty)`.
+    Args:
+        penalty: A penalty that ignores signs, as every built-in one does.
+        axis: The axis or axes along which each norm is taken, as in `jnp.linalg.norm`. With 0, the
+            groups are the columns of a matrix. `penalty` acts along the last axis that is left.
+        groups: A label for each entry along `axis`, so that groups may differ in size. Numbers and
+            strings both serve. `penalty` sees the norms in the order of the sorted labels. They
+            are static, so new labels compile again.
 
     Examples:
         >>> print(jp.Grouped(jp.L1(2.5)).prox([[3.0, 4.0], [1.0, 0.0]]))
         [[1.5 2. ]
          [0.  0. ]]
+        >>> print(jp.Grouped(jp.L1(2.5), groups=["a", "b", "a"]).prox([3.0, 1.0, 4.0]))
+        [1.5 0.  2. ]
     """
 
-    def _magnitudes(self, x: Array) -> Array:
-        return row_norms(_inputs.widen(x))
+    _static = "axis", "groups"
 
-    def _map(self, kernel: Kernel, x: Array) -> Array:
-        return rescale(kernel, x, row_norms(x))
+    # Only what differs from these is stored.
+    axis = (-1,)
+    groups = None
+
+    def __init__(
+        self,
+        penalty: Penalty,
+        *,
+        axis: int | tuple[int, ...] | None = None,
+        groups: ArrayLike | None = None,
+    ) -> None:
+        self.penalty = penalty
+        self._check_inner(Spectral, "take the norms in a transform of minimize")
+        labels = None if groups is None else _codes(groups)
+        count = 1 if labels is None else labels.ndim
+        axes: Any = tuple(range(-count, 0)) if axis is None else _inputs.axes(axis)
+        if labels is not None and len(axes) != count:
+            raise ValueError(
+                f"groups must have a dimension for each axis in {axes}, got shape {labels.shape}."
+            )
+        if axes != Grouped.axis:
+            self.axis = axes
+        if labels is not None:
+            self.groups = _nested_tuples(labels)
+
+    @property
+    def _axes(self) -> int:  # type: ignore[override]
+        return len(self.axis) + self.penalty._axes - (self.groups is not None)
+
+    @property
+    def _groups(self) -> Groups:
+        if self.groups is None:
+            return ByAxes(self.axis)
+        return ByLabels(self.axis, np.array(self.groups, np.int32))
+
+    def _check_layout(self, shape: tuple[int, ...]) -> None:
+        if self.groups is None and len(shape) <= len(self.axis):
+            raise ValueError(
+                f"x must have at least {len(self.axis) + 1} dimension(s), got shape {shape}; add "
+                "the missing axis, or label the entries of a vector with groups=."
+            )
+        _inputs.require_axes(self.axis, shape)
+        lengths = tuple(shape[i] for i in self.axis)
+        if self.groups is not None and np.shape(self.groups) != lengths:
+            raise ValueError(
+                f"groups must have a label for each entry, shape {lengths}, got shape "
+                f"{np.shape(self.groups)}; check axis."
+            )
+
+    def _view(self, x: PyTree) -> PyTree:
+        return jax.tree.map(lambda a: self._groups.norms(_inputs.widen(a)), x)
+
+    def _through(self, kernel: Kernel, x: PyTree) -> PyTree:
+        return rescale(kernel, x, self._view(x), self._groups)
+
+    def _total(self, terms: PyTree) -> Array:
+        return self.penalty._total(jax.tree.map(lambda a: self._groups.reduce("add", a), terms))
+
+    @property
+    def _by_rows(self) -> bool:
+        return self.groups is None and (self.axis == Grouped.axis or min(self.axis) > 0)
 
     @property
     def _separates_rows(self) -> bool:
-        return self.penalty._separates_rows
+        return self._by_rows and self.penalty._separates_rows
 
     @property
     def _treats_rows_alike(self) -> bool:
-        return self.penalty._treats_rows_alike
+        return self._by_rows and self.penalty._treats_rows_alike
 
-    @property
-    def _allows_working_sets(self) -> bool:
-        return self.penalty._allows_working_sets
+    def _view_steps(self, steps: PyTree) -> PyTree:
+        return jax.tree.map(lambda a: self._groups.reduce("min", a), steps)
 
-    def _magnitude_steps(self, steps: Array) -> Array:
-        return steps[..., 0]
-
-    def _shared_steps(self, steps: Array) -> Array:
-        return jnp.broadcast_to(self.penalty._shared_steps(steps.min(-1))[..., None], steps.shape)
-
-    def _scaled_prox(self, x: Array, steps: Array) -> Array:
-        return self._map(lambda m: self.penalty._scaled_prox(m, self._magnitude_steps(steps)), x)
+    def _shared_steps(self, steps: PyTree) -> PyTree:
+        shared = self.penalty._shared_steps(self._view_steps(steps))
+        return jax.tree.map(
+            lambda s, a: jnp.broadcast_to(self._groups.spread(s, a.ndim), a.shape), shared, steps
+        )
 
 
 class Spectral(Lift):
@@ -150,7 +164,11 @@ class Spectral(Lift):
     The penalty must ignore signs and order. `Spectral(L1(s))` is the nuclear norm,
     `Spectral(ROWL(w))` a weighted one, and `relax(Spectral(TopK(r)), delta)` a continuous
     truncation to rank r. In `value`, singular values at the level of rounding count as zero.
-    The prox has first derivatives, which hold at repeated and zero singular values too.
+    The prox has first derivatives at repeated and zero singular values too, and second ones
+    wherever they are distinct.
+
+    An elementwise penalty with a parameter for each singular value does not ignore order. It is
+    then not weakly convex, has no relaxation here, and its prox is NaN if it would reorder them.
 
     Build it as `Spectral(penalty)`.
 
@@ -160,55 +178,80 @@ class Spectral(Lift):
          [0. 2.]]
     """
 
-    def _magnitudes(self, x: Array) -> Array:
-        finite, safe = finite_part(_inputs.widen(x))
-        s = svd(safe, compute_uv=False)
-        rounding = _rounding(safe) + float(jnp.finfo(x.dtype).eps)
-        s = jnp.where(s > rounding * s[..., :1], s, 0)
-        return _inputs.nan_unless(finite[..., 0], s)
+    _axes = 2
+    _separates_rows = _treats_rows_alike = _allows_working_sets = False
 
-    def _map(self, kernel: Kernel, x: Array) -> Array:
-        finite, x = finite_part(x)
-        u, s, vh = svd(lax.stop_gradient(x))
-        out = matmul(_times(u, kernel(s)[..., None, :]), vh)
-        out = with_derivative_of(out, _linearised(kernel, tangent(x), u, s, vh))
-        return _inputs.nan_unless(finite, out)
+    def __post_init__(self) -> None:
+        self._check_inner(
+            (Lift, Layout), "put Along or Blocks outside Spectral, and no lift inside"
+        )
+        strength = getattr(self._layers[-1], "strength", 0)
+        if self._depends_on_order() is True and np.ndim(strength) and np.any(np.diff(strength) < 0):
+            raise ValueError(_USE_WEIGHTS)
 
-    def _magnitude_steps(self, steps: Array) -> Array:
+    @property
+    def weak_convexity(self) -> ArrayLike:
+        eta, ordered = self.penalty.weak_convexity, self._depends_on_order()
+        return eta if ordered is False else jnp.where(ordered, jnp.inf, eta)
+
+    def _depends_on_order(self) -> Any:
+        """Whether the parameters differ between entries: a bool, unless they are traced."""
+        core = self._layers[-1]
+        rows = [p for p in jax.tree.leaves(core) if np.shape(p)[-1:] not in ((), (1,))]
+        if not (rows and core._elementwise and core._broadcasts_one_entry()):
+            return False
+        if _inputs.is_traced(rows):
+            return jnp.stack([(p != p[..., :1]).any() for p in rows]).any()
+        return any((p != p[..., :1]).any() for p in map(np.asarray, rows))
+
+    def _relaxed_by(self, relax: Change) -> Penalty | None:
+        if self._depends_on_order() is not False:
+            raise ValueError(_USE_WEIGHTS)
+        return super()._relaxed_by(relax)
+
+    def _check_layout(self, shape: tuple[int, ...]) -> None:
+        _inputs.require_ndim(shape, "x", 2)
+
+    def _view(self, x: Array) -> Array:
+        return singular.values(x)
+
+    def _through(self, kernel: Kernel, x: Array) -> Array:
+        def in_order(s: Array) -> Array:
+            out = kernel(s)
+            rise = jnp.diff(out) > singular.rounding(x) * s[..., :1]
+            return _inputs.nan_unless(~rise.any(-1, keepdims=True), out)
+
+        return singular.apply(kernel if self._depends_on_order() is False else in_order, x)
+
+    def _total(self, terms: Array) -> Array:
+        return terms.sum((-2, -1))
+
+    def _view_steps(self, steps: Array) -> Array:
         return jnp.diagonal(steps, axis1=-2, axis2=-1)
 
+    def _shared_steps(self, steps: Array) -> Array:
+        return Penalty._shared_steps(self, steps)
 
-def _linearised(kernel: Kernel, dx: Array, u: Array, s: Array, vh: Array) -> Array:
-    """The derivative by divided differences, since that of the SVD is NaN at repeated values."""
-    n = s.shape[-1]
-    eye = jnp.broadcast_to(jnp.eye(n, dtype=s.dtype), (*s.shape, n))
-    columns = jax.vmap(lambda e: jax.jvp(kernel, (s,), (e,)), -1, (None, -1))
-    g, jacobian = lax.stop_gradient(columns(eye))
-    slope = jnp.diagonal(jacobian, axis1=-2, axis2=-1)
-
-    floor = _rounding(dx) * s[..., :1, None]
-    (si, sj), (gi, gj) = ((a[..., :, None], a[..., None, :]) for a in (s, g))
-    tied = jnp.abs(si - sj) <= float(jnp.finfo(s.dtype).eps) ** 0.5 * (si + sj) / 2 + floor
-    at_tie = (slope[..., :, None] + slope[..., None, :] - jacobian - jacobian.mT) / 2
-    stretch = jnp.where(tied, at_tie, (gi - gj) / jnp.where(tied, 1, si - sj))
-    null = si + sj <= floor
-    turn = jnp.where(null, slope[..., :, None], (gi + gj) / jnp.where(null, 1, si + sj))
-    gain = jnp.diagonal(turn, axis1=-2, axis2=-1)
-
-    left, right = matmul(adjoint(u), dx), matmul(dx, adjoint(vh))
-    core = matmul(left, adjoint(vh))
-    dg = kernel(s + jnp.real(jnp.diagonal(core, axis1=-2, axis2=-1)))
-    inside = _times(core + adjoint(core), stretch / 2) + _times(core - adjoint(core), turn / 2)
-    inside += (eye * tangent(dg)[..., None]).astype(dx.dtype)
-    below = _times(right - matmul(u, core), gain[..., None, :])
-    beside = _times(left - matmul(core, vh), gain[..., :, None])
-    return matmul(matmul(u, inside) + below, vh) + matmul(u, beside)
+    def _scaled_prox(self, x: Array, steps: Array) -> Array:
+        return Penalty._scaled_prox(self, x, steps)
 
 
-def _times(a: Array, real: Array) -> Array:
-    return a * real.astype(a.dtype)
+def _codes(groups: ArrayLike) -> np.ndarray:
+    """The rank of each label among the different ones."""
+    if _inputs.is_traced(groups):
+        raise TypeError("groups must be concrete, got a traced array; close over a NumPy array.")
+    try:
+        labels = np.asarray(groups)
+        codes = np.unique(labels, return_inverse=True)[1].reshape(labels.shape)
+        if labels.ndim and labels.size and np.all(labels == labels):
+            return codes
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"groups must hold a label for each entry, with none missing, got {_inputs.show(groups)}; "
+        "for example [0, 0, 1] puts the first two entries in one group."
+    )
 
 
-def _rounding(x: Array) -> float:
-    """The relative size below which a singular value cannot be told from zero."""
-    return 4 * (2 + max(x.shape[-2:]) ** 0.5) * float(jnp.finfo(x.dtype).eps)
+def _nested_tuples(a: np.ndarray) -> Any:
+    return tuple(a.tolist()) if a.ndim == 1 else tuple(map(_nested_tuples, a))

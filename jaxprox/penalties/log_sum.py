@@ -1,13 +1,13 @@
 """The log-sum penalty."""
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxprox._autodiff import tangent
+from jaxprox._autodiff import as_root
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike
 from jaxprox.penalties.builtin import field
 from jaxprox.penalties.jumps import Jump, OneJump
+from jaxprox.shrinkage.crossings import slope_at
 from jaxprox.shrinkage.rowwise import largest_float
 
 
@@ -44,9 +44,7 @@ class LogSum(OneJump):
         least, most = float(jnp.finfo(t.dtype).eps) ** 0.5 * scale, 64 * jnp.sqrt(t)
         found = largest_float(lambda b: (b <= least) | ((b < most) & (falling(b) > 0)), t)
         b = jnp.where(jumps, found, scale)
-        # A Newton step of length zero shows second derivatives how b moves.
-        residual, slope = jax.jvp(falling, (b,), (jnp.ones_like(b),))
-        b -= tangent(residual) / lax.stop_gradient(jnp.minimum(slope, -1e-3))
+        b = as_root(falling, b, jnp.minimum(slope_at(falling, b), -1e-3))
         return Jump(self._value(b) / b + b / 2, jnp.zeros_like(b), jnp.where(jumps, b, 0))
 
     def _prox(self, m: Array, step: Array) -> Array:

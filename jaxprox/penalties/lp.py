@@ -49,5 +49,6 @@ class Lp(OneJump):
             return ratio - (ratio + term - 1) / (1 - (1 - p) * term / ratio)
 
         fixed = lax.stop_gradient((pull, p))
-        ratio = lax.fori_loop(0, 5, lambda _, r: newton(r, *fixed), jnp.ones_like(m))
-        return jnp.where(kept, m * newton(ratio, pull, p), 0)
+        ratio = lax.fori_loop(0, 4, lambda _, r: newton(r, *fixed), jnp.ones_like(m))
+        # The last two steps give the last digits, and the first three derivatives.
+        return jnp.where(kept, m * newton(newton(ratio, pull, p), pull, p), 0)

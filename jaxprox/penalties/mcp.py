@@ -39,6 +39,9 @@ class MCP(Elementwise):
         lower, upper = jnp.where(convex, step, jump), jnp.where(convex, self.gamma, jump)
         return firm_magnitudes(m, lower * self.strength, upper * self.strength)
 
+    def _with_factor(self, factor: Array) -> "MCP":
+        return self._with(strength=factor * self.strength, gamma=self.gamma / factor)
+
     def _known_envelope(self) -> Penalty:
         sharp = self.gamma < 1
         strength = self.strength * jnp.sqrt(jnp.where(sharp, self.gamma, 1))

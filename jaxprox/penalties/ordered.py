@@ -25,6 +25,9 @@ class _Weighted(Builtin):
     def _value(self, m: Array) -> Array:
         return weigh(self.weights, sort(m)[0]).sum(-1)
 
+    def _with_factor(self, factor: Array) -> Self:
+        return self._with(weights=scale_threshold(self.weights, factor))
+
 
 class ROWL(_Weighted, Coupled):
     """`weights . sorted(|x|)`, largest magnitude first, with nondecreasing weights (inf allowed).
@@ -46,9 +49,6 @@ class ROWL(_Weighted, Coupled):
 
     def _prox(self, m: Array, step: Array) -> Array:
         return ordered.rowl_magnitudes(m, scale_threshold(self.weights, step))
-
-    def _times(self, factor: Array) -> Self:
-        return self._with(weights=scale_threshold(self.weights, factor))
 
     def _envelope_value(self, m: Array) -> Array:
         return ordered.rowl_envelope(m, self.weights)

@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxprox import _inputs
 from jaxprox._inputs import POSITIVE, ArrayLike
 from jaxprox._jax.compiling import jit
-from jaxprox._jax.tracing import Traced
 from jaxprox.penalties.base import Penalty, require_penalty
-from jaxprox.penalties.lifts import Lift
+from jaxprox.penalties.scaled import Scaled
+from jaxprox.penalties.wrapper import Wrapper
 
 
 def envelope(penalty: Penalty) -> Penalty:
@@ -35,7 +35,7 @@ def relax(penalty: Penalty, delta: ArrayLike) -> Penalty:
     `1 + delta`.
 
     Args:
-        penalty: A built-in penalty, a lift of one, or your own.
+        penalty: A built-in penalty, your own, or any combination.
         delta: The relaxation parameter, one number above zero.
 
     Examples:
@@ -47,16 +47,25 @@ def relax(penalty: Penalty, delta: ArrayLike) -> Penalty:
 
 def _relax(penalty: Penalty, delta: ArrayLike | None) -> Penalty:
     require_penalty(penalty)
-    if isinstance(penalty, Lift):  # Lifts commute with both theorems.
-        return type(penalty)(_relax(penalty.penalty, delta))
+    if isinstance(penalty, Scaled) and isinstance(penalty.penalty, Relaxed):
+        return _relax_multiple(penalty.penalty, penalty.factor, delta)
+    if isinstance(penalty, Wrapper) and (found := penalty._relaxed_by(lambda p: _relax(p, delta))):
+        return found
     return Relaxed(penalty, delta)
 
 
-class Relaxed(Penalty):
+def _relax_multiple(relaxed: "Relaxed", factor: ArrayLike, delta: ArrayLike | None) -> Penalty:
+    """Up to 1, a multiple of an envelope is its own envelope. Beyond, it has that of a * f."""
+    with jax.numpy_dtype_promotion("standard"):
+        a = factor if relaxed.delta is None else factor / (1 + relaxed.delta)
+        return jnp.minimum(a, 1) * _relax(jnp.where(a > 1, a, 1) * relaxed.penalty, delta)
+
+
+class Relaxed(Wrapper):
     """The envelope of `penalty` over `1 + delta`. With no delta, the envelope itself."""
 
-    penalty: Penalty
     delta: ArrayLike | None
+    _jumps = False
 
     @property
     def weak_convexity(self) -> Array:
@@ -73,18 +82,6 @@ class Relaxed(Penalty):
     def prox_error_bound(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
         return self._at_step(_error, x, step)
 
-    @property
-    def _elementwise(self) -> bool:
-        return self.penalty._elementwise
-
-    @property
-    def _treats_rows_alike(self) -> bool:
-        return self.penalty._treats_rows_alike
-
-    @property
-    def _allows_working_sets(self) -> bool:
-        return self.penalty._allows_working_sets
-
     def _shared_steps(self, steps: Array) -> Array:
         if not self._elementwise:
             return super()._shared_steps(steps)
@@ -95,19 +92,8 @@ class Relaxed(Penalty):
             return super()._scaled_prox(x, steps)
         return _entrywise_prox(self.penalty._for_jit(x), x, self._delta(x), steps)
 
-    def _check(self, x: Array) -> None:
-        self.penalty._check(x)
-
-    def _samples(self, x: Array) -> list[Traced]:
-        return self.penalty._samples(x)
-
     def _known_envelope(self) -> Penalty:
         return self
-
-    def _argument(self, x: ArrayLike) -> Array:
-        x = _inputs.as_array(x, "x", min_ndim=0 if self._elementwise else 1)
-        self._check(x)
-        return x
 
     def _delta(self, x: Array) -> Array:
         if self.delta is None:
@@ -117,8 +103,8 @@ class Relaxed(Penalty):
     def _at_step(self, method: Callable[..., Array], x: ArrayLike, step: ArrayLike) -> Array:
         x, step = self._argument(x), _inputs.checked(step, "step", POSITIVE.scalar())
         continuous = None  # Unknown until run time. Knowing it spares compiling both cases.
-        if not _inputs.is_traced(step) and (step <= 1 or self.delta is None):
-            continuous = bool(step < 1 or self.delta is not None)
+        if not _inputs.is_traced(step) and (float(step) <= 1 or self.delta is None):
+            continuous = float(step) < 1 or self.delta is not None
         step = _inputs.parameter(step, "step", POSITIVE, x.dtype)
         return method(continuous, self.penalty._for_jit(x), x, self._delta(x), step)
 

@@ -45,5 +45,8 @@ class SCAD(Elementwise):
         out = soft_magnitudes(m, step * self.strength) + ramp
         return jnp.where(kept | (self.strength == 0), m, out)
 
+    def _with_factor(self, factor: Array) -> None:
+        return None
+
     def _known_envelope(self) -> Penalty:
         return self

@@ -43,8 +43,8 @@ def in_prox(
 
     q = penalty.prox(x, step)
     cost, least = step * penalty.value(p), step * penalty.value(q)
-    farther = jnp.real(jnp.conj(p - q) * ((p + q) / 2 - x)).sum(penalty._reduced_axes)
-    size = (jnp.abs(p - q) * (jnp.abs(p) + jnp.abs(q) + jnp.abs(x))).sum(penalty._reduced_axes)
+    farther = penalty._total(jnp.real(jnp.conj(p - q) * ((p + q) / 2 - x)))
+    size = penalty._total(jnp.abs(p - q) * (jnp.abs(p) + jnp.abs(q) + jnp.abs(x)))
     slack = tol * (jnp.abs(cost) + jnp.abs(least) + size)
     return jnp.isfinite(cost) & (cost - least + farther <= slack)
 

@@ -27,17 +27,22 @@ def listed(penalties: PyTree) -> list[Penalty]:
 def map_penalised(
     fn: Callable[..., PyTree], otherwise: Callable[..., PyTree], penalties: PyTree, *trees: PyTree
 ) -> PyTree:
-    """`fn(penalty, *leaves)` on the leaves under a penalty, `otherwise(*leaves)` under None."""
+    """`fn(penalty, *parts)` under a penalty, and `otherwise(*leaves)` under None.
+
+    A part is one array, or the whole pytree under a penalty that takes it as one vector.
+    """
 
     def under(penalty: Penalty | None, *subtrees: PyTree) -> PyTree:
+        if penalty is not None and penalty._takes_trees and jax.tree.leaves(subtrees[0]):
+            return fn(penalty, *subtrees)
         return jax.tree.map(otherwise if penalty is None else lambda *a: fn(penalty, *a), *subtrees)
 
     try:
         jax.tree.map(lambda *_: None, penalties, trees[0], is_leaf=_is_entry)
     except ValueError as error:
         raise ValueError(
-            "penalty must be one penalty, or a pytree of penalties and None laid out as the "
-            f"unknown is, which is {jax.tree.structure(trees[0])}."
+            "penalty must be one penalty, or a pytree of penalties and None laid out as what they "
+            f"apply to, which is {jax.tree.structure(trees[0])}."
         ) from error
     return jax.tree.map(under, penalties, *trees, is_leaf=_is_entry)
 
@@ -49,8 +54,8 @@ def prox(penalties: PyTree, x: PyTree, step: Array) -> PyTree:
 def scaled_prox(penalties: PyTree, x: PyTree, steps: PyTree) -> PyTree:
     """The prox with a step for each entry. The steps must come from `shared_steps`."""
 
-    def one(penalty: Penalty, leaf: Array, steps: Array) -> Array:
-        return _like(penalty._scaled_prox(leaf, steps), leaf) if leaf.size else leaf
+    def one(penalty: Penalty, part: PyTree, steps: PyTree) -> PyTree:
+        return part if _is_empty(part) else _like(penalty._scaled_prox(part, steps), part)
 
     return map_penalised(one, lambda leaf, _: leaf, penalties, x, steps)
 
@@ -58,36 +63,42 @@ def scaled_prox(penalties: PyTree, x: PyTree, steps: PyTree) -> PyTree:
 def shared_steps(penalties: PyTree, steps: PyTree) -> PyTree:
     """Shortens the steps until the entries that a penalty couples have the same one."""
     return map_penalised(
-        lambda p, s: p._shared_steps(s) if s.size else s, lambda s: s, penalties, steps
+        lambda p, s: s if _is_empty(s) else p._shared_steps(s), lambda s: s, penalties, steps
     )
 
 
 def first_stages(penalties: PyTree, steps: PyTree) -> PyTree:
-    """For each leaf, the `Stage` that stands in for its prox at first. `steps` are shared."""
+    """For each part, the `Stage` that stands in for its prox at first. `steps` are shared."""
 
-    def one(penalty: Penalty, steps: Array) -> Stage:
-        if penalty._jumps and steps.size:
+    def one(penalty: Penalty, steps: PyTree) -> Stage:
+        if penalty._jumps and not _is_empty(steps):
             return penalty._first_stage(steps)
         return lambda x, steps, _: scaled_prox(penalty, x, steps)
 
     return map_penalised(one, lambda _: lambda x, *_: x, penalties, steps)
 
 
-def _like(out: Array, leaf: Array) -> Array:
-    if out.shape != leaf.shape:
-        raise ValueError(
-            f"penalty turns the unknown's shape {leaf.shape} into {out.shape}; to sweep its "
-            "parameters, use jax.vmap or jp.path."
-        )
-    return out.astype(leaf.dtype)
+def _is_empty(part: PyTree) -> bool:
+    return not any(a.size for a in jax.tree.leaves(part))
+
+
+def _like(out: PyTree, part: PyTree) -> PyTree:
+    def leaf(new: Array, old: Array) -> Array:
+        if new.shape != old.shape:
+            raise ValueError(
+                f"penalty turns the unknown's shape {old.shape} into {new.shape}; to sweep its "
+                "parameters, use jax.vmap or jp.path."
+            )
+        return new.astype(old.dtype)
+
+    return jax.tree.map(leaf, out, part)
 
 
 def value(penalties: PyTree, x: PyTree) -> Array:
     dtype = _linalg.tree_dtype(x)
 
-    def one(penalty: Penalty, leaf: Array) -> Array:
-        leaf = jnp.atleast_1d(leaf)
-        return jnp.sum(penalty.value(leaf)).astype(dtype)
+    def one(penalty: Penalty, part: PyTree) -> Array:
+        return jnp.sum(penalty.value(jax.tree.map(jnp.atleast_1d, part))).astype(dtype)
 
     return sum(
         jax.tree.leaves(map_penalised(one, lambda _: None, penalties, x)), jnp.zeros((), dtype)
@@ -103,11 +114,19 @@ def check(penalties: PyTree, x: PyTree) -> None:
     """Raises unless the penalties fit `x`. Call it while their parameters are still concrete."""
     listed(penalties)
 
-    def one(penalty: Penalty, leaf: Array) -> Array:
-        penalty._check(leaf)
-        return leaf
+    def one(penalty: Penalty, part: PyTree, paths: PyTree) -> None:
+        try:
+            penalty._check(part)
+        except (TypeError, ValueError) as error:
+            if not (isinstance(paths, str) and paths):
+                raise
+            raise type(error)(
+                f"{error} Here x is the leaf {paths}; to leave it out, pass a pytree of penalties "
+                "with None in its place."
+            ) from None
 
-    map_penalised(one, lambda leaf: leaf, penalties, x)
+    paths = jax.tree.map_with_path(lambda path, _: jax.tree_util.keystr(path), x)
+    map_penalised(one, lambda *_: None, penalties, x, paths)
 
 
 def samples(penalties: PyTree, x: PyTree) -> list[Traced]:
@@ -120,9 +139,10 @@ def samples(penalties: PyTree, x: PyTree) -> list[Traced]:
 def prox_error_bound(penalties: PyTree, x: PyTree, steps: PyTree) -> PyTree:
     """For each entry. Only a prox that couples entries is inexact, and it has one step."""
 
-    def one(penalty: Penalty, leaf: Array, steps: Array) -> Array:
-        if penalty._elementwise or not leaf.size:
-            return jnp.zeros_like(steps)
-        return jnp.full_like(steps, jnp.max(penalty.prox_error_bound(leaf, steps.ravel()[0])))
+    def one(penalty: Penalty, part: PyTree, steps: PyTree) -> PyTree:
+        if penalty._layers[-1]._elementwise or _is_empty(part):
+            return jax.tree.map(jnp.zeros_like, steps)
+        bound = jnp.max(penalty.prox_error_bound(part, _linalg.peak(steps)))
+        return jax.tree.map(lambda s: jnp.full_like(s, bound), steps)
 
     return map_penalised(one, lambda _, steps: jnp.zeros_like(steps), penalties, x, steps)

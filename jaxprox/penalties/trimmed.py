@@ -23,7 +23,8 @@ class _TwoLevel(Coupled):
 
     def _cast(self, x: Array) -> Self:
         penalty = super()._cast(x)
-        fits = _inputs.at_most(self.k, x.shape[-1], ("k", "the length of x"), "lower k")
+        remedy = "lower k, or use Flat(penalty) to count over the whole array"
+        fits = _inputs.at_most(self.k, x.shape[-1], ("k", "the length of x's last axis"), remedy)
         return penalty._with(k=_inputs.nan_unless(fits, penalty.k))
 
     def _value(self, m: Array) -> Array:
@@ -63,7 +64,7 @@ class TrimmedL1(_TwoLevel):
     def _strength(self) -> Array:
         return self.strength
 
-    def _times(self, factor: Array) -> Self:
+    def _with_factor(self, factor: Array) -> Self:
         return self._with(strength=scale_threshold(self.strength, factor))
 
 
@@ -86,7 +87,7 @@ class TopK(_TwoLevel):
     def weak_convexity(self) -> Array:
         return convex_if(self.k == 0)
 
-    def _times(self, factor: Array) -> Self:
+    def _with_factor(self, factor: Array) -> Self:
         return self
 
     # The constraint is the same in any units, so each entry can have a step of its own.

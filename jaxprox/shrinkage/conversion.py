@@ -1,37 +1,26 @@
-"""Theorem 2 for an elementwise operator T that is known only by its values.
-
-With z = (1 + delta) x, the relaxation is (z - u) / delta, where u solves z in u + delta T(u) once
-T's jumps are filled in. Bisection on the bits of u ends at two adjacent floats, at any scale.
-"""
+"""`convert`: the relaxation of a bare function, which has no penalty to say where it jumps."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxprox import _inputs
-from jaxprox._autodiff import tangent, with_derivative_of
+from jaxprox._autodiff import first_order_only
 from jaxprox._inputs import POSITIVE, ArrayLike
-from jaxprox._jax.closures import hoist
+from jaxprox._jax.closures import hoist, without_derivative
 from jaxprox._jax.compiling import jit
+from jaxprox._jax.surrogates import forbid_derivative
 from jaxprox._jax.tracing import trace
-from jaxprox._linalg import select
+from jaxprox.shrinkage.crossings import Crossing, crossing, fill_jumps, slope_at
 from jaxprox.shrinkage.polar import Kernel, keep_phase
-from jaxprox.shrinkage.rowwise import from_ordered_bits, ordered_bits
 
-
-class Crossing(NamedTuple):
-    """Adjacent floats around a root, and the operator's values there. All are constants."""
-
-    left: Array
-    right: Array
-    low: Array
-    high: Array
+_USE_RELAX = "for an operator on vectors, write a Penalty and use relax."
+_ONE_ORDER = first_order_only("In the parameters of its function, convert")
 
 
 def convert(shrink: Callable[[Array], Array], delta: ArrayLike) -> Callable[[ArrayLike], Array]:
@@ -41,9 +30,10 @@ def convert(shrink: Callable[[Array], Array], delta: ArrayLike) -> Callable[[Arr
     in. It is `(1 + 1 / delta)`-Lipschitz, and tends to `shrink` as delta falls to zero. A call
     evaluates `shrink` once for each bit of the dtype.
 
-    First derivatives are implicit, also in the parameters that `shrink` closes over. Autodiff
-    cannot see a jump move, so that part comes from central differences of its position: about
-    five digits in float32 and ten in float64.
+    Derivatives are implicit, also in the parameters that `shrink` closes over. Autodiff cannot
+    see a jump move, so that part comes from central differences of its position: about five
+    digits in float32 and ten in float64, and no second derivative. A function that is seen to mix
+    entries or to fall raises an error, or gives NaN under `jit`.
 
     Args:
         shrink: Nondecreasing and elementwise on real arrays, odd or not. It is applied to the
@@ -62,88 +52,64 @@ def convert(shrink: Callable[[Array], Array], delta: ArrayLike) -> Callable[[Arr
         x = _inputs.as_array(x, "x")
         cast = _inputs.parameter(delta, "delta", POSITIVE, x.dtype)
         real = _inputs.real_dtype(_inputs.working_dtype(x.dtype))
-        shape = jax.eval_shape(lambda u: shrink(u), jax.ShapeDtypeStruct(x.shape, real)).shape
+        shape, entry_shape = _output_shapes(shrink, x.shape, real)
         wide, cast, _ = _inputs.broadcast(x=_inputs.widen(x), delta=cast, output=jnp.empty(shape))
-        if shape != np.broadcast_shapes(shape, x.shape):
-            raise ValueError(
-                f"shrink must be elementwise, but it turns shape {x.shape} into {shape}; "
-                "for an operator on vectors, write a Penalty and use relax."
-            )
-        # If shrink broadcasts a scalar, it has parameters for each entry.
-        entry_shape = jax.eval_shape(lambda u: shrink(u), jax.ShapeDtypeStruct((), real)).shape
         operator = trace(lambda u: shrink(u).astype(real), jnp.real(wide))
-        return _converted(operator, wide, cast, entry_shape).astype(x.dtype)
+        out, couples, falls = _converted(operator, wide, cast, entry_shape)
+        if not _inputs.is_traced(couples) and couples:
+            raise ValueError(f"shrink must be elementwise, but it mixes entries; {_USE_RELAX}")
+        if not _inputs.is_traced(falls) and falls:
+            raise ValueError("shrink must be nondecreasing, but it falls; check its sign.")
+        return out.astype(x.dtype)
 
     return relaxed
 
 
+def _output_shapes(shrink: Kernel, shape: tuple[int, ...], dtype: Any) -> tuple[Any, Any]:
+    """For `shape` and for a scalar. If it broadcasts a scalar, it has parameters for each entry."""
+    out = jax.eval_shape(lambda u: shrink(u), jax.ShapeDtypeStruct(shape, dtype)).shape
+    if len(out) < len(shape) or any(
+        a not in (1, b) for a, b in zip(shape[::-1], out[::-1], strict=False)
+    ):
+        raise ValueError(
+            f"shrink must be elementwise, but it turns shape {shape} into {out}; {_USE_RELAX}"
+        )
+    try:
+        return out, jax.eval_shape(lambda u: shrink(u), jax.ShapeDtypeStruct((), dtype)).shape
+    except (IndexError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"shrink must be elementwise, but it fails on a single number; {_USE_RELAX}"
+        ) from error
+
+
 @jit("entry_shape")
-def _converted(shrink: Kernel, x: Array, delta: Array, entry_shape: tuple[int, ...]) -> Array:
+def _converted(
+    shrink: Kernel, x: Array, delta: Array, entry_shape: tuple[int, ...]
+) -> tuple[Array, Array, Array]:
+    """With whether `shrink` was seen to mix entries, and to fall."""
+
     def kernel(x: Array) -> Array:
         return fill_jumps(shrink, x, delta, functools.partial(_observed_jump, shrink, entry_shape))
 
-    return keep_phase(kernel, x) if jnp.iscomplexobj(x) else kernel(x)
+    out = keep_phase(kernel, x) if jnp.iscomplexobj(x) else kernel(x)
+    u = (jnp.abs(x) if jnp.iscomplexobj(x) else x) * (1 + delta)
+    couples, falls = without_derivative(lambda: _faults(shrink, u))
+    return _inputs.nan_unless(~couples & ~falls, out), couples, falls.any()
 
 
-def fill_jumps(shrink: Kernel, x: Array, delta: Array, jump: Callable[[Crossing], Array]) -> Array:
-    """The relaxation of `shrink`. The derivative of `jump(crossing)` is how a jump there moves."""
-    z = x + delta * x
-    z0, delta0 = lax.stop_gradient((z, delta))
-    far = lax.stop_gradient(z0 - delta0 * shrink(z0))
-    c = crossing(
-        shrink, lambda u, t: (u - z0) + delta0 * t > 0, jnp.minimum(z0, far), jnp.maximum(z0, far)
-    )
-    # The clip gives exact zeros, and repairs the quotient's cancellation at small delta.
-    value = jnp.clip((z0 - c.left) / delta0, c.low, c.high)
-    value = jnp.where(jnp.isinf(z), lax.stop_gradient(shrink(x)), value)
-
-    smooth, slope = jax.jvp(shrink, (c.left,), (jnp.ones_like(x),))
-    # The second factor is x - value, in a form that keeps its digits at a large delta.
-    push = (1 + delta0) * tangent(x) + tangent(delta) * ((c.left - value) / (1 + delta0))
-    slope = lax.stop_gradient(slope)
-    off_jump = (slope * push + tangent(smooth)) / (1 + delta0 * slope)
-    on_jump = (push - tangent(jump(c))) / delta0
-    out = with_derivative_of(value, jnp.where(is_jump(c, slope), on_jump, off_jump))
-    nondecreasing = (c.low <= c.high + _noise(c, slope)) | jnp.isinf(z)
-    return _inputs.nan_unless(~jnp.isnan(z) & nondecreasing, out)
-
-
-def is_jump(c: Crossing, slope: Array) -> Array:
-    return c.high - c.low > _noise(c, slope)
-
-
-def _noise(c: Crossing, slope: Array) -> Array:
-    """The most that a continuous operator changes, by slope and rounding, across a crossing."""
-    info = jnp.finfo(c.left.dtype)
-    size = jnp.abs(c.high) + (1 + jnp.abs(slope)) * jnp.abs(c.left)
-    return 64 * (float(info.eps) * size + float(info.tiny))
-
-
-def crossing(
-    shrink: Kernel, beyond: Callable[[Array, Array], Array], left: Array, right: Array
-) -> Crossing:
-    """Narrows [left, right] to where the monotone test `beyond(u, shrink(u))` turns true."""
-    dtype, n_bits = left.dtype, 8 * left.dtype.itemsize
-    most = float(jnp.finfo(dtype).max)
-
-    number = functools.partial(from_ordered_bits, dtype=dtype)
-
-    def probe(index: Array) -> tuple[Array, Array]:
-        return index, lax.stop_gradient(shrink(number(index)))
-
-    # The values travel with the ends. Evaluated again, compiled another way, the operator might
-    # round differently and put both ends on one side of a jump.
-    def halve(i: Array, probes: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-        first, middle, last = probes
-        past = beyond(number(middle[0]), middle[1]) & (i > 0)
-        first, last = select(past, first, middle), select(past, middle, last)
-        a, b = first[0], last[0]
-        return first, probe((a & b) + ((a ^ b) >> 1)), last
-
-    ends = (ordered_bits(jnp.clip(lax.stop_gradient(e), -most, most)) for e in (left, right))
-    first, last = map(probe, ends)
-    (a, low), _, (b, high) = lax.fori_loop(0, n_bits + 1, halve, (first, first, last))
-    return Crossing(number(a), number(b), low, high)
+def _faults(shrink: Kernel, u: Array) -> tuple[Array, Array]:
+    """Changes every other entry to see if the rest follow, and looks for a fall up to |u|."""
+    u = jnp.where(jnp.isfinite(u), u, 0)
+    odd = sum(jnp.indices(u.shape, jnp.int32, sparse=True), jnp.int32(0)) % 2 == 1
+    size, large = jnp.abs(u), 1 + 16 * jnp.abs(u).max(initial=0)
+    held = jnp.stack([odd, odd, ~odd, ~odd])
+    changed = jnp.where(held, u[None], jnp.stack([0 * u, large + 0 * u] * 2))
+    # One compiled call serves every probe, so that equal entries round alike.
+    out = lax.map(shrink, jnp.concatenate([changed, jnp.stack([u, -size, 0 * u, size])]))
+    slack = 64 * float(jnp.finfo(u.dtype).eps) * (jnp.abs(out[4]) + size)
+    couples = (held & (jnp.abs(out[:4] - out[4][None]) > slack[None])).any()
+    steep = slope_at(shrink, u) < -(float(jnp.finfo(u.dtype).eps) ** 0.5)
+    return couples, steep | (jnp.diff(out[5:], axis=0) < -slack[None]).any(0)
 
 
 def _observed_jump(shrink: Kernel, entry_shape: tuple[int, ...], c: Crossing) -> Array:
@@ -169,6 +135,8 @@ def _observed_jump(shrink: Kernel, entry_shape: tuple[int, ...], c: Crossing) ->
             def moved(p: Array, u: Array, i: int = i) -> Array:
                 return pure([*parameters[:i], p, *parameters[i + 1 :]], u)
 
+            # Differences of differences would leave too few digits.
+            dp = jnp.where(forbid_derivative(primals[0][i], _ONE_ORDER) == 0, dp, dp)
             dp = dp.astype(total.dtype)
             if per_entry(p):
                 speed = _jump_speed(moved, c, p)

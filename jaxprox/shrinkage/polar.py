@@ -7,6 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._autodiff import with_derivative_of
+from jaxprox._inputs import PyTree
+from jaxprox._jax.closures import without_derivative
+from jaxprox.shrinkage.groups import ROWS, Groups
 
 Kernel = Callable[[Array], Array]
 
@@ -14,28 +17,27 @@ Kernel = Callable[[Array], Array]
 def keep_phase(kernel: Kernel, x: Array) -> Array:
     """Replaces the magnitudes of `x` by `kernel(magnitudes)`."""
     if jnp.iscomplexobj(x):
-        return rescale(kernel, x[..., None], jnp.abs(x))[..., 0]
+        return rescale(kernel, x[..., None], jnp.abs(x), ROWS)[..., 0]
     shrunk = kernel(jnp.abs(x))
     return jnp.where(x < 0, 0 - shrunk, shrunk)  # Subtracting from 0 avoids negative zeros.
 
 
-def rescale(kernel: Kernel, rows: Array, norms: Array) -> Array:
-    """Scales each row so that its norm becomes `kernel(norms)`."""
-    zero = norms == 0
-    gain = kernel(norms) / jnp.where(zero, 1, norms)
-    # At a zero row the map is linear in every direction, with the kernel's slope at zero.
-    slope = jax.jvp(kernel, (norms,), (zero.astype(norms.dtype),))[1]
+def rescale(kernel: Kernel, x: PyTree, norms: PyTree, groups: Groups) -> PyTree:
+    """Scales each group so that its norm becomes `kernel(norms)`."""
+    at_zero = jax.tree.map(lambda m: (m == 0).astype(m.dtype), norms)
+    # At a zero group the map is linear in every direction, with the kernel's slope at zero.
+    slopes = without_derivative(lambda: jax.jvp(kernel, (norms,), (at_zero,))[1])
 
-    def scaled(gain: Array) -> Array:
-        return gain[..., None].astype(rows.dtype) * rows
+    def leaf(a: Array, old: Array, new: Array, slope: Array) -> Array:
+        def scaled(gain: Array) -> Array:
+            return groups.spread(gain, a.ndim).astype(a.dtype) * a
 
-    return with_derivative_of(scaled(gain), scaled(jnp.where(zero, slope, gain)))
+        gain = new / jnp.where(old == 0, 1, old)
+        return with_derivative_of(scaled(gain), scaled(jnp.where(old == 0, slope, gain)))
+
+    return jax.tree.map(leaf, x, norms, kernel(norms), slopes)
 
 
-def row_norms(rows: Array) -> Array:
-    """Norms along the last axis, safe from overflow, with a finite derivative at zero."""
-    magnitudes = jnp.abs(rows)
-    peak = jax.lax.stop_gradient(magnitudes.max(-1, initial=0))
-    unit = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)
-    total = jnp.square(magnitudes / unit[..., None]).sum(-1)
-    return jnp.where(total == 0, 0, unit * jnp.sqrt(jnp.where(total == 0, 1, total)))
+def magnitudes(x: Array) -> Array:
+    """`abs(x)`, whose derivative at zero is the shortest subgradient, 0."""
+    return jnp.where(x == 0, 0, jnp.abs(x))

@@ -34,8 +34,8 @@ class Problem:
 
     @property
     def curved(self) -> bool:
-        """Whether the penalty is one of norms, so that it bends across its magnitudes too."""
-        return self.coordinates.complex or any(p._axes == 2 for p in trees.listed(self.penalty))
+        """Whether the penalty is one of norms, as it is of complex entries."""
+        return self.coordinates.complex or any(p._curved for p in trees.listed(self.penalty))
 
     def within(self, free: Array) -> Self:
         """The problem in the entries marked `free`, with the others held at zero."""

@@ -9,6 +9,7 @@ from jaxprox._inputs import ArrayLike
 from jaxprox._jax.batching import when
 from jaxprox._jax.reductions import maxima, sums
 from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.wrapper import Wrapper
 from jaxprox.solvers import engine
 from jaxprox.solvers.problem import Problem
 from jaxprox.solvers.solution import RUNNING, Status, first_that_holds
@@ -25,34 +26,18 @@ class _Pass(NamedTuple):
     ended: Array
 
 
-class _Part(Penalty):
+class _Part(Wrapper):
     """A penalty in some rows of an unknown that is zero elsewhere."""
 
-    penalty: Penalty
     rows: Array
     n: int
+    _elementwise = False
 
     def value(self, x: Array) -> Array:
         return self.penalty.value(self._whole(x, 0))
 
     def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
         return self.penalty.prox(self._whole(x, 0), step)[self.rows]
-
-    @property
-    def weak_convexity(self) -> Array:
-        return self.penalty.weak_convexity
-
-    @property
-    def _separates_rows(self) -> bool:
-        return self.penalty._separates_rows
-
-    @property
-    def _axes(self) -> int:  # type: ignore[override]
-        return self.penalty._axes
-
-    @property
-    def _allows_working_sets(self) -> bool:
-        return True
 
     def _shared_steps(self, steps: Array) -> Array:
         return self.penalty._shared_steps(self._whole(steps, steps.max()))[self.rows]
