@@ -41,6 +41,7 @@ from jaxprox.shrinkage.ordered import erowl, rowl
 from jaxprox.solvers import rules
 from jaxprox.solvers.forward_backward import forward_backward
 from jaxprox.solvers.minimize import minimize, path
+from jaxprox.solvers.splitting.transforms import differences
 from jaxprox.solvers.solution import Guarantee, Solution, Status
 
 __all__ = [
@@ -76,7 +77,7 @@ __all__ = [
     "add_noise",
     "best_subsets",
     "checks",
-    "convert",
+    "convert", "differences",
     "envelope",
     "erowl",
     "firm",

@@ -18,8 +18,8 @@ class Coordinates:
         leaves, self._structure = jax.tree.flatten(like)
         self._leaves = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves]
         self._widths = [1 + jnp.iscomplexobj(a) for a in leaves]
-        sizes = [a.size * width for a, width in zip(leaves, self._widths, strict=True)]
-        self._ends = list(itertools.accumulate(sizes, initial=0))
+        self.sizes = [a.size * width for a, width in zip(leaves, self._widths, strict=True)]
+        self._ends = list(itertools.accumulate(self.sizes, initial=0))
         self.complex = 2 in self._widths
         self.size, self.dtype = self._ends[-1], tree_dtype(like)
 
@@ -39,6 +39,10 @@ class Coordinates:
     def real_tree(self, v: Array) -> PyTree:
         """One real number for each entry: for a complex one, the mean of its two."""
         return self._split(v, lambda pair: pair.mean(-1))
+
+    def parts(self, v: Array) -> list[Array]:
+        """The stretch of `v` that each array takes."""
+        return jnp.split(v, self._ends[1:-1])
 
     def wrap(self, fn: Callable[[PyTree], PyTree]) -> Callable[[Array], Array]:
         return lambda v: self.flat(fn(self.tree(v)))

@@ -188,6 +188,11 @@ def as_tree(value: PyTree, name: str) -> PyTree:
     return jax.tree.map(lambda leaf: as_array(leaf, name), value, is_leaf=is_array)
 
 
+def zeros_like(a: Any) -> np.ndarray:
+    """Zeros of the shape and dtype of `a`, which take no memory."""
+    return np.broadcast_to(np.zeros((), a.dtype), a.shape)
+
+
 def working_dtype(*dtypes: DTypeLike) -> np.dtype:
     """The dtype to compute in: the common one, and at least single precision."""
     with jax.numpy_dtype_promotion("standard"):

@@ -107,10 +107,10 @@ def _is_none(node: Any) -> bool:
 
 
 def _stand_in(leaf: Any) -> np.ndarray | None:
-    """Zeros for a trainable array or its `ShapeDtypeStruct`. They take no memory."""
+    """Zeros for a trainable array or its `ShapeDtypeStruct`."""
     if not (hasattr(leaf, "shape") and jnp.issubdtype(leaf.dtype, jnp.inexact)):
         return None
-    return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape)
+    return _inputs.zeros_like(leaf)
 
 
 def _if_trained(update: Any, param: Any) -> Array | None:

@@ -24,20 +24,20 @@ def matrix_problem(A: ArrayLike, y: ArrayLike) -> tuple[Array | BCOO, Array]:
     return problem
 
 
-def as_matrix(A: ArrayLike) -> Array | BCOO:
+def as_matrix(A: ArrayLike, name: str = "A") -> Array | BCOO:
     """A dense array, or a sparse one as a plain list of entries."""
     if scipy.sparse.issparse(A):
         A = A.tocoo(copy=True)
         A.sum_duplicates()
         positions = jnp.asarray(np.stack(A.coords, 1), jnp.int32)
-        return BCOO((_inputs.as_array(A.data, "A"), positions), shape=A.shape)
+        return BCOO((_inputs.as_array(A.data, name), positions), shape=A.shape)
     if isinstance(A, BCSR):
         A = A.to_bcoo()
     if not isinstance(A, BCOO):
-        return _inputs.as_array(A, "A")
+        return _inputs.as_array(A, name)
     if A.n_batch or A.n_dense:
         A = A.update_layout(n_batch=0, n_dense=0)
-    return BCOO((_inputs.as_array(A.data, "A"), A.indices), shape=A.shape)
+    return BCOO((_inputs.as_array(A.data, name), A.indices), shape=A.shape)
 
 
 def matched(A: Any, y: ArrayLike) -> tuple[Any, Array]:
@@ -78,12 +78,13 @@ def warn_of_pandas_traps(**arguments: Any) -> None:
             )
 
 
-def refuse_foreign_operator(A: Any) -> None:
+def refuse_foreign_operator(A: Any, name: str = "A") -> None:
     """Refuses the operators of SciPy and pylops, unless they are written in JAX."""
     if hasattr(A, "matvec") and not (callable(A) and _computes_in_jax(A)):
         raise TypeError(
-            f"A is a {type(A).__name__}, which JAX cannot trace; pass a dense or a SciPy sparse "
-            "matrix, such as A @ np.eye(A.shape[1]), or a linear function written in jax.numpy."
+            f"{name} is a {type(A).__name__}, which JAX cannot trace; pass a dense or a SciPy sparse "
+            f"matrix, such as {name} @ np.eye({name}.shape[1]), or a linear function written in "
+ "jax.numpy."
         )
 
 
@@ -101,5 +102,5 @@ def traced(function: Callable[[PyTree], PyTree], name: str, x: PyTree) -> Traced
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             f"{name} calls NumPy, SciPy or a Python conversion on its argument, which JAX cannot "
-            "trace; write it in jax.numpy" + (", or pass a matrix." if name == "A" else ".")
+            "trace; write it in jax.numpy" + (", or pass a matrix." if name != "function" else ".")
         ) from error

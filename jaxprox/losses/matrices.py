@@ -156,8 +156,8 @@ def _spread(data: Array, v: Array, source: Array, target: Array, size: int) -> A
 
 
 class Function(Operator):
-    def __init__(self, function: Callable[[PyTree], PyTree], x: PyTree, y: PyTree) -> None:
-        self._function, self._x, self._y = function, x, y
+    def __init__(self, function: Callable[[PyTree], PyTree], x: PyTree, y: PyTree, name: str = "A") -> None:
+        self._function, self._x, self._y, self._name = function, x, y, name
 
     def predict(self, x: PyTree) -> PyTree:
         return jax.tree.map(lambda a, y: a.astype(y.dtype), self._function(x), self._y)
@@ -170,6 +170,7 @@ class Function(Operator):
             (out,) = jax.linear_transpose(self.predict, self._x)(jax.tree.map(jnp.conj, r))
         except (NotImplementedError, AssertionError) as error:
             raise ValueError(
-                "A must be linear, in operations that JAX can transpose; otherwise use jp.Smooth."
+                f"{self._name} must be linear, in operations that JAX can transpose; a smooth term "
+"that is not can go in jp.Smooth."
             ) from error
         return jax.tree.map(jnp.conj, out)

@@ -127,7 +127,7 @@ class Combinator(Wrapper):
         for leaf in jax.tree.leaves(x):
             self._check_layout(leaf.shape)
         like = jax.eval_shape(_view, self._with(penalty=None), x)
-        return jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape), like)
+        return jax.tree.map(_inputs.zeros_like, like)
 
     def _total(self, terms: PyTree) -> Array:
         return self._gathered(self.penalty._total(self._view(terms)))

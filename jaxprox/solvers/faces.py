@@ -20,7 +20,7 @@ from jaxprox._jax.linearize import differentiable, linearize
 from jaxprox._jax.reductions import sums
 from jaxprox._linalg import noise, positions
 from jaxprox.solvers.krylov import Map, Solved, conjugate_gradients
-from jaxprox.solvers.problem import Point, Problem
+from jaxprox.solvers.problem import Penalised, Point
 
 LARGEST_FACTORISED = 256
 _COLUMNS_AT_ONCE = 16
@@ -58,7 +58,7 @@ def damping(dtype: jnp.dtype) -> float:
     return 8 * float(jnp.finfo(dtype).eps)
 
 
-def linearised_prox(problem: Problem, z: Point, steps: Array) -> tuple[Map, Array]:
+def linearised_prox(problem: Penalised, z: Point, steps: Array) -> tuple[Map, Array]:
     """J, and a subgradient of the penalty at z.
 
     The subgradient is (u - z) / S, but that difference has lost the digits which a flat direction

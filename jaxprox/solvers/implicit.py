@@ -29,7 +29,7 @@ def of_iteration(iteration: loop.Iteration, x: PyTree, converged: Array) -> PyTr
     """`x`, as the fixed point of any iteration, in whatever that closes over."""
     c = Coordinates(x)
     gradient, shrink = c.wrap(iteration.gradient), c.wrap(iteration.shrink)
-    x = _attach(_by_bicgstab, lambda x: iteration.step * gradient(x), shrink, c.flat(x), converged)
+    x = attach(_by_bicgstab, lambda x: iteration.step * gradient(x), shrink, c.flat(x), converged)
     return c.tree(x)
 
 
@@ -47,7 +47,7 @@ def of_minimiser(problem: Problem, out: engine.State) -> Array:
         return steps * with_derivative_of(out.slope, gradient(x))
 
     converged, extras = out.status == Status.CONVERGED.value, (steps, jnp.sqrt(scales))
-    return _attach(_by_newton, pull, lambda u: problem.prox(u, steps), out.x, converged, *extras)
+    return attach(_by_newton, pull, lambda u: problem.prox(u, steps), out.x, converged, *extras)
 
 
 def _by_bicgstab(pull: Map, shrink: Map, x: Array, push: Array) -> Array:
@@ -84,7 +84,7 @@ def _target(r: Array) -> Array:
     return float(jnp.finfo(r.dtype).eps) ** 0.6 * krylov.length(r)
 
 
-def _attach(
+def attach(
     solve: Callable[..., Array], pull: Map, shrink: Map, x: Array, converged: Array, *extras: Array
 ) -> Array:
     """`x`, differentiated as the solution of x = shrink(x - pull(x))."""

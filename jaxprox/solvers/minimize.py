@@ -14,6 +14,10 @@ from jaxprox._jax.versions import versioned
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.penalties import trees
 from jaxprox.solvers import compiled
+from jaxprox._jax.tracing import Traced
+from jaxprox.solvers.splitting import compiled as split
+from jaxprox.solvers.splitting import progress, transforms
+from jaxprox.solvers.splitting.problem import is_small
 from jaxprox.solvers.engine import Settings
 from jaxprox.solvers.solution import Solution, default_tol
 
@@ -23,12 +27,13 @@ def minimize(
     penalty: PyTree,
     x0: PyTree = None,
     *,
+    transform: Callable[[PyTree], PyTree] | ArrayLike | None = None,
     step: ArrayLike | None = None,
     max_steps: int = 10_000,
     tol: ArrayLike | None = None,
     accelerate: bool = True,
 ) -> Solution:
-    """Minimises `loss.value(x) + penalty.value(x)`.
+    """Minimises `loss.value(x) + penalty.value(x)`, or `loss.value(x) + penalty.value(L(x))`.
 
     The columns may have any scales. The solution's `status` says whether it converged, its
     `guarantee` whether the limit is a global minimiser or a stationary point, and its `error_bound`
@@ -41,6 +46,10 @@ def minimize(
             Or a pytree of penalties laid out as the unknown is, with None for no penalty.
         x0: The start, for example an earlier solution's `x`. The default is zero, from which a
             penalty that jumps first goes through a convex or a relaxed stage.
+        transform: L, a linear function into an array or a pytree, or a matrix. The penalty is
+            then laid out as L(x) is, so a pytree of penalties gives a sum. Zeros and constraints
+            hold within `tol`, and `error_bound` is inf. With over 512 real unknowns, the default
+            `tol` is 1e-4 in float32 and 1e-6 in float64.
         step: If given, only forward-backward steps of this length are taken. The default scales
             them entry by entry, and adds working sets and Newton steps.
         max_steps: The most steps to take. A product with the Hessian counts as one.
@@ -53,13 +62,25 @@ def minimize(
         >>> solution = jp.minimize(loss, jp.MCP(1.0, 3.0))
         >>> print(solution.x.round(), jp.Guarantee(solution.guarantee).name)
         [3. 0.] GLOBAL
+
+        Total variation levels what is nearly level:
+
+        >>> loss = jp.LeastSquares(jnp.eye(4), [1.25, 0.75, 5.0, 5.0])
+        >>> print(jp.minimize(loss, jp.L1(1.0), transform=jp.differences).x.round(3))
+        [1.5 1.5 4.5 4.5]
     """
     require_loss(loss)
     bound, start = loss._bind(x0)
-    trees.check(penalty, start)
-    settings = _settings(start, max_steps, tol, accelerate)
-    penalty = versioned(penalty, trees.samples(penalty, start))
-    if step is None:
+    L, penalised = (None, start) if transform is None else transforms.bind(transform, start)
+    trees.check(penalty, penalised)
+    settings = _settings(start, L, max_steps, tol, accelerate)
+    penalty = versioned(penalty, trees.samples(penalty, penalised))
+    if L is not None:
+        if step is not None:
+            raise ValueError("step cannot go with transform; leave it out, or use forward_backward.")
+        norm = transforms.known_norm(transform, start)
+        solution = split.minimize(bound, penalty, L, norm, start, settings)
+    elif step is None:
         solution = compiled.minimize(bound, penalty, start, settings, x0 is None)
     else:
         step = _inputs.parameter(step, "step", POSITIVE.scalar(), settings.tol.dtype)
@@ -73,6 +94,7 @@ def path(
     values: ArrayLike,
     x0: PyTree = None,
     *,
+    transform: Callable[[PyTree], PyTree] | ArrayLike | None = None,
     max_steps: int = 10_000,
     tol: ArrayLike | None = None,
 ) -> Solution:
@@ -83,6 +105,7 @@ def path(
         penalty: Builds the penalty from one value, as `jp.L1` or `lambda s: jp.MCP(s, 3.0)` does.
         values: The values along the first axis, usually from the strongest penalty downwards.
         x0: The first start. The default is zero.
+        transform: As for `minimize`.
         max_steps: As for `minimize`, for each value.
         tol: As for `minimize`.
 
@@ -97,19 +120,25 @@ def path(
     require_loss(loss)
     _inputs.function(penalty, "penalty", "lambda s: jp.MCP(s, 3.0)")
     bound, start = loss._bind(x0)
+    L, penalised = (None, start) if transform is None else transforms.bind(transform, start)
     array = _inputs.as_array(values, "values", 1)
     for value in () if _inputs.is_traced(values) else np.asarray(values):
-        trees.check(penalty(value), start)
-    settings, penalties = _settings(start, max_steps, tol, True), jax.vmap(penalty)(array)
+        trees.check(penalty(value), penalised)
+    settings, penalties = _settings(start, L, max_steps, tol, True), jax.vmap(penalty)(array)
     one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), penalties)
-    penalties = versioned(penalties, trees.samples(one, start))
-    solutions = compiled.path(bound, penalties, start, settings, len(array), x0 is None)
+    penalties = versioned(penalties, trees.samples(one, penalised))
+    if L is None:
+        solutions = compiled.path(bound, penalties, start, settings, len(array), x0 is None)
+    else:
+        norm = transforms.known_norm(transform, start)
+        solutions = split.path(bound, penalties, L, norm, start, settings, len(array))
     return _in_users_dtype(loss, x0, solutions, (len(array),))
 
 
-def _settings(x: PyTree, max_steps: int, tol: ArrayLike | None, accelerate: bool) -> Settings:
+def _settings(x: PyTree, L: Traced | None, max_steps: int, tol: ArrayLike | None, accelerate: bool) -> Settings:
     dtype = _linalg.tree_dtype(x)
-    tol = default_tol(dtype) if tol is None else tol
+    if tol is None:
+        tol = default_tol(dtype) if L is None or is_small(x) else progress.default_tol(dtype)
     tol = _inputs.parameter(tol, "tol", NONNEGATIVE.scalar(), dtype)
     return Settings(tol, np.int32(_inputs.integer(max_steps, "max_steps")), np.bool(accelerate))
 

@@ -16,9 +16,11 @@ from jaxprox.penalties import trees
 Map = Callable[[Array], Array]
 
 
-class Problem:
-    def __init__(self, objective: Objective, penalty: PyTree, like: PyTree) -> None:
-        self.objective, self.penalty, self.coordinates = objective, penalty, Coordinates(like)
+class Penalised:
+    """A penalty as a function of one real vector."""
+
+    def __init__(self, penalty: PyTree, like: PyTree) -> None:
+        self.penalty, self.coordinates = penalty, Coordinates(like)
         self.dtype = self.coordinates.dtype
         self.eps = float(jnp.finfo(self.dtype).eps)
         self.eta = trees.weak_convexity(penalty, self.dtype)
@@ -63,6 +65,12 @@ class Problem:
         """An entry that has no curvature can take any scale, so it takes the largest."""
         (largest,) = maxima(diagonal)
         return jnp.where(diagonal == 0, jnp.where(largest > 0, largest, 1), diagonal)
+
+
+class Problem(Penalised):
+    def __init__(self, objective: Objective, penalty: PyTree, like: PyTree) -> None:
+        super().__init__(penalty, like)
+        self.objective = objective
 
     def model(self, x: Array, least_diagonal: Array) -> "Model":
         c = self.coordinates

@@ -1,0 +1,1 @@
+"""Solvers for a penalty on a linear transform of the unknown."""

@@ -1,0 +1,128 @@
+"""The compiled programs behind `minimize` and `path` with a transform."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprox import _linalg
+from jaxprox._inputs import PyTree
+from jaxprox._jax.batching import when
+from jaxprox._jax.closures import without_derivative
+from jaxprox._jax.compiling import jit
+from jaxprox._jax.factorise import in_turn
+from jaxprox._jax.tracing import Traced
+from jaxprox._linalg import Carry
+from jaxprox.losses import spectrum
+from jaxprox.losses.base import Loss
+from jaxprox.solvers import guarantees
+from jaxprox.solvers.engine import Settings
+from jaxprox.solvers.solution import RUNNING, Solution, Status, blank_if_bad, first_that_holds
+from jaxprox.solvers.splitting import admm, derivative, linear, metric, newton
+from jaxprox.solvers.splitting.metric import Metric
+from jaxprox.solvers.splitting.problem import Iterate, Split
+
+
+@jit("norm", like="x0")
+def minimize(
+    loss: Loss, penalty: PyTree, transform: Traced, norm: float | None, x0: PyTree, settings: Settings
+) -> Solution:
+    problem = Split(loss._objective(x0), penalty, transform, x0)
+
+    def run() -> tuple[Metric, Iterate]:
+        start = _start(problem)
+        scales = metric.measure(problem, start.x)
+        return scales, _solve(problem, scales, start, settings)
+
+    return _solution(problem, norm, *without_derivative(run))
+
+
+@jit("norm", "length")
+def path(
+    loss: Loss,
+    penalties: PyTree,
+    transform: Traced,
+    norm: float | None,
+    x0: PyTree,
+    settings: Settings,
+    length: int,
+) -> Solution:
+    objective = loss._objective(x0)
+    bare = Split(objective, None, transform, x0)
+    scales = without_derivative(lambda: metric.measure(bare, bare.coordinates.flat(x0)))
+
+    def stage(last: Iterate, penalty: PyTree) -> tuple[Iterate, Iterate]:
+        out = _solve(Split(objective, penalty, transform, x0), scales, last, settings)
+        carried = last._replace(x=out.x, z=out.z, y=out.y, coupling=out.coupling)
+        return _linalg.select(_linalg.all_finite(carried[:4]), carried, last), out
+
+    def finish(penalty: PyTree, out: Iterate) -> Solution:
+        return _solution(Split(objective, penalty, transform, x0), norm, scales, out)
+
+    found = without_derivative(lambda: lax.scan(stage, _start(bare), penalties, length)[1])
+    return jax.vmap(finish)(penalties, found)
+
+
+def _start(problem: Split) -> Iterate:
+    x = problem.coordinates.flat(problem.like)
+    z, one = problem.transform(x), jnp.ones((), problem.dtype)
+    coupling = jnp.ones_like(problem.etas)
+    return Iterate(x, z, 0 * z, coupling, jnp.int32(0), jnp.int32(RUNNING), jnp.inf * one)
+
+
+def _solve(problem: Split, scales: Metric, start: Iterate, settings: Settings) -> Iterate:
+    first = problem.penalised.prox(start.z, 1 / scales.couplings(problem, start.coupling))
+    usable = _linalg.all_finite((start.x, first, problem.gradient(start.x), settings.tol))
+    start = start._replace(status=first_that_holds((~usable, Status.NONFINITE_INPUT)))
+    out = (newton if problem.small else admm).solve(problem, scales, start, settings)
+    status = jnp.where(out.status == RUNNING, Status.STEP_LIMIT.value, out.status)
+    if not problem.objective.quadratic:
+        status = first_that_holds((_recedes(problem, out), Status.NO_MINIMISER), otherwise=status)
+    return out._replace(x=blank_if_bad(status, out.x), status=status)
+
+
+def _recedes(problem: Split, out: Iterate) -> Array:
+    """Whether the loss has fallen all the way from 0 to x, and the objective never rises beyond."""
+    scales = jnp.array([0, 1, 2], problem.dtype)
+    loss = lax.map(lambda t: problem.objective.value(problem.coordinates.tree(t * out.x)), scales)
+    penalty = lax.map(lambda t: problem.penalised.penalty_value(t * out.z), scales[1:])
+    rounding = 16 * problem.eps * (jnp.abs(loss[1]) + jnp.abs(penalty[0]))
+    level = (loss[2] - loss[1]) + (penalty[1] - penalty[0]) <= rounding
+    return level & (jnp.abs(loss[1]) <= problem.eps**0.5 * (loss[0] - loss[1])) & (loss[0] > loss[1])
+
+
+def _solution(problem: Split, norm: float | None, scales: Metric, out: Iterate) -> Solution:
+    x = problem.coordinates.tree(derivative.attach(problem, scales, out))
+    convex = without_derivative(lambda: _is_convex(problem, norm))
+    failures = Status.DIVERGED, Status.NONFINITE_INPUT, Status.NO_MINIMISER
+    sound = ~jnp.isin(out.status, np.array(failures, np.int32))
+    return Solution(
+        x,
+        out.status,
+        out.steps,
+        out.residual,
+        guarantee=guarantees.guarantee(sound & (convex | (out.status == Status.CONVERGED.value)), convex),
+        error_bound=jnp.full_like(out.residual, jnp.inf),
+        intercept=problem.objective.intercept(x),
+    )
+
+
+def _is_convex(problem: Split, norm: float | None) -> Array:
+    """Whether the loss curves by at least L^T eta L (Yukawa and Yamada, 2025)."""
+    rho, eta, x = problem.objective.rho, problem.penalised.eta, problem.coordinates.flat(problem.like)
+    if rho is None:
+        return jnp.bool(False)
+
+    def concavity(v: Array) -> Array:
+        return problem.adjoint(problem.for_each_entry(problem.etas) * problem.times(v))
+
+    def prove() -> Array:
+        if problem.small:
+            loss = problem.hessian(x) if problem.objective.quadratic else lambda v: rho * v
+            matrix = linear.dense(lambda v: loss(v) - concavity(v), x)
+            return jnp.isfinite(in_turn(lax.linalg.cholesky, matrix)[-1, -1])
+        return spectrum.upper_bound(concavity, x) <= rho
+
+    known = (eta == 0) | (norm is not None and eta * norm <= rho)
+    possible = (rho > 0) | (problem.small and problem.objective.quadratic)
+    return when(~known & (eta < jnp.inf) & possible, prove, known)

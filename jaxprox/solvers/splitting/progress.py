@@ -1,0 +1,56 @@
+"""Estimates the distance to the limit of a first-order method from its moves.
+
+The steps are cut into windows that grow by a fixed factor. Whether the error falls as a power of
+the steps or faster, the moves over those windows fall at least geometrically, so their sum can be
+extrapolated. A slow crawl makes them grow instead.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.solvers.solution import Status, first_that_holds
+
+_SHORTEST, _MOST_WINDOWS = 6, 64.0
+
+
+class Moves(NamedTuple):
+    """Over the last three windows, each relative to the iterate."""
+
+    oldest: Array
+    before: Array
+    last: Array
+
+    def then(self, move: Array) -> "Moves":
+        return Moves(self.before, self.last, move)
+
+    @property
+    def distance(self) -> Array:
+        ratio = jnp.maximum(self.last / self.before, jnp.sqrt(self.last / self.oldest))
+        windows = jnp.where(ratio < 1, jnp.clip(ratio / (1 - ratio), 1, _MOST_WINDOWS), _MOST_WINDOWS)
+        return jnp.where(jnp.isnan(self.before), jnp.inf, self.last * windows)
+
+
+def no_moves(dtype: jnp.dtype) -> Moves:
+    return Moves(*jnp.full(3, jnp.nan, dtype))
+
+
+def window(count: Array) -> Array:
+    """The length of the window that follows `count` iterations."""
+    return _SHORTEST + count // 4
+
+
+def default_tol(dtype: jnp.dtype) -> float:
+    return 1e-6 if dtype == jnp.float64 else 1e-4
+
+
+def verdict(moves: Moves, error: Array, tol: Array, whole: Array) -> Array:
+    """`error` is the estimated distance, or more."""
+    eps = float(jnp.finfo(tol.dtype).eps)
+    rounding = whole & (jnp.maximum(moves.last, moves.before) <= 16 * eps)
+    return first_that_holds(
+        (~jnp.isfinite(moves.last), Status.DIVERGED),
+        (whole & (error <= tol), Status.CONVERGED),
+        (rounding & (error <= 1024 * eps), Status.CONVERGED),
+    )
