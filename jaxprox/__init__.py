@@ -41,8 +41,8 @@ from jaxprox.shrinkage.ordered import erowl, rowl
 from jaxprox.solvers import rules
 from jaxprox.solvers.forward_backward import forward_backward
 from jaxprox.solvers.minimize import minimize, path
-from jaxprox.solvers.splitting.transforms import differences
 from jaxprox.solvers.solution import Guarantee, Solution, Status
+from jaxprox.solvers.splitting.transforms import differences
 
 __all__ = [
     "L0",
@@ -77,7 +77,8 @@ __all__ = [
     "add_noise",
     "best_subsets",
     "checks",
-    "convert", "differences",
+    "convert",
+    "differences",
     "envelope",
     "erowl",
     "firm",

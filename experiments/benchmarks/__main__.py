@@ -11,6 +11,7 @@ if __name__ == "__main__":
         "mcp",
         "regression",
         "recovery",
+        "total_variation",
         "scaling",
     )
     main(__doc__, [f"benchmarks.{name}" for name in names], side_by_side=False)

@@ -82,9 +82,9 @@ def refuse_foreign_operator(A: Any, name: str = "A") -> None:
     """Refuses the operators of SciPy and pylops, unless they are written in JAX."""
     if hasattr(A, "matvec") and not (callable(A) and _computes_in_jax(A)):
         raise TypeError(
-            f"{name} is a {type(A).__name__}, which JAX cannot trace; pass a dense or a SciPy sparse "
-            f"matrix, such as {name} @ np.eye({name}.shape[1]), or a linear function written in "
- "jax.numpy."
+            f"{name} is a {type(A).__name__}, which JAX cannot trace; pass a dense or a SciPy "
+            f"sparse matrix, such as {name} @ np.eye({name}.shape[1]), or a linear function "
+            "written in jax.numpy."
         )
 
 

@@ -85,6 +85,10 @@ class Objective(abc.ABC):
     def kappa(self) -> Array | None:
         """A Lipschitz constant of the gradient, if one can be had."""
 
+    def least_curvature(self) -> Array | float:
+        """The best constant of strong convexity that can be had, at the cost of an SVD."""
+        return 0.0 if self.rho is None else self.rho
+
     @abc.abstractmethod
     def expand(self, x: PyTree) -> Expansion: ...
 

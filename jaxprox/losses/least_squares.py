@@ -77,10 +77,7 @@ class LeastSquares(LinearLoss):
 
 @jit()
 def _least_curvature(loss: LeastSquares, x: Array) -> Array:
-    squares = loss._objective(x)
-    if not squares.largest_block:
-        return squares.rho
-    return squares.rho + spectrum.extremes(squares.effective_matrix())[0]
+    return loss._objective(x).least_curvature()
 
 
 class _Squares(Regression):
@@ -100,6 +97,13 @@ class _Squares(Regression):
         other = copy.copy(self)
         other._gram, other.scales = _product(gram), self.per_entry(jnp.real(jnp.diagonal(gram)))
         return other
+
+    def least_curvature(self) -> Array:
+        if not self.largest_block or self.largest_block < len(self.like):
+            return self.rho
+        least = spectrum.extremes(self.effective_matrix())[0]
+        least = least if self.ridge is None else least + self.ridge
+        return jnp.where(least < self.rho, self.rho, least)
 
     def repeated_gradient(self) -> Map:
         gram = self._gram_matrix()

@@ -156,7 +156,9 @@ def _spread(data: Array, v: Array, source: Array, target: Array, size: int) -> A
 
 
 class Function(Operator):
-    def __init__(self, function: Callable[[PyTree], PyTree], x: PyTree, y: PyTree, name: str = "A") -> None:
+    def __init__(
+        self, function: Callable[[PyTree], PyTree], x: PyTree, y: PyTree, name: str = "A"
+    ) -> None:
         self._function, self._x, self._y, self._name = function, x, y, name
 
     def predict(self, x: PyTree) -> PyTree:
@@ -171,6 +173,6 @@ class Function(Operator):
         except (NotImplementedError, AssertionError) as error:
             raise ValueError(
                 f"{self._name} must be linear, in operations that JAX can transpose; a smooth term "
-"that is not can go in jp.Smooth."
+                "that is not can go in jp.Smooth."
             ) from error
         return jax.tree.map(jnp.conj, out)

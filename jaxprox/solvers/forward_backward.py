@@ -15,7 +15,9 @@ from jaxprox._jax.compiling import jit
 from jaxprox._jax.repetition import repeat
 from jaxprox._jax.tracing import trace
 from jaxprox.losses.base import Loss, require_loss
-from jaxprox.solvers import implicit, loop
+from jaxprox.losses.interface import Objective
+from jaxprox.solvers import loop
+from jaxprox.solvers.schemes import Plain, PrimalDual
 from jaxprox.solvers.solution import (
     Solution,
     Status,
@@ -24,6 +26,7 @@ from jaxprox.solvers.solution import (
     first_that_holds,
     tolerable,
 )
+from jaxprox.solvers.splitting import progress, transforms
 
 _Map = Callable[[PyTree], PyTree]
 
@@ -34,11 +37,12 @@ def forward_backward(
     x0: PyTree,
     step: ArrayLike,
     *,
+    transform: Callable[[PyTree], PyTree] | ArrayLike | None = None,
     max_steps: int = 10_000,
     tol: ArrayLike | None = None,
     record: bool = False,
 ) -> Solution:
-    """Iterates `x <- shrink(x - step * loss.grad(x))`.
+    """Iterates `x <- shrink(x - step * loss.grad(x))`, or its primal-dual form.
 
     Args:
         loss: `LeastSquares`, `Logistic` or `Smooth`.
@@ -46,6 +50,12 @@ def forward_backward(
             scaled by the step.
         x0: The start.
         step: The paper's mu, above zero. `1 / loss.smoothness` is safe for any prox.
+        transform: L, a linear function or a matrix. `shrink` is then applied to L(x), and if it is
+            the prox of `step * g`, the limit minimises `loss.value(x) + g(L(x))`. It converges if
+            `step < 2 / loss.smoothness` and `shrink` is the gradient of a convex function with a
+            slope of at most `1 / (1 - a)`, where `a = min(step * rho / |L|^2, 0.9)` and rho is the
+            loss's strong convexity. `tol` is then relative to x, and its default is 1e-4 in
+            float32 and 1e-6 in float64. The `half_steps` are the inputs of `shrink`.
         max_steps: The most steps to take.
         tol: Stop once the distance to the limit, relative to the point before shrinking, is below
             this, or once the moves are rounding. Derivatives are then those of the fixed point,
@@ -67,18 +77,31 @@ def forward_backward(
     bound, start = loss._bind(x0)
     dtype = _linalg.tree_dtype(start)
     step = _inputs.parameter(step, "step", POSITIVE.scalar(), dtype)
-    tol = _inputs.checked(default_tol(dtype) if tol is None else tol, "tol", NONNEGATIVE.scalar())
+    L, shrunk = (None, start) if transform is None else transforms.bind(transform, start)
+    if tol is None:
+        tol = default_tol(dtype) if L is None else progress.default_tol(dtype)
+    tol = _inputs.checked(tol, "tol", NONNEGATIVE.scalar())
     if record:  # Two histories, and a copy of one as it is joined to x0.
-        n_bytes = 3 * max_steps * sum(a.nbytes for a in jax.tree.leaves(start))
+        kept = start if L is None else (start, shrunk)
+        n_bytes = 3 * max_steps * sum(a.nbytes for a in jax.tree.leaves(kept))
         what = f"record=True with max_steps={max_steps}"
         _memory.require(n_bytes, what, "lower max_steps", _memory.default_device())
-    problem = bound, trace(_shape_keeping(shrink), start), start, step
+    traced = trace(_shape_keeping(shrink), shrunk)
+    scheme: Plain = Plain(traced, step)
+    if L is not None:
+        scheme = PrimalDual(traced, step, L, transforms.known_norm(transform, start))
+    problem = bound, scheme, start
     if max_steps and not _inputs.is_traced(tol) and tol == 0:
         solution = _fixed_count(*problem, max_steps, bool(record))
     else:
         tol = _inputs.parameter(tol, "tol", NONNEGATIVE, dtype)
         solution = _to_tolerance(*problem, np.int32(max_steps), tol, max_steps if record else None)
     return dataclasses.replace(solution, x=loss._result_like(x0, solution.x))
+
+
+def _finished(objective: Objective, scheme: Plain, solution: Solution) -> Solution:
+    solution = scheme.read(solution)
+    return dataclasses.replace(solution, intercept=objective.intercept(solution.x))
 
 
 def _shape_keeping(shrink: _Map) -> _Map:
@@ -98,19 +121,18 @@ def _shape_keeping(shrink: _Map) -> _Map:
 @jit("n_recorded", like="x0")
 def _to_tolerance(
     loss: Loss,
-    shrink: _Map,
+    scheme: Plain,
     x0: PyTree,
-    step: Array,
     max_steps: Array,
     tol: Array,
     n_recorded: int | None,
 ) -> Solution:
     objective = loss._objective(x0)
-    iteration = loop.Iteration(objective.repeated_gradient(), shrink, step)
-    out = without_derivative(lambda: loop.iterate(iteration, x0, max_steps, tol))
+    iteration, x0 = scheme.set_up(objective, x0)
+    out = without_derivative(lambda: scheme.iterate(iteration, x0, max_steps, tol))
     if n_recorded is None:
-        x = implicit.of_iteration(iteration, out.x, out.status == Status.CONVERGED.value)
-        return Solution(x, out.status, out.steps, out.residual, intercept=objective.intercept(x))
+        x = scheme.attach(iteration, out.x, out.status == Status.CONVERGED.value)
+        return _finished(objective, scheme, Solution(x, out.status, out.steps, out.residual))
 
     def replay(old: tuple[PyTree, PyTree], k: Array) -> tuple[PyTree, PyTree]:
         half = iteration.forward(old[0])
@@ -121,18 +143,14 @@ def _to_tolerance(
     (x, _), (iterates, halves) = lax.scan(replay, (x0, x0), steps)
     x = blank_if_bad(out.status, x)
     history = {"iterates": _joined(_stacked(x0), iterates), "half_steps": halves}
-    return Solution(
-        x, out.status, out.steps, out.residual, intercept=objective.intercept(x), **history
-    )
+    return _finished(objective, scheme, Solution(x, out.status, out.steps, out.residual, **history))
 
 
 @jit("count", "record", like="x0")
-def _fixed_count(
-    loss: Loss, shrink: _Map, x0: PyTree, step: Array, count: int, record: bool
-) -> Solution:
+def _fixed_count(loss: Loss, scheme: Plain, x0: PyTree, count: int, record: bool) -> Solution:
     """Nothing is measured inside the scan. The status comes from the last step alone."""
     objective = loss._objective(x0)
-    iteration = loop.Iteration(objective.repeated_gradient(), shrink, step)
+    iteration, x0 = scheme.set_up(objective, x0)
     forward, backward = iteration.forward, iteration.shrink
 
     def advance(x: PyTree, _: None) -> tuple[PyTree, PyTree]:
@@ -167,8 +185,8 @@ def _fixed_count(
         (loop.is_close(half, residual, amplification, tolerable(0 * scale)), Status.CONVERGED),
         otherwise=Status.STEP_LIMIT.value,
     )
-    extras = {"iterates": iterates, "half_steps": halves, "intercept": objective.intercept(x)}
-    return Solution(x, status, jnp.int32(count), residual, **extras)
+    history = {"iterates": iterates, "half_steps": halves}
+    return _finished(objective, scheme, Solution(x, status, jnp.int32(count), residual, **history))
 
 
 def _stacked(x: PyTree) -> PyTree:

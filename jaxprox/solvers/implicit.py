@@ -25,11 +25,18 @@ from jaxprox.solvers.solution import Status
 _LONGEST_SOLVE = 5000
 
 
-def of_iteration(iteration: loop.Iteration, x: PyTree, converged: Array) -> PyTree:
+def of_iteration(
+    iteration: loop.Iteration,
+    x: PyTree,
+    converged: Array,
+    solve: Callable[..., Array] | None = None,
+) -> PyTree:
     """`x`, as the fixed point of any iteration, in whatever that closes over."""
     c = Coordinates(x)
     gradient, shrink = c.wrap(iteration.gradient), c.wrap(iteration.shrink)
-    x = attach(_by_bicgstab, lambda x: iteration.step * gradient(x), shrink, c.flat(x), converged)
+    x = attach(
+        solve or _by_bicgstab, lambda x: iteration.step * gradient(x), shrink, c.flat(x), converged
+    )
     return c.tree(x)
 
 

@@ -10,16 +10,15 @@ from jax import Array, lax
 
 from jaxprox import _inputs, _linalg
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
+from jaxprox._jax.tracing import Traced
 from jaxprox._jax.versions import versioned
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.penalties import trees
 from jaxprox.solvers import compiled
-from jaxprox._jax.tracing import Traced
-from jaxprox.solvers.splitting import compiled as split
-from jaxprox.solvers.splitting import progress, transforms
-from jaxprox.solvers.splitting.problem import is_small
 from jaxprox.solvers.engine import Settings
 from jaxprox.solvers.solution import Solution, default_tol
+from jaxprox.solvers.splitting import compiled as split
+from jaxprox.solvers.splitting import transforms
 
 
 def minimize(
@@ -77,9 +76,11 @@ def minimize(
     penalty = versioned(penalty, trees.samples(penalty, penalised))
     if L is not None:
         if step is not None:
-            raise ValueError("step cannot go with transform; leave it out, or use forward_backward.")
+            raise ValueError(
+                "step cannot go with transform; leave it out, or use forward_backward."
+            )
         norm = transforms.known_norm(transform, start)
-        solution = split.minimize(bound, penalty, L, norm, start, settings)
+        solution = split.minimize(bound, penalty, L, norm, start, settings, x0 is None)
     elif step is None:
         solution = compiled.minimize(bound, penalty, start, settings, x0 is None)
     else:
@@ -131,15 +132,17 @@ def path(
         solutions = compiled.path(bound, penalties, start, settings, len(array), x0 is None)
     else:
         norm = transforms.known_norm(transform, start)
-        solutions = split.path(bound, penalties, L, norm, start, settings, len(array))
+        solutions = split.path(bound, penalties, L, norm, start, settings, len(array), x0 is None)
     return _in_users_dtype(loss, x0, solutions, (len(array),))
 
 
-def _settings(x: PyTree, L: Traced | None, max_steps: int, tol: ArrayLike | None, accelerate: bool) -> Settings:
+def _settings(
+    x: PyTree, L: Traced | None, max_steps: int, tol: ArrayLike | None, accelerate: bool
+) -> Settings:
     dtype = _linalg.tree_dtype(x)
-    if tol is None:
-        tol = default_tol(dtype) if L is None or is_small(x) else progress.default_tol(dtype)
-    tol = _inputs.parameter(tol, "tol", NONNEGATIVE.scalar(), dtype)
+    if tol is not None or L is None:  # With a transform, the default depends on the method.
+        tol = default_tol(dtype) if tol is None else tol
+        tol = _inputs.parameter(tol, "tol", NONNEGATIVE.scalar(), dtype)
     return Settings(tol, np.int32(_inputs.integer(max_steps, "max_steps")), np.bool(accelerate))
 
 

@@ -1,5 +1,6 @@
 """The alternating direction method of multipliers, which adapts its coupling as it goes."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,18 +9,21 @@ from jax import Array, lax
 
 from jaxprox._jax.reductions import sums
 from jaxprox._linalg import Carry, norm
+from jaxprox.solvers import first_stage as stages
 from jaxprox.solvers.engine import Settings
 from jaxprox.solvers.solution import RUNNING
 from jaxprox.solvers.splitting import linear, progress
 from jaxprox.solvers.splitting.metric import Metric
-from jaxprox.solvers.splitting.problem import Iterate, Split, ruler
+from jaxprox.solvers.splitting.problem import Iterate, Split
 
 Prox = Callable[[Array, Array], Array]
 
-import os
-P = eval(os.environ.get("P", "{}"))
-_OVERRELAXATION = P.get("a", 1.8)
-_ROUGH, _CAREFUL = P.get("f", 0.3), P.get("c", 0.01)
+_OVERRELAXATION, _CAUTIOUS = 1.8, 1.5
+"""For a convex penalty, and for another."""
+_GRACE = 400
+"""Iterations in which a penalty that is not convex may wander, to find a better minimum."""
+_STAGE_LENGTH = 60
+_ROUGH, _CAREFUL = 0.3, 0.01
 """How far conjugate gradients lower the residual: as a rule, and in a window's last step."""
 _MOST_PRODUCTS = 100
 
@@ -27,13 +31,19 @@ _MOST_PRODUCTS = 100
 class _State(NamedTuple):
     point: Iterate
     moves: progress.Moves
+    apart: Array
+    """The least length of L x - z so far."""
+    floor: Array
+    """Under the coupling. It rises while a nonconvex penalty keeps the iterates cycling."""
     count: Array
     """Of iterations. The steps count the products inside them."""
 
 
 def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) -> Iterate:
     convex = problem.penalised.eta == 0
-    factor = jnp.where(convex & settings.accelerate, _OVERRELAXATION, P.get("an", 1.0)).astype(problem.dtype)
+    factor = jnp.where(
+        settings.accelerate, jnp.where(convex, _OVERRELAXATION, _CAUTIOUS), 1
+    ).astype(problem.dtype)
 
     def running(s: _State) -> Array:
         return (s.point.status == RUNNING) & (s.point.steps < settings.max_steps)
@@ -41,22 +51,49 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
     def advance(s: _State) -> _State:
         old, length = s.point, progress.window(s.count)
         couplings = metric.couplings(problem, old.coupling)
+        # Under vmap a lane that has ended runs on. With no steps to spend, it holds up no other.
         limit = jnp.where(running(s), settings.max_steps, 0)
         new, gradient, whole = iterate(
             problem, metric, problem.penalised.prox, old, couplings, factor, length, limit
         )
-        measure = ruler(new.x, gradient, metric.diagonal)
-        moves = s.moves.then(measure.relative(new.x - old.x))
-        apart = measure.of_residual(metric.weights, problem.transform(new.x) - new.z)
-        status = progress.verdict(moves, jnp.maximum(moves.distance, apart), settings.tol, whole)
-        coupling = _adapted(problem, metric, old, new, metric.in_effect(problem, couplings), moves, s.count)
-        if P.get("v"):
-            import jax; jax.debug.print("{} {} c {} m {:.1e} d {:.1e} ap {:.1e}", s.count+length, new.steps, coupling, moves.last, moves.distance, apart)
-        new = new._replace(coupling=coupling, status=status, residual=moves.last)
-        return _State(new, moves, s.count + length)
+        ruler = metric.ruler(new.x, gradient)
+        moves = s.moves.then(ruler.relative(new.x - old.x))
+        apart = ruler.of_residual(problem.transform(new.x) - new.z)
+        pull = ruler.of_force(gradient + problem.adjoint(new.y))
+        error = jnp.maximum(moves.distance, jnp.maximum(apart, pull))
 
-    state = _State(start, progress.no_moves(problem.dtype), jnp.int32(0))
-    return lax.while_loop(running, advance, state).point
+        used = metric.in_effect(problem, couplings)
+        cycling = (apart > 0.8 * s.apart) & (apart > settings.tol) & (s.count > _GRACE)
+        floor = jnp.where(cycling & (problem.etas > 0), 1.5 * used, s.floor)
+        balanced = jnp.where(
+            problem.etas < jnp.inf, _balanced(problem, metric, old, new, used), used
+        )
+        new = new._replace(
+            coupling=jnp.clip(jnp.maximum(balanced, floor), problem.eps**0.75, problem.eps**-0.5),
+            status=progress.verdict(moves, error, settings.tol, whole),
+            residual=moves.last,
+        )
+        return _State(new, moves, jnp.minimum(apart, s.apart), floor, s.count + length)
+
+    unknown = jnp.full((), jnp.inf, problem.dtype)
+    moves, floor = progress.no_moves(problem.dtype), 0 * start.coupling
+    return lax.while_loop(
+        running, advance, _State(start, moves, unknown, floor, jnp.int32(0))
+    ).point
+
+
+def first_stage(problem: Split, metric: Metric, start: Iterate, max_steps: Array) -> Iterate:
+    """Iterations with the continuous stand-in for a penalty that jumps."""
+    c, couplings = problem.penalised.coordinates, metric.couplings(problem, start.coupling)
+    prox = stages.stand_in(problem.penalised, 1 / couplings)
+
+    def run(point: Iterate, delta: Array) -> tuple[Iterate, None]:
+        at_delta = functools.partial(prox, delta)
+        return iterate(
+            problem, metric, at_delta, point, couplings, 1.0, _STAGE_LENGTH, max_steps // 2
+        )[0], None
+
+    return lax.scan(run, start, jnp.array(stages.DELTAS, c.dtype))[0]
 
 
 def iterate(
@@ -93,7 +130,7 @@ def iterate(
         return x, z, u - z, gradient, used + jnp.maximum(out.products, 1), count + 1
 
     state = start.x, start.z, steps * start.y, problem.gradient(start.x), start.steps, jnp.int32(0)
-    x, z, v, gradient, used, count = lax.while_loop(
+    x, z, v, gradient, used, _ = lax.while_loop(
         lambda state: (state[5] < length) & (state[4] < max_steps), advance, state
     )
     return start._replace(x=x, z=z, y=couplings * v, steps=used), gradient, used < max_steps
@@ -118,16 +155,12 @@ def _backtracked(
     return x + t * d, new
 
 
-def _adapted(
-    problem: Split, metric: Metric, old: Iterate, new: Iterate, coupling: Array, moves: progress.Moves, count
-) -> Array:
-    """The coupling at which y and z would have moved equally far, approached by halves."""
+def _balanced(problem: Split, metric: Metric, old: Iterate, new: Iterate, coupling: Array) -> Array:
+    """Halfway to the coupling at which the primal and the dual residuals would have been alike."""
     root = jnp.sqrt(metric.weights)
     dual, primal = (
         jnp.stack(list(map(norm, problem.parts(move))))
         for move in ((new.y - old.y) / root, (new.z - old.z) * root)
     )
-    ratio = jnp.where(dual + primal > 0, P.get("g", 1.0) * dual / primal / coupling, 1)
-    change = jnp.clip(ratio ** P.get("s", 0.5), 1 / P.get("m", 3), P.get("m", 3))
-    if "fix" in P: return 0*coupling + P["fix"]
-    return jnp.clip(coupling * change, problem.eps**0.75, problem.eps**-0.5)
+    wanted = jnp.where(dual + primal > 0, 1.3 * jnp.sqrt(dual / primal), coupling)
+    return coupling * jnp.clip(jnp.sqrt(wanted / coupling), 1 / 3, 3)

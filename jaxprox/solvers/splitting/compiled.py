@@ -12,32 +12,43 @@ from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.factorise import in_turn
 from jaxprox._jax.tracing import Traced
-from jaxprox._linalg import Carry
 from jaxprox.losses import spectrum
 from jaxprox.losses.base import Loss
-from jaxprox.solvers import guarantees
+from jaxprox.solvers import first_stage, guarantees
 from jaxprox.solvers.engine import Settings
-from jaxprox.solvers.solution import RUNNING, Solution, Status, blank_if_bad, first_that_holds
-from jaxprox.solvers.splitting import admm, derivative, linear, metric, newton
+from jaxprox.solvers.solution import (
+    RUNNING,
+    Solution,
+    Status,
+    blank_if_bad,
+    default_tol,
+    first_that_holds,
+)
+from jaxprox.solvers.splitting import admm, derivative, linear, metric, multipliers, progress
 from jaxprox.solvers.splitting.metric import Metric
 from jaxprox.solvers.splitting.problem import Iterate, Split
 
 
-@jit("norm", like="x0")
+@jit("norm", "cold", like="x0", large=True)
 def minimize(
-    loss: Loss, penalty: PyTree, transform: Traced, norm: float | None, x0: PyTree, settings: Settings
+    loss: Loss,
+    penalty: PyTree,
+    transform: Traced,
+    norm: float | None,
+    x0: PyTree,
+    settings: Settings,
+    cold: bool,
 ) -> Solution:
     problem = Split(loss._objective(x0), penalty, transform, x0)
 
     def run() -> tuple[Metric, Iterate]:
-        start = _start(problem)
-        scales = metric.measure(problem, start.x)
-        return scales, _solve(problem, scales, start, settings)
+        scales = metric.measure(problem, problem.coordinates.flat(x0))
+        return scales, _solve(problem, scales, _start(problem, scales, settings, cold), settings)
 
     return _solution(problem, norm, *without_derivative(run))
 
 
-@jit("norm", "length")
+@jit("norm", "length", "cold", large=True)
 def path(
     loss: Loss,
     penalties: PyTree,
@@ -46,6 +57,7 @@ def path(
     x0: PyTree,
     settings: Settings,
     length: int,
+    cold: bool,
 ) -> Solution:
     objective = loss._objective(x0)
     bare = Split(objective, None, transform, x0)
@@ -53,28 +65,40 @@ def path(
 
     def stage(last: Iterate, penalty: PyTree) -> tuple[Iterate, Iterate]:
         out = _solve(Split(objective, penalty, transform, x0), scales, last, settings)
-        carried = last._replace(x=out.x, z=out.z, y=out.y, coupling=out.coupling)
+        carried = last._replace(
+            x=out.x, z=out.z, y=out.y, coupling=out.coupling, steps=0 * out.steps
+        )
         return _linalg.select(_linalg.all_finite(carried[:4]), carried, last), out
 
     def finish(penalty: PyTree, out: Iterate) -> Solution:
         return _solution(Split(objective, penalty, transform, x0), norm, scales, out)
 
-    found = without_derivative(lambda: lax.scan(stage, _start(bare), penalties, length)[1])
+    def run() -> Iterate:
+        first = Split(objective, jax.tree.map(lambda a: a[0], penalties), transform, x0)
+        return lax.scan(stage, _start(first, scales, settings, cold), penalties, length)[1]
+
+    found = without_derivative(run)
     return jax.vmap(finish)(penalties, found)
 
 
-def _start(problem: Split) -> Iterate:
+def _start(problem: Split, scales: Metric, settings: Settings, cold: bool) -> Iterate:
     x = problem.coordinates.flat(problem.like)
     z, one = problem.transform(x), jnp.ones((), problem.dtype)
     coupling = jnp.ones_like(problem.etas)
-    return Iterate(x, z, 0 * z, coupling, jnp.int32(0), jnp.int32(RUNNING), jnp.inf * one)
+    start = Iterate(x, z, 0 * z, coupling, jnp.int32(0), jnp.int32(RUNNING), jnp.inf * one)
+    if cold and first_stage.applies(problem.penalised):
+        return admm.first_stage(problem, scales, start, settings.max_steps)
+    return start
 
 
 def _solve(problem: Split, scales: Metric, start: Iterate, settings: Settings) -> Iterate:
+    if settings.tol is None:
+        tol = (default_tol if problem.small else progress.default_tol)(problem.dtype)
+        settings = settings._replace(tol=jnp.full((), tol, problem.dtype))
     first = problem.penalised.prox(start.z, 1 / scales.couplings(problem, start.coupling))
     usable = _linalg.all_finite((start.x, first, problem.gradient(start.x), settings.tol))
     start = start._replace(status=first_that_holds((~usable, Status.NONFINITE_INPUT)))
-    out = (newton if problem.small else admm).solve(problem, scales, start, settings)
+    out = (multipliers if problem.small else admm).solve(problem, scales, start, settings)
     status = jnp.where(out.status == RUNNING, Status.STEP_LIMIT.value, out.status)
     if not problem.objective.quadratic:
         status = first_that_holds((_recedes(problem, out), Status.NO_MINIMISER), otherwise=status)
@@ -88,7 +112,9 @@ def _recedes(problem: Split, out: Iterate) -> Array:
     penalty = lax.map(lambda t: problem.penalised.penalty_value(t * out.z), scales[1:])
     rounding = 16 * problem.eps * (jnp.abs(loss[1]) + jnp.abs(penalty[0]))
     level = (loss[2] - loss[1]) + (penalty[1] - penalty[0]) <= rounding
-    return level & (jnp.abs(loss[1]) <= problem.eps**0.5 * (loss[0] - loss[1])) & (loss[0] > loss[1])
+    return (
+        level & (jnp.abs(loss[1]) <= problem.eps**0.5 * (loss[0] - loss[1])) & (loss[0] > loss[1])
+    )
 
 
 def _solution(problem: Split, norm: float | None, scales: Metric, out: Iterate) -> Solution:
@@ -101,7 +127,9 @@ def _solution(problem: Split, norm: float | None, scales: Metric, out: Iterate) 
         out.status,
         out.steps,
         out.residual,
-        guarantee=guarantees.guarantee(sound & (convex | (out.status == Status.CONVERGED.value)), convex),
+        guarantee=guarantees.guarantee(
+            sound & (convex | (out.status == Status.CONVERGED.value)), convex
+        ),
         error_bound=jnp.full_like(out.residual, jnp.inf),
         intercept=problem.objective.intercept(x),
     )
@@ -109,7 +137,11 @@ def _solution(problem: Split, norm: float | None, scales: Metric, out: Iterate) 
 
 def _is_convex(problem: Split, norm: float | None) -> Array:
     """Whether the loss curves by at least L^T eta L (Yukawa and Yamada, 2025)."""
-    rho, eta, x = problem.objective.rho, problem.penalised.eta, problem.coordinates.flat(problem.like)
+    rho, eta, x = (
+        problem.objective.rho,
+        problem.penalised.eta,
+        problem.coordinates.flat(problem.like),
+    )
     if rho is None:
         return jnp.bool(False)
 
@@ -121,8 +153,10 @@ def _is_convex(problem: Split, norm: float | None) -> Array:
             loss = problem.hessian(x) if problem.objective.quadratic else lambda v: rho * v
             matrix = linear.dense(lambda v: loss(v) - concavity(v), x)
             return jnp.isfinite(in_turn(lax.linalg.cholesky, matrix)[-1, -1])
-        return spectrum.upper_bound(concavity, x) <= rho
+        return spectrum.upper_bound(concavity, x) <= problem.objective.least_curvature()
 
     known = (eta == 0) | (norm is not None and eta * norm <= rho)
-    possible = (rho > 0) | (problem.small and problem.objective.quadratic)
+    possible = (rho > 0) | (
+        problem.objective.quadratic and (problem.small or problem.objective.largest_block > 0)
+    )
     return when(~known & (eta < jnp.inf) & possible, prove, known)

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxprox._autodiff import with_derivative_of
 from jaxprox._jax.closures import without_derivative
-from jaxprox._jax.linearize import by_autodiff, linearize
+from jaxprox._jax.linearize import by_autodiff
 from jaxprox._linalg import Carry, norm
 from jaxprox.solvers import implicit
 from jaxprox.solvers.krylov import Map
@@ -22,9 +22,10 @@ from jaxprox.solvers.splitting.linear import Cholesky, Circulant
 from jaxprox.solvers.splitting.metric import Metric
 from jaxprox.solvers.splitting.problem import Iterate, Split
 
-import os
-P = eval(os.environ.get("P", "{}"))
 _MOST_ROUNDS, _MOST_PRODUCTS = 200, 2000
+_FORCING = 0.01
+_COUPLING = 1000.0
+"""For a large problem. A stiffer one takes fewer rounds, of more products each."""
 
 
 def attach(problem: Split, metric: Metric, out: Iterate) -> Array:
@@ -40,17 +41,18 @@ def attach(problem: Split, metric: Metric, out: Iterate) -> Array:
 
     pair = jnp.concatenate([out.x, out.z + out.y / couplings])
     converged = out.status == Status.CONVERGED.value
-    return implicit.attach(_move, conditions, lambda a: a, pair, converged, couplings, preconditioner)[:n]
+    return implicit.attach(
+        _move, conditions, lambda a: a, pair, converged, couplings, preconditioner
+    )[:n]
 
 
 def _system(problem: Split, metric: Metric, out: Iterate) -> tuple[Array, Circulant | Cholesky]:
-    stiff = problem.eps**-0.4 if problem.small else P.get("d", 1000.0)
+    stiff = problem.eps**-0.4 if problem.small else _COUPLING
     couplings = metric.couplings(problem, jnp.maximum(out.coupling, stiff))
     if not problem.small:
-        return couplings, metric.preconditioner(problem, couplings * P.get("dp", 1.0))
+        return couplings, metric.preconditioner(problem, couplings)
     u, hessian = out.z + out.y / couplings, problem.hessian(out.x)
-    jacobian = linearize(lambda u: problem.penalised.prox(u, 1 / couplings), u)[1]
-    bend = newton.stiffness(jacobian, couplings)
+    bend = newton.linearise(problem, u, couplings).stiffness
     matrix = linear.dense(lambda d: hessian(d) + problem.adjoint(bend(problem.times(d))), out.x)
     return couplings, linear.cholesky(matrix, metric.diagonal)
 
@@ -99,15 +101,13 @@ def _by_multipliers(
         x, _, v, last, streak, count = state
         bend, along = of_x(x)
         b = force - bend - of_w(along + v)[0]
-        out = linear.solve(product, preconditioner, b, P.get("df", 0.01), _MOST_PRODUCTS)
+        out = linear.solve(product, preconditioner, b, _FORCING, _MOST_PRODUCTS)
         x, w = x + out.x, (along + v) + of_x(out.x)[1]
         # Where the penalty holds x still, it is zero, and the force gives the size.
         size = jnp.maximum(norm(x / preconditioner.scale), norm(force * preconditioner.scale) / 64)
         move = norm(out.x / preconditioner.scale) / jnp.where(size > 0, size, 1)
         ratio = jnp.where(move < last, jnp.minimum(move / last, 0.97), 0.97)
         short = move <= tol * (1 - ratio)
-        if P.get("v"):
-            import jax; jax.debug.print("der {} {:.1e} {} {}", count, move, out.products, out.solved)
         count = jnp.where(out.solved | short, count + 1, count + _MOST_ROUNDS // 4)
         return x, w, w + of_w(w)[1] - offset, move, jnp.where(short, streak + 1, 0), count
 

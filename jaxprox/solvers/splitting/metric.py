@@ -6,7 +6,6 @@ whether the loss and the transform act as convolutions, whose systems a Fourier 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,24 +16,32 @@ from jaxprox.solvers.splitting.linear import Circulant, Fourier
 from jaxprox.solvers.splitting.problem import Split
 
 _PROBES = 4
-_MARGIN = 3.0
-"""The coupling stays this far above the penalty's weak convexity."""
 
 
 class Metric(NamedTuple):
+    curvature: Array
+    """The diagonal of the loss's Hessian, made positive."""
     diagonal: Array
-    """That of the loss's Hessian, made positive."""
+    """The same, but no less than its mean if A is wide, as the penalty then holds small columns."""
     weights: Array
+    lengths: Array
+    """Those of the rows of L."""
     spectrum: Array
     """That of the Hessian over the diagonal. It is flat unless the Hessian is a convolution."""
     spectra: Array
     """The same for L^T weights L, for each array of z."""
 
     def couplings(self, problem: Split, factors: Array) -> Array:
-        """One for each entry of z. Entries that the penalty couples share theirs."""
-        etas = jnp.where(problem.etas < jnp.inf, problem.etas, 0)
-        wanted = problem.for_each_entry(factors) * self.weights
-        return 1 / problem.penalised.steps(jnp.maximum(wanted, _MARGIN * problem.for_each_entry(etas)))
+        """One for each entry of z."""
+        return problem.admissible(problem.for_each_entry(factors) * self.weights)
+
+    def ruler(self, x: Array, gradient: Array) -> "Ruler":
+        """Where the penalty holds x at zero, the step that the loss asks for gives the size."""
+        root = jnp.sqrt(self.diagonal)
+        pull = norm(gradient / root) / 64
+        raw, scaled = jnp.maximum(norm(x), pull / root.max()), jnp.maximum(norm(root * x), pull)
+        rows = jnp.minimum(raw * self.lengths, scaled * lax.rsqrt(self.weights)) / len(x) ** 0.5
+        return Ruler(root, raw, scaled, rows)
 
     def in_effect(self, problem: Split, couplings: Array) -> Array:
         """The factors that `couplings` amount to."""
@@ -47,6 +54,29 @@ class Metric(NamedTuple):
         return Circulant(lax.rsqrt(self.diagonal), 1 / total, Fourier.of(problem.like))
 
 
+class Ruler(NamedTuple):
+    """Measures a move against x, both in the user's units and with the columns scaled alike."""
+
+    root: Array
+    raw_size: Array
+    size: Array
+    rows: Array
+    """The size that each entry of L x would have if nothing cancelled."""
+
+    def relative(self, move: Array) -> Array:
+        lengths = jnp.stack([norm(move), norm(self.root * move)])
+        return jnp.where(lengths == 0, 0, lengths / jnp.stack([self.raw_size, self.size])).max()
+
+    def of_force(self, gradient: Array) -> Array:
+        """The same for the move that a gradient would cause at the loss's full curvature."""
+        length = norm(gradient / self.root)
+        return jnp.where(length == 0, 0, length / self.size)
+
+    def of_residual(self, residual: Array) -> Array:
+        """The same for L x - z."""
+        return norm(jnp.where(residual == 0, 0, residual / self.rows)) / len(self.root) ** 0.5
+
+
 def measure(problem: Split, x: Array) -> Metric:
     c, fourier = problem.coordinates, Fourier.of(problem.like)
     hessian = problem.hessian(x)
@@ -57,8 +87,12 @@ def measure(problem: Split, x: Array) -> Metric:
         return problem.penalised.positive(jnp.where(jnp.isfinite(found), found, 0))
 
     exact = problem.objective.exact_diagonal or problem.small
-    diagonal = by_entry() if exact else when(~convolves, by_entry, jnp.full_like(x, level))
-    weights, root = _weights(problem, diagonal), jnp.sqrt(diagonal)
+    diagonal = curvature = (
+        by_entry() if exact else when(~convolves, by_entry, jnp.full_like(x, level))
+    )
+    if 0 < problem.objective.n_measurements < len(x):
+        diagonal = jnp.maximum(curvature, curvature.mean())
+    (weights, lengths), root = _rows(problem, diagonal), jnp.sqrt(diagonal)
 
     def of_part(index: Array) -> Array:
         chosen = problem.for_each_entry((jnp.arange(len(problem.etas)) == index).astype(x.dtype))
@@ -67,7 +101,9 @@ def measure(problem: Split, x: Array) -> Metric:
         )[0]
 
     spectra = lax.map(of_part, jnp.arange(len(problem.etas)))
-    return Metric(diagonal, weights, jnp.where(convolves, spectrum / level, 1), spectra)
+    return Metric(
+        curvature, diagonal, weights, lengths, jnp.where(convolves, spectrum / level, 1), spectra
+    )
 
 
 def _spectrum(matrix: Map, fourier: Fourier, like: Array) -> tuple[Array, Array, Array]:
@@ -81,8 +117,8 @@ def _spectrum(matrix: Map, fourier: Fourier, like: Array) -> tuple[Array, Array,
     return jnp.where(convolves, spectrum, jnp.abs(mean)), level, convolves
 
 
-def _weights(problem: Split, diagonal: Array) -> Array:
-    """One over the squared length of each row of L, with the columns scaled as the loss's are."""
+def _rows(problem: Split, diagonal: Array) -> tuple[Array, Array]:
+    """Weights and lengths. A weight is one over the squared length with the columns scaled."""
     typical = jnp.exp(jnp.log(diagonal).mean())
 
     def add_probe(i: Array, sums: Carry) -> Carry:
@@ -94,10 +130,12 @@ def _weights(problem: Split, diagonal: Array) -> Array:
     plain, scaled = lax.fori_loop(0, _PROBES, add_probe, (zeros, zeros))
     # The ratio has no sampling error where the columns are alike, as a convolution needs.
     mean = problem.for_each_entry(jnp.stack([_mean(part) for part in problem.parts(plain)]))
-    lengths = jnp.where((plain > 0) & (scaled > 0), scaled / plain, 1) * mean
-    if problem.small:
-        lengths = jnp.where(scaled > 0, jnp.clip(lengths, scaled / 4, scaled * 16), lengths)
-    return typical / jnp.where(lengths > 0, lengths, 1)
+    squares = (
+        jnp.where(plain > 0, jnp.clip(mean, plain / 8, plain * 64), mean) if problem.small else mean
+    )
+    squares = jnp.where(squares > 0, squares, 1)
+    ratio = jnp.where((plain > 0) & (scaled > 0), scaled / plain, 1)
+    return typical / (ratio * squares), jnp.sqrt(squares)
 
 
 def _mean(part: Array) -> Array:

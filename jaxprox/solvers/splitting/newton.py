@@ -1,8 +1,7 @@
-"""The augmented Lagrangian method, whose inner problems a semismooth Newton method solves.
+"""One semismooth Newton step on the augmented Lagrangian, with z minimised out.
 
-With z minimised out, the Lagrangian is smooth in x. Its Hessian is H + L^T C (1 - J) L, where C
-holds the couplings and J is the prox's derivative (Li, Sun and Toh, 2018). The multiplier moves
-once the Newton steps are short, and then the coupling grows, which speeds up the next round.
+That function is smooth in x. Its Hessian is H + L^T C (1 - J) L, where C holds the couplings and J
+is the prox's derivative (Li, Sun and Toh, 2018).
 """
 
 from typing import NamedTuple
@@ -11,172 +10,137 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._jax.reductions import sums
-from jaxprox._linalg import Carry, norm, select
+from jaxprox._linalg import Carry, norm
 from jaxprox.solvers import faces
-from jaxprox.solvers.engine import Settings
 from jaxprox.solvers.krylov import Map
 from jaxprox.solvers.problem import Point
-from jaxprox.solvers.solution import RUNNING, Status, first_that_holds, tolerable
 from jaxprox.solvers.splitting import linear
-from jaxprox.solvers.splitting.metric import Metric
-from jaxprox.solvers.splitting.problem import Iterate, Split, ruler
+from jaxprox.solvers.splitting.metric import Metric, Ruler
+from jaxprox.solvers.splitting.problem import Iterate, Split
 
-import os
-P = eval(os.environ.get("P", "{}"))
-_GROWTH, _QUICK_ROUND, _LONGEST_ROUND = 5.0, 6, 30
-_PATIENCE = 12
-"""Rounds that may pass with the coupling at its limit, and no shorter move."""
-_MOST_PRODUCTS, _MOST_TRIALS = 20, 40
+_MOST_PRODUCTS, _MOST_TRIALS = 30, 40
+_LONGEST_STEP = 256.0
+"""Relative to x."""
 
 
-class _Round(NamedTuple):
-    start: Array
-    count: Array
-    move: Array
-    """That of the round before."""
-    least_move: Array
-    idle: Array
+class Site(NamedTuple):
+    """The prox linearised at u = L x + y / C."""
 
-
-class _State(NamedTuple):
-    point: Iterate
-    round: _Round
-    damping: Array
-    least_damping: Array
-
-
-def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) -> Iterate:
-    hessian = linear.dense(problem.hessian(start.x), start.x) if problem.objective.quadratic else None
-    one, none = jnp.ones((), problem.dtype), jnp.int32(0)
-
-    def running(s: _State) -> Array:
-        return (s.point.status == RUNNING) & (s.point.steps < settings.max_steps)
-
-    first = _Round(start.x, none, jnp.inf * one, jnp.inf * one, none)
-    start = start._replace(coupling=jnp.minimum(start.coupling, P.get("c0", 10)))
-    state = _State(start, first, one / 100, faces.damping(problem.dtype) * one)
-    return lax.while_loop(running, lambda s: _step(problem, metric, hessian, s, settings), state).point
-
-
-def stiffness(jacobian: Map, couplings: Array) -> Map:
+    z: Array
+    y: Array
+    jacobian: Map
+    stiffness: Map
     """C (1 - J)."""
-    return faces.Face(jacobian, 1 / couplings, jnp.ones_like(couplings)).subgradient_move
 
 
-def _step(
-    problem: Split, metric: Metric, dense_hessian: Array | None, s: _State, settings: Settings
-) -> _State:
-    p, eps, tol, diagonal = s.point, problem.eps, settings.tol, metric.diagonal
-    couplings = metric.couplings(problem, p.coupling)
+class Step(NamedTuple):
+    point: Iterate
+    """With the y that the multiplier would move to. Its residual is the Newton step's length."""
+    apart: Array
+    """The size of each entry of L x - z."""
+    ruler: Ruler
+    share: Array
+    solved: Array
+    null: Array
+    """Whether the step was only rounding, along a direction with no curvature. It is not taken."""
+
+
+def linearise(problem: Split, u: Array, couplings: Array) -> Site:
+    steps = 1 / couplings
+    z = problem.penalised.prox(u, steps)
+    jacobian, y = faces.linearised_prox(problem.penalised, Point(z, u, None, u), steps)
+    return Site(z, y, jacobian, faces.Face(jacobian, steps, jnp.ones_like(u)).subgradient_move)
+
+
+def step(
+    problem: Split,
+    metric: Metric,
+    dense_hessian: Array | None,
+    p: Iterate,
+    couplings: Array,
+    damping: Array,
+) -> Step:
+    """`dense_hessian` is that of a quadratic loss. `damping` is relative to its diagonal."""
+    eps, floor, c = problem.eps, faces.damping(problem.dtype), problem.coordinates
+    shift = floor * metric.curvature + (damping - floor) * metric.diagonal
     image, gradient, hessian = problem.transform(p.x), problem.gradient(p.x), problem.hessian(p.x)
     u = image + p.y / couplings
-    z = problem.penalised.prox(u, 1 / couplings)
-    jacobian, y = faces.linearised_prox(problem.penalised, Point(z, u, None, u), 1 / couplings)
-    bend = stiffness(jacobian, couplings)
+    site, ruler = linearise(problem, u, couplings), metric.ruler(p.x, gradient)
 
-    def penalty_hessian(d: Array) -> Array:
-        return problem.adjoint(bend(problem.times(d)))
+    def rest(d: Array) -> Array:
+        return problem.adjoint(site.stiffness(problem.times(d))) + shift * d
 
     def matrix(d: Array) -> tuple[Array, Array]:
-        product = hessian(d) + penalty_hessian(d)
-        return product + s.damping * diagonal * d, product
+        bend = hessian(d)
+        return bend + rest(d), bend
 
     if dense_hessian is None:
         dense = linear.dense(lambda d: matrix(d)[0], p.x)
     else:
-        dense = dense_hessian + linear.dense(penalty_hessian, p.x) + jnp.diag(s.damping * diagonal)
-    b = -gradient - problem.adjoint(y)
-    out = linear.solve(matrix, linear.cholesky(dense, diagonal), b, eps**0.5, _MOST_PRODUCTS)
-    d, measure = out.x, ruler(p.x, gradient, diagonal)
+        dense = dense_hessian + linear.dense(rest, p.x)
+    b = -gradient - problem.adjoint(site.y)
+    out = linear.solve(matrix, linear.cholesky(dense, metric.diagonal), b, eps**0.5, _MOST_PRODUCTS)
+    d, length = out.x, norm(ruler.root * out.x)
 
-    # Along a direction with no curvature, rounding over the damping makes a long and useless step.
-    reach, energy = norm(measure.root * d) / measure.size, sums(d / measure.size * out.image)[0]
-    no_curvature = energy / measure.size <= s.damping * reach**2 + p.coupling.max() * (8 * eps) ** 2
-    null = (s.damping <= 64 * eps) & no_curvature & (s.damping * reach <= 16 * eps)
-    null &= measure.relative(d) > tol
-    share = jnp.where(null, 0, _line_search(problem, p.x, gradient, u, z, couplings, b, d))
-    x, whole = p.x + share * d, share == 1
-    least_damping = jnp.where(null, eps**0.5, s.least_damping)
-    damping = jnp.where(whole, s.damping / 30, jnp.where(share < 0.1, 4 * s.damping, s.damping))
-
-    measure = ruler(x, gradient, diagonal)
-    step, move = measure.relative(d), measure.relative(x - s.round.start)
-    ended = (whole & (step <= jnp.maximum(move / 4, tol / 4))) | (s.round.count >= _LONGEST_ROUND)
-    ended |= whole & (s.round.count >= 2) & (step <= tolerable(tol))
-    along = share * problem.times(d)
-    z, new_y = z + jacobian(along), y + bend(along)
-    apart = measure.of_residual(metric.weights, (new_y - p.y) / couplings)
-    record, status = _judge(s, jnp.maximum(move, step), apart, tol, x, eps)
-    growth = jnp.where(s.round.count < _QUICK_ROUND, _GROWTH, _GROWTH**0.25)
-    coupling = jnp.minimum(metric.in_effect(problem, couplings) * growth, eps**-0.5)
-    status = first_that_holds(
-        (~jnp.isfinite(step + apart), Status.DIVERGED), otherwise=jnp.where(ended, status, RUNNING)
+    unit = d / jnp.where(length > 0, length, 1)
+    curvature, damped = sums(
+        unit * (out.image + rest(d)) / jnp.where(length > 0, length, 1), shift * unit**2
     )
-    if P.get("v"):
-        import jax; jax.debug.print("{} c {} t {:.2f} step {:.1e} move {:.1e} ap {:.1e} damp {:.0e} cg {} {} {}", s.round.count, p.coupling, share, step, move, apart, s.damping, out.products, ended, null)
-    point = Iterate(
-        x, z, *select(ended, (new_y, coupling), (p.y, p.coupling)), p.steps + 1 + out.products, status, step
+    terms = norm(site.y * lax.rsqrt(metric.weights))
+    terms += len(d) ** 0.5 * problem.objective.expand(c.tree(p.x)).residual
+    null = (curvature <= 2 * damped) & (damping <= 64 * eps)
+    null &= (norm(shift * d * lax.rsqrt(metric.curvature)) <= 8 * eps * terms) & (
+        ruler.relative(d) > 16 * eps
     )
-    record = select(ended, record, s.round._replace(count=s.round.count + 1))
-    return _State(point, record, jnp.clip(damping, least_damping, 1), least_damping)
 
-
-def _judge(
-    s: _State, move: Array, apart: Array, tol: Array, x: Array, eps: float
-) -> tuple[_Round, Array]:
-    """The next round's record, and the status. Two short rounds in a row are needed."""
-    r, error = s.round, jnp.maximum(move, apart)
-    at_limit = s.point.coupling.min() >= eps**-0.5 / 2
-    undamped = s.damping <= s.least_damping
-    falling = (error <= r.move / 2) | (error <= tol / 16)
-    idle = jnp.where(at_limit & (error > 0.9 * r.least_move), r.idle + 1, 0)
-    short = undamped & (jnp.maximum(error, r.move) <= tolerable(tol))
-    status = first_that_holds(
-        (undamped & falling & (error <= tol) & (r.move <= 8 * tol), Status.CONVERGED),
-        (short & (idle >= 2), Status.CONVERGED),
-        (idle >= _PATIENCE, Status.STALLED),
+    longest = jnp.minimum(_LONGEST_STEP * ruler.size / length, 1)
+    line = _Line(p.x, d, unit, gradient, out.image, u, site.y, couplings)
+    share = _search(problem, line, sums(b * unit)[0], longest)
+    share = jnp.where(null, 0, jnp.where(ruler.relative(d) <= 16 * eps, 1, share))
+    x, along = p.x + share * d, share * problem.times(d)
+    z, ruler = site.z + site.jacobian(along), metric.ruler(x, gradient)
+    point = p._replace(
+        x=x,
+        z=z,
+        y=site.y + site.stiffness(along),
+        steps=p.steps + 1 + out.products,
+        residual=ruler.relative(d),
     )
-    least = jnp.where(at_limit, jnp.minimum(error, r.least_move), jnp.inf)
-    return _Round(x, 0 * r.count, error, least, idle), status
+    return Step(point, jnp.abs((image + along) - z), ruler, share, out.solved, null)
 
 
-def _line_search(
-    problem: Split,
-    x: Array,
-    gradient: Array,
-    u: Array,
-    z: Array,
-    couplings: Array,
-    b: Array,
-    d: Array,
-) -> Array:
-    """The share of `d` at which the Lagrangian stops falling. It reads slopes, and no values."""
-    unit = norm(d)
-    e, along = d / jnp.where(unit > 0, unit, 1), problem.times(d)
-    force = couplings * problem.times(e)
-    (descent,) = sums(b * e)
+class _Line(NamedTuple):
+    x: Array
+    move: Array
+    unit: Array
+    """The move, scaled so that products with it stay in range."""
+    gradient: Array
+    gradient_move: Array
+    u: Array
+    y: Array
+    couplings: Array
+
+
+def _search(problem: Split, line: _Line, descent: Array, longest: Array) -> Array:
+    """The share of the move at which the Lagrangian stops falling. It reads no values."""
+    along, unit_along = problem.times(line.move), problem.times(line.unit)
 
     def try_share(state: Carry) -> Carry:
         t, low, high, _, count = state
-        new = problem.penalised.prox(u + t * along, 1 / couplings)
-        rise, noise = sums(
-            force * (t * along - (new - z)),
-            jnp.where(new == z, 0, jnp.abs(force) * (jnp.abs(u) + jnp.abs(new))),
+        y = linearise(problem, line.u + t * along, line.couplings).y
+        turn = t * line.gradient_move
+        if not problem.objective.quadratic:
+            turn = problem.gradient(line.x + t * line.move) - line.gradient
+        rises, noises = zip(
+            sums((y - line.y) * unit_along, jnp.abs(line.y * unit_along)),
+            sums(turn * line.unit, jnp.abs(line.gradient * line.unit)),
+            strict=True,
         )
-        if problem.objective.quadratic:
-            rise += t * curvature
-        else:
-            turned = problem.gradient(x + t * d)
-            more = sums((turned - gradient) * e, 4 * jnp.abs(turned * e))
-            rise, noise = rise + more[0], noise + more[1]
-        slope, slack = rise - descent, descent / 10 + 2 * problem.eps * noise
-        falls = slope <= slack
-        done = falls & ((t == 1) | (slope >= -descent / 2))
+        slope = sum(rises) - descent
+        falls = slope <= descent / 10 + 4 * problem.eps * sum(noises)
+        done = falls & ((count == 0) | (slope >= -descent / 2))
         low, high = jnp.where(falls, t, low), jnp.where(falls, high, t)
         return jnp.where(low == 0, high / 4, (low + high) / 2), low, high, done, count + 1
 
-    curvature = sums(problem.hessian(x)(d) * e)[0] if problem.objective.quadratic else None
-    one = jnp.ones((), x.dtype)
-    start = one, 0 * one, one, ~(descent > 0), jnp.int32(0)
-    low = lax.while_loop(lambda s: ~s[3] & (s[4] < _MOST_TRIALS), try_share, start)[1]
-    return jnp.where(descent > 0, low, 1)
+    start = longest, 0 * longest, longest, ~(descent > 0), jnp.int32(0)
+    return lax.while_loop(lambda s: ~s[3] & (s[4] < _MOST_TRIALS), try_share, start)[1]

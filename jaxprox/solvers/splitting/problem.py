@@ -13,19 +13,15 @@ from jax import Array
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
 from jaxprox._jax.tracing import Traced
-from jaxprox._linalg import norm
 from jaxprox.losses.interface import Objective
 from jaxprox.penalties import trees
 from jaxprox.solvers.krylov import Map
 from jaxprox.solvers.problem import Penalised
 from jaxprox.solvers.splitting import transforms
 
-_MOST_FACTORISED = 512
-
-
-def is_small(x: PyTree) -> bool:
-    """Whether Newton's method solves for this unknown. If not, ADMM does."""
-    return Coordinates(x).size <= _MOST_FACTORISED
+_MOST_FACTORISED, _MOST_WITH_A_MATRIX = 512, 2048
+_MARGIN = 3.0
+"""The coupling stays this far above the penalty's weak convexity."""
 
 
 class Iterate(NamedTuple):
@@ -47,7 +43,9 @@ class Split:
         self.penalised = Penalised(penalty, self.outputs)
         self.dtype, self.eps = self.penalised.dtype, self.penalised.eps
         self.gradient = self.coordinates.wrap(objective.gradient)
-        self.small = is_small(x)
+        limit = _MOST_WITH_A_MATRIX if objective.largest_block else _MOST_FACTORISED
+        self.small = self.coordinates.size <= limit
+        """Whether Newton's method solves it. If not, ADMM does."""
 
     def transform(self, x: Array) -> Array:
         return self.penalised.coordinates.flat(self.operator.predict(self.coordinates.tree(x)))
@@ -57,7 +55,9 @@ class Split:
         return self.penalised.coordinates.flat(self.operator.times(self.coordinates.tree(v)))
 
     def adjoint(self, y: Array) -> Array:
-        return self.coordinates.flat(self.operator.adjoint_times(self.penalised.coordinates.tree(y)))
+        return self.coordinates.flat(
+            self.operator.adjoint_times(self.penalised.coordinates.tree(y))
+        )
 
     def hessian(self, x: Array) -> Map:
         x = self.coordinates.tree(x)
@@ -71,6 +71,11 @@ class Split:
         sizes = self.penalised.coordinates.sizes
         return jnp.concatenate([jnp.full(n, per_part[i]) for i, n in enumerate(sizes)])
 
+    def admissible(self, couplings: Array) -> Array:
+        """They are raised until the prox is continuous, and the entries that it couples agree."""
+        least = _MARGIN * self.for_each_entry(jnp.where(self.etas < jnp.inf, self.etas, 0))
+        return 1 / self.penalised.steps(jnp.maximum(couplings, least))
+
     @property
     def etas(self) -> Array:
         """The penalty's weak convexity, for each array of z."""
@@ -81,27 +86,3 @@ class Split:
         zero = jnp.zeros((), self.dtype)
         found = trees.map_penalised(one, lambda _: zero, self.penalised.penalty, self.outputs)
         return jnp.stack(jax.tree.leaves(found))
-
-
-class Ruler(NamedTuple):
-    """Measures a move against x, both in the user's units and with the columns scaled alike."""
-
-    root: Array
-    raw_size: Array
-    size: Array
-
-    def relative(self, move: Array) -> Array:
-        lengths = jnp.stack([norm(move), norm(self.root * move)])
-        return jnp.where(lengths == 0, 0, lengths / jnp.stack([self.raw_size, self.size])).max()
-
-    def of_residual(self, weights: Array, residual: Array) -> Array:
-        """The same for L x - z."""
-        length = norm(jnp.sqrt(weights) * residual)
-        return jnp.where(length == 0, 0, length / self.size)
-
-
-def ruler(x: Array, gradient: Array, diagonal: Array) -> Ruler:
-    """Where the penalty holds x at zero, the step that the loss asks for gives the size."""
-    root = jnp.sqrt(diagonal)
-    pull = norm(gradient / root) / 64
-    return Ruler(root, jnp.maximum(norm(x), pull / root.max()), jnp.maximum(norm(root * x), pull))

@@ -28,7 +28,9 @@ class Moves(NamedTuple):
     @property
     def distance(self) -> Array:
         ratio = jnp.maximum(self.last / self.before, jnp.sqrt(self.last / self.oldest))
-        windows = jnp.where(ratio < 1, jnp.clip(ratio / (1 - ratio), 1, _MOST_WINDOWS), _MOST_WINDOWS)
+        windows = jnp.where(
+            ratio < 1, jnp.clip(ratio / (1 - ratio), 1, _MOST_WINDOWS), _MOST_WINDOWS
+        )
         return jnp.where(jnp.isnan(self.before), jnp.inf, self.last * windows)
 
 

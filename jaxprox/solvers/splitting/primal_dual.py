@@ -1,0 +1,146 @@
+"""The primal-dual form of the paper's iteration, for any shrinkage function T on L x.
+
+It is Algorithm 1 of Yukawa and Yamada (2025). The step mu is T's own, so if T is the prox of mu g,
+the limit minimises loss(x) + g(L x). A share a of the loss's strong convexity is lent to g, which
+makes g convex even where T is steeper than 1. With the dual variable v in the units of L x:
+
+    w = v + (1 - a) L x,    v' = w - (1 - a) T(w),
+    x' = x - tau (mu grad loss(x) + L^T (2 v' - v - a L x)),    tau = 1 / (1 + (1 - a) |L|^2).
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox import _linalg
+from jaxprox._coordinates import Coordinates
+from jaxprox._inputs import PyTree
+from jaxprox._jax.batching import when
+from jaxprox._jax.closures import without_derivative
+from jaxprox._linalg import Carry, add_scaled, norm, scaled, subtract
+from jaxprox.losses.matrices import Function
+from jaxprox.solvers import implicit, krylov, loop
+from jaxprox.solvers.solution import RUNNING, Status, blank_if_bad, first_that_holds
+from jaxprox.solvers.splitting import progress
+
+_MOST_LENT = 0.9
+_LONGEST_SOLVE, _MOST_REPEATS = 2000, 20_000
+
+
+def iteration(
+    gradient: loop.Map, shrink: loop.Map, L: Function, step: Array, rho: Array, squared_norm: Array
+) -> loop.Iteration:
+    """It acts on the pair (x, v). Its forward step ends at w, the input of `shrink`."""
+    lent = without_derivative(lambda: jnp.fmin(step * rho / squared_norm, _MOST_LENT))
+    kept = 1 - lent
+    tau = lax.stop_gradient(1 / (1 + kept * squared_norm))
+
+    def pull(pair: PyTree) -> PyTree:
+        x, v = pair
+        image = L.predict(x)
+        force = subtract(scaled(step, gradient(x)), L.adjoint_times(add_scaled(v, lent, image)))
+        return scaled(tau, force), scaled(-kept, image)
+
+    def backward(half: PyTree) -> PyTree:
+        x, w = half
+        v = add_scaled(w, -kept, shrink(w))
+        return add_scaled(x, -2 * tau, L.adjoint_times(v)), v
+
+    return loop.Iteration(pull, backward, jnp.ones_like(step))
+
+
+def start(L: Function, x: PyTree) -> PyTree:
+    return x, jax.tree.map(jnp.zeros_like, L.predict(x))
+
+
+class _State(NamedTuple):
+    outcome: loop.Outcome
+    moves: progress.Moves
+    amplification: Array
+
+
+def iterate(iteration: loop.Iteration, pair: PyTree, max_steps: Array, tol: Array) -> loop.Outcome:
+    """Iterates until x is within about `tol` of its limit. The limit of v need not be unique."""
+    eps = float(jnp.finfo(tol.dtype).eps)
+    scale = norm((pair, iteration.forward(pair)))
+
+    def running(s: _State) -> Array:
+        return (s.outcome.status == RUNNING) & (s.outcome.steps < max_steps)
+
+    def advance(s: _State) -> _State:
+        old, length = s.outcome, progress.window(s.outcome.steps)
+        count = jnp.where(running(s), jnp.minimum(length, max_steps - old.steps), 0)
+
+        def one(_: Array, state: Carry) -> Carry:
+            half = iteration.forward(state[0])
+            return iteration.shrink(half), half, state[0]
+
+        new, half, before = lax.fori_loop(0, count, one, (old.x, old.half, old.x))
+        size = jnp.maximum(jnp.maximum(norm(new[0]), norm(half[0])), eps * scale)
+        window, last = norm(subtract(new[0], old.x[0])), norm(subtract(new, before))
+        window, last = (jnp.where(move == 0, 0, move / size) for move in (window, last))
+        moves = s.moves.then(window)
+        status = progress.verdict(moves, jnp.maximum(moves.distance, last), tol, count == length)
+
+        # A flat direction can hide behind stiff ones that are at rest.
+        asked = status == Status.CONVERGED.value
+        unknown = asked & jnp.isnan(s.amplification)
+        gain = when(unknown, lambda: _amplification(iteration, new, unknown), s.amplification)
+        crawl = jnp.maximum(window / count.astype(tol.dtype), eps / 2)
+        flat = asked & ~(crawl * gain <= 8 * jnp.maximum(tol, 1024 * eps))
+        status = first_that_holds(
+            (loop.blown_up(norm(subtract(new, before)), norm(new), scale), Status.DIVERGED),
+            (flat & (window <= 16 * eps), Status.STALLED),
+            otherwise=jnp.where(flat, RUNNING, status),
+        )
+        outcome = loop.Outcome(new, half, status, old.steps + count, last)
+        return _State(outcome, moves, jnp.where(gain < jnp.inf, gain, jnp.nan))
+
+    usable = _linalg.all_finite((pair, iteration.update(pair), tol))
+    status, unknown = first_that_holds((~usable, Status.NONFINITE_INPUT)), jnp.nan * tol
+    first = loop.Outcome(pair, pair, status, jnp.int32(0), jnp.full_like(tol, jnp.inf))
+    state = _State(first, progress.no_moves(tol.dtype), unknown)
+    out = lax.while_loop(running, advance, state).outcome
+    status = jnp.where(out.status == RUNNING, Status.STEP_LIMIT.value, out.status)
+    return out._replace(status=status, x=blank_if_bad(status, out.x))
+
+
+def _amplification(iteration: loop.Iteration, pair: PyTree, needed: Array) -> Array:
+    """How far x is from its limit, over its move, if a random force is what moves it."""
+    c, n = Coordinates(pair), Coordinates(pair[0]).size
+    force = _linalg.noise(c.flat(pair), 0).at[n:].set(0)
+    target, limit = jnp.full((), 1 / 8, force.dtype), jnp.where(needed, _LONGEST_SOLVE, 0)
+    out = krylov.bicgstab(iteration.linearised(pair), force, target, limit)
+    return jnp.where(out.residual <= target, jnp.abs(out.x[:n]).max(), jnp.inf)
+
+
+def attach(iteration: loop.Iteration, pair: PyTree, converged: Array) -> PyTree:
+    """The pair, with the derivative of a fixed point."""
+    solve = functools.partial(_by_repeating, Coordinates(pair[0]).size)
+    return implicit.of_iteration(iteration, pair, converged, solve)
+
+
+def _by_repeating(n: int, pull: krylov.Map, shrink: krylov.Map, pair: Array, push: Array) -> Array:
+    """Repeats the linearised step until its first n entries settle. Krylov methods break down."""
+    tol = jnp.full((), max(float(jnp.finfo(push.dtype).eps) ** 0.5, 1e-6), push.dtype)
+
+    def solve(matrix: krylov.Map, b: Array) -> Array:
+        def advance(state: Carry) -> Carry:
+            old, moves, count = state
+            length = progress.window(count)
+            new = lax.fori_loop(0, length, lambda _, a: a + (b - matrix(a)), old)
+            move, size = norm((new - old)[:n]), jnp.maximum(norm(new[:n]), norm(b) / 64)
+            return new, moves.then(jnp.where(move == 0, 0, move / size)), count + length
+
+        def unsettled(state: Carry) -> Array:
+            return ~(state[1].distance <= tol) & (state[2] < _MOST_REPEATS)
+
+        first = jnp.zeros_like(b), progress.no_moves(b.dtype), jnp.int32(0)
+        out, moves, _ = lax.while_loop(unsettled, advance, first)
+        return jnp.where(moves.distance <= tol, out, jnp.nan)
+
+    matrix = loop.Iteration(pull, shrink, jnp.ones((), push.dtype)).linearised(pair)
+    return lax.custom_linear_solve(matrix, push, solve, solve)
