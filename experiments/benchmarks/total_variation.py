@@ -102,9 +102,9 @@ def peers(case: Case) -> Iterator[tuple[str, Solver]]:
         return primal.ADMML2(norm, A, y, gradient, y.copy(), tau, **options)[0]
 
     # Falling steps are the acceleration of Chambolle and Pock, for a strongly convex loss.
-    for decay in (0.5, 1.0, 0.25) if case.gains is None else ():
+    for decay in (0.25, 0.5, 0.12, 1.0) if case.gains is None else ():
         yield f"PrimalDual, step falling at {decay}", functools.partial(primal_dual, 1.0, decay)
-    for tau in (0.03, 0.01) if case.gains is None else (1.0, 0.3, 3.0, 0.1, 10.0):
+    for tau in (0.03, 0.01) if case.gains is None else (3.0, 10.0, 1.0, 30.0, 0.3, 100.0):
         yield f"PrimalDual, step {tau}", functools.partial(primal_dual, tau, 0.0)
     yield "AdaptivePrimalDual", adaptive
     for tau in 0.1, 1.0, 10.0:

@@ -4,10 +4,9 @@ from typing import Any
 
 import jax
 import numpy as np
-import pywt
 
 import jaxprox as jp
-from experiments import plots
+from experiments import images, plots
 from experiments.report import Report
 from experiments.studies import wavelets
 
@@ -22,7 +21,7 @@ def observe(mask: jax.Array, basis: jax.Array, x: jax.Array) -> jax.Array:
 
 def run(report: Report) -> None:
     side = report.setting("side", 128, 512)
-    image = pywt.data.camera().reshape(side, -1, side, 512 // side).mean((1, 3), np.float32) / 255
+    image = images.photograph(side)
     mask = np.float32(
         np.random.default_rng(report.seed).uniform(size=image.shape)
         < report.setting("share seen", 0.5)

@@ -125,7 +125,7 @@ def attach(iteration: loop.Iteration, pair: PyTree, converged: Array) -> PyTree:
 
 def _by_repeating(n: int, pull: krylov.Map, shrink: krylov.Map, pair: Array, push: Array) -> Array:
     """Repeats the linearised step until its first n entries settle. Krylov methods break down."""
-    tol = jnp.full((), max(float(jnp.finfo(push.dtype).eps) ** 0.5, 1e-6), push.dtype)
+    tol = jnp.full((), max(float(jnp.finfo(push.dtype).eps) ** 0.4, 1e-6), push.dtype)
 
     def solve(matrix: krylov.Map, b: Array) -> Array:
         def advance(state: Carry) -> Carry:
