@@ -70,3 +70,81 @@ BUILT_IN = [name for name in ROWS if not name.startswith("Own")]
 
 def build(name):
     return ROWS[name].build(*ROWS[name].numbers)
+
+
+class Combination(NamedTuple):
+    build: Callable
+    """From a positive number to the penalty."""
+    shape: tuple
+    value: Callable
+    """From x and that number to the value, in NumPy."""
+
+
+def unless(broken, value=0.0):
+    return np.where(broken, np.inf, value)
+
+
+def group_norms(x):
+    return np.stack([np.linalg.norm(x[..., np.equal(LABELS, g)], axis=-1) for g in (2, 5, 7)], -1)
+
+
+def in_pairs(x):
+    return x.reshape(*x.shape[:-1], -1, 2)
+
+
+LABELS, PER_GROUP = [7, 2, 7, 5, 7], np.array([0.3, 1.0, 0.6])
+
+COMBINATIONS = {
+    "Along": Combination(
+        lambda s: jp.Along(s * jp.ROWL(RISING), -2),
+        (3, 2),
+        lambda x, s: s * reference.ordered_value(x.mT, RISING).sum(-1),
+    ),
+    "Blocks of NonNegative": Combination(
+        lambda s: s * jp.Blocks(jp.NonNegative(jp.TrimmedL1(1, 1.0)), 2, axis=-2),
+        (4, 1),
+        lambda x, s: unless((x < 0).any((-2, -1)), s * in_pairs(x[..., 0]).min(-1).sum(-1)),
+    ),
+    "Flat in Grouped by an axis": Combination(
+        lambda s: jp.Grouped(jp.Flat(jp.TrimmedL1(1, s)), axis=0),
+        (2, 2, 2),
+        lambda x, s: reference.ordered_value(
+            np.linalg.norm(x, axis=-3).reshape(*x.shape[:-3], 4), [0, s, s, s]
+        ),
+    ),
+    "NonNegative of labels": Combination(
+        lambda s: jp.NonNegative(jp.Grouped(s * jp.L0(PER_GROUP), groups=LABELS)),
+        (5,),
+        lambda x, s: unless((x < 0).any(-1), s * (group_norms(x) > 0) @ PER_GROUP),
+    ),
+    "Box": Combination(
+        lambda s: jp.Box(-s * FALLING, np.array([0.5, np.inf, 0])),
+        (3,),
+        lambda x, s: unless(((x < -s * FALLING - 1e-12) | (x > [0.5, np.inf, 0])).any(-1)),
+    ),
+    "balls": Combination(
+        lambda s: jp.Blocks(jp.Grouped(jp.Box(0.0, s)), 2),
+        (4,),
+        lambda x, s: unless((np.linalg.norm(in_pairs(x), axis=-1) > s + 1e-12).any(-1)),
+    ),
+    "multiple of MCP": Combination(
+        lambda s: 4 * (s * jp.MCP(0.5, 2.0)),
+        (3,),
+        lambda x, s: 4 * s * reference.mcp_value(x, 0.5, 2),
+    ),
+    "multiple of SCAD": Combination(
+        lambda s: jp.SCAD(0.3, 2.5) * (5 * s),
+        (3,),
+        lambda x, s: 5 * s * reference.scad_value(x, 0.3, 2.5),
+    ),
+    "multiple of a relaxation": Combination(
+        lambda s: 5 * s * jp.relax(jp.L0(0.5), 1.0),
+        (3,),
+        lambda x, s: 2.5 * s * reference.mcp_value(x, 1.0, 1.0),
+    ),
+    "NonNegative of a user's": Combination(
+        lambda s: jp.NonNegative(s * OwnL0(0.7)),
+        (3,),
+        lambda x, s: unless((x < 0).any(-1), 0.7 * s * (x > 0).sum(-1)),
+    ),
+}

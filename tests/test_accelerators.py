@@ -29,6 +29,7 @@ def operators(A, y):
 
 def solvers(A, y):
     loss, free = jp.LeastSquares(A, y), jp.LeastSquares(jnp.cumsum, y)
+    long = jp.LeastSquares(lambda x: x, jnp.tile(y, 99))
 
     def iterate(threshold, tol=0):
         return jp.forward_backward(loss, lambda x: jp.soft(x, threshold), 0 * A[0], 0.1, tol=tol).x
@@ -43,6 +44,8 @@ def solvers(A, y):
         jp.minimize(
             jp.Logistic(jnp.tile(A, (100, 400)), jnp.tile(y, 100) > 0, intercept=True), jp.L1(1.0)
         ).x,
+        jp.minimize(loss, jp.L1(1.0), transform=jp.differences).x,
+        jp.minimize(long, jp.L1(1.0), 0 * long.y, transform=jp.differences).x,
         jp.recover(A, y, 2).x,
         jp.sparse_problem(jax.random.key(0), 5, 4, 2, 20).y,
     ]

@@ -106,6 +106,39 @@ BAD = {
     r"k must not exceed n": lambda: jp.sparse_problem(KEY, 3, 2, 5, 10),
     r"same last axis": lambda: jp.system_mismatch(X[:, None], X),
     r"learning_rate must be .*-1": lambda: jp.optax.proximal(jp.L1(1), -1),
+    r"k must not exceed .*Flat": lambda: jp.TopK(5).prox(A),
+    r"weights has length 6.*Flat": lambda: jp.ROWL(np.ones(6)).prox(A),
+    r"got a pytree \(dict\).*jax.tree.map.*Flat": lambda: jp.soft({"w": X}, 1),
+    r"got a pytree \(list\)": lambda: jp.L1(1).prox([X, A]),
+    r"at least 2 dim.*leaf \['b'\].*None": lambda: jp.optax.proximal(jp.Grouped(jp.L1(1)), 1).init(
+        {"w": A, "b": X[0]}
+    ),
+    r"single number.*use relax": lambda: jp.convert(jp.TopK(1).prox, 1)(X),
+    r"mixes entries.*use relax": lambda: jp.convert(
+        lambda u: jnp.where(jnp.sum(u**2) > 1, u, 0), 1
+    )(X),
+    r"shrink must be nondecreasing": lambda: jp.convert(lambda u: -u / 2, 1)(X),
+    r"nondecreasing, but it falls": lambda: jp.convert(lambda u: -jnp.sign(u), 1)(X),
+    r"each singular value.*ROWL.*SLOPE": lambda: jp.Spectral(jp.L1([5, 0])),
+    r"each singular value": lambda: jp.relax(jp.Spectral(jp.L1([0, 5])), 1),
+    r"Blocks outside Spectral": lambda: jp.Spectral(jp.Blocks(jp.TopK(1), 2)),
+    r"put Flat inside": lambda: jp.Flat(jp.Grouped(jp.L1(1))),
+    r"Spectral penalty has no exact prox.*transform=": lambda: jp.NonNegative(
+        jp.Spectral(jp.L1(1))
+    ),
+    r"sum of penalties has no exact prox.*transform=": lambda: jp.L1(1) + jp.Box(0, 1),
+    r"Box of magnitudes must hold zero": lambda: jp.Grouped(jp.Box(1, 2)),
+    r"lower must not exceed upper.*swap": lambda: jp.Box(1, 0),
+    r"x must be real for NonNegative": lambda: jp.NonNegative(jp.L1(1)).prox(1j * X),
+    r"factor must be .*got -1": lambda: -1 * jp.L1(1),
+    r"size must divide .* 2 and x of shape \(3,\)": lambda: jp.Blocks(jp.L1(1), 2).prox(Y),
+    r"axis must name .*\(3, 2\), got 2": lambda: jp.Along(jp.L1(1), 2).value(A),
+    r"groups must have a label for each": lambda: jp.Grouped(jp.L1(1), groups=[0, 1]).prox(Y),
+    r"groups must hold .*none missing": lambda: jp.Grouped(jp.L1(1), groups=[0, np.nan]),
+    r"transform must be linear": lambda: jp.minimize(loss(), jp.L1(1), transform=jnp.sin),
+    r"transform must be a function, or a matrix": lambda: iterate(transform=A.T),
+    r"step cannot go with transform": lambda: jp.minimize(loss(), None, transform=A, step=1),
+    r"estimator must return .*fitted values": lambda: jp.sure(KEY, jnp.sum, X, 1),
     r"params is needed": lambda: jp.optax.proximal(jp.L1(1), 1).update(X, None),
 }
 

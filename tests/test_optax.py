@@ -1,3 +1,4 @@
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,3 +71,43 @@ def test_with_adam_zeros_are_exact():
     optimiser = optax.chain(optax.adam(0.05), jp.optax.proximal(jp.TopK(3), 0.05))
     params = train(optimiser, jp.LeastSquares(A, Y).value, jnp.zeros(6), 50)
     assert np.count_nonzero(params) == 3
+
+
+def test_a_schedule_of_one_budget_across_layers():
+    params = {"a": np.array([5.0, 1.0, 4.0]), "b": np.array([[2.0], [3.0]]), "bias": np.array(0.5)}
+    budget = jp.optax.proximal(lambda count: jp.Flat(jp.TopK(4 - count)), 1.0)
+    optimiser = optax.masked(budget, {"a": True, "b": True, "bias": False})
+    for count, kept in (1, [5, 0, 4, 2, 3, 0.5]), (3, [5, 0, 4, 0, 0, 0.5]):
+        close(np.hstack([*map(np.ravel, train(optimiser, flat, params, count).values())]), kept, 0)
+
+
+@pytest.mark.parametrize("kinds", [("float32", "bfloat16"), ("bfloat16", "float32")])
+@jax.numpy_dtype_promotion("standard")  # optax itself needs it here.
+def test_zeros_and_bounds_are_exact_in_mixed_precision(kinds):
+    params, updates = (jnp.asarray(a, k) for a, k in zip(A.reshape(2, -1), kinds, strict=True))
+
+    def landed(penalty, params):
+        step = jp.optax.proximal(penalty, 1.0)
+        return optax.apply_updates(params, step.update(updates, step.init(params), params)[0])
+
+    assert np.count_nonzero(landed(jp.TopK(3), params)) == 3
+    assert np.count_nonzero(landed(jp.L1(9.0), params)) == 0
+    box = jp.Box(-0.0137, 0.0137)
+    assert box.value(landed(box, box.prox(params))) == 0
+
+
+@jax.numpy_dtype_promotion("standard")
+def test_the_conventions_of_adamw():
+    optimiser = optax.chain(optax.adam(0.1), jp.optax.proximal({"w": jp.TopK(1), "b": None}, 0.1))
+    state = optimiser.init(jax.eval_shape(lambda: PARAMS))
+    ones = optax.tree_map_params(optimiser, jnp.ones_like, state)
+    assert (ones[0][0].mu["w"].tolist(), ones[1].count) == ([1, 1], 0)
+
+    model = equinox.nn.MLP(3, 2, 4, 1, key=jax.random.key(0))
+    gradient = equinox.filter_grad(lambda model: model(jnp.ones(3)).sum())(model)
+    each = jax.tree.map(lambda a: jp.TopK(1) if np.ndim(a) == 2 else None, model)
+    for penalty, nonzeros in (jp.Flat(jp.TopK(5)), 5), (each, 12):
+        step = jp.optax.proximal(penalty, 1.0)
+        new = equinox.apply_updates(model, step.update(gradient, step.init(model), model)[0])
+        arrays = jax.tree.leaves(equinox.filter(new, equinox.is_array))
+        assert sum(map(np.count_nonzero, arrays)) == nonzeros

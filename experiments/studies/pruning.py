@@ -1,6 +1,7 @@
 """Prunes a small network for scikit-learn's digits to one budget of weights across its layers."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -44,7 +45,7 @@ def accuracy(name: str, steps: int, data: Any, k: jax.Array, key: jax.Array) -> 
     keys = jax.random.split(key, 4)
     order = jax.random.permutation(keys[0], len(data[0]))
     pixels, labels = (a[order] for a in data)
-    shapes = list(zip(SIZES, SIZES[1:], strict=False))
+    shapes = itertools.pairwise(SIZES)
     params = {
         "weights": [jax.nn.initializers.he_normal()(keys[i + 1], s) for i, s in enumerate(shapes)],
         "biases": [jnp.zeros(n) for n in SIZES[1:]],

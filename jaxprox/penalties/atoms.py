@@ -54,7 +54,7 @@ def envelope_value(value: Kernel, prox: Kernel, x: Array) -> Array:
         heights = rounds[0]
         highest = jnp.argmax(jnp.where(jnp.isnan(heights), -jnp.inf, heights))
         height, u, mixture = jax.tree.map(lambda a: a[highest], rounds)
-        mixed = matmul(mixture.weights, _moving_atoms(f, mixture)[1])
+        mixed = matmul(mixture.weights, _moving_atoms(f, mixture, u)[1])
         out = with_first_derivative_of(height, mixed + matmul(x, u - x / 2), _NAME)
         # Outside the envelope's domain, each round rises ten times as far as the one before.
         rises = jnp.diff(heights[-4:])
@@ -65,12 +65,12 @@ def envelope_value(value: Kernel, prox: Kernel, x: Array) -> Array:
     return _on_real_vectors(solve, value, prox, x)
 
 
-def _moving_atoms(f: Operator, mixture: Mixture) -> tuple[Array, Array]:
+def _moving_atoms(f: Operator, mixture: Mixture, u: Array) -> tuple[Array, Array]:
     """Zeros, with the derivatives of the atoms and of their costs in the penalty's parameters."""
     moves = tangent(jax.vmap(f.prox)(mixture.sources))
     slopes = without_derivative(lambda: jax.vmap(jax.jacfwd(f.value))(mixture.atoms))
     # A move costs nothing, as the atom is optimal, unless a constraint itself is what moves.
-    normals = bundle.finite_or_zero(slopes + mixture.atoms - mixture.sources)
+    normals = bundle.finite_or_zero(slopes + mixture.atoms - u[None])
     return moves, tangent(jax.vmap(f.value)(mixture.atoms)) + (normals * moves).sum(-1)
 
 
@@ -93,7 +93,7 @@ def _linearised(f: Operator, found: Found, z: Array, delta: Array) -> Array:
     _, slopes, turn = svd(matmul(tangents, matmul(jacobian, tangents.T)))
     tangents = matmul(turn, tangents)
 
-    moves, costs = _moving_atoms(f, m)
+    moves, costs = _moving_atoms(f, m, found.u)
     costs = root * (costs - matmul(m.weights, costs))
     shift = matmul(matmul(costs, left) / jnp.where(jumps, spread, 1), normals)
     push = tangent(z) - tangent(delta) * found.p

@@ -89,7 +89,7 @@ def forward_backward(
     traced = trace(_shape_keeping(shrink), shrunk)
     scheme: Plain = Plain(traced, step)
     if L is not None:
-        scheme = PrimalDual(traced, step, L, transforms.known_norm(transform, start))
+        scheme = PrimalDual(traced, step, L)
     problem = bound, scheme, start
     if max_steps and not _inputs.is_traced(tol) and tol == 0:
         solution = _fixed_count(*problem, max_steps, bool(record))

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxprox import _inputs, _linalg
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
-from jaxprox._jax.tracing import Traced
 from jaxprox._jax.versions import versioned
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.penalties import trees
@@ -79,8 +78,7 @@ def minimize(
             raise ValueError(
                 "step cannot go with transform; leave it out, or use forward_backward."
             )
-        norm = transforms.known_norm(transform, start)
-        solution = split.minimize(bound, penalty, L, norm, start, settings, x0 is None)
+        solution = split.minimize(bound, penalty, L, start, settings, x0 is None)
     elif step is None:
         solution = compiled.minimize(bound, penalty, start, settings, x0 is None)
     else:
@@ -131,13 +129,16 @@ def path(
     if L is None:
         solutions = compiled.path(bound, penalties, start, settings, len(array), x0 is None)
     else:
-        norm = transforms.known_norm(transform, start)
-        solutions = split.path(bound, penalties, L, norm, start, settings, len(array), x0 is None)
+        solutions = split.path(bound, penalties, L, start, settings, len(array), x0 is None)
     return _in_users_dtype(loss, x0, solutions, (len(array),))
 
 
 def _settings(
-    x: PyTree, L: Traced | None, max_steps: int, tol: ArrayLike | None, accelerate: bool
+    x: PyTree,
+    L: transforms.Transform | None,
+    max_steps: int,
+    tol: ArrayLike | None,
+    accelerate: bool,
 ) -> Settings:
     dtype = _linalg.tree_dtype(x)
     if tol is not None or L is None:  # With a transform, the default depends on the method.

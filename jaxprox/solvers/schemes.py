@@ -33,13 +33,12 @@ class Plain(Frozen):
 
 
 class PrimalDual(Plain):
-    transform: Traced
-    squared_norm: float | None
+    transform: transforms.Transform
 
     def set_up(self, objective: Objective, x0: PyTree) -> tuple[loop.Iteration, PyTree]:
-        L = transforms.operator(self.transform, x0)
+        L = self.transform.operator(x0)
         constants = without_derivative(
-            lambda: (objective.least_curvature(), transforms.squared_norm(L, x0, self.squared_norm))
+            lambda: (objective.least_curvature(), self.transform.squared_norm(x0))
         )
         gradient = objective.repeated_gradient()
         iteration = primal_dual.iteration(gradient, self.shrink, L, self.step, *constants)

@@ -1,4 +1,4 @@
-"""One contract for every penalty: plain, relaxed and lifted."""
+"""One contract for every penalty: plain, relaxed, lifted and combined."""
 
 import itertools
 
@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxprox as jp
-from tests.catalogue import BUILT_IN, ROWS, build
+from tests.catalogue import BUILT_IN, COMBINATIONS, ROWS, build
 from tests.reference import check_derivatives, close
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -170,7 +170,48 @@ def test_weak_convexity_is_the_least_that_works(name):
     close(jp.relax(build(name), 1.0).weak_convexity, min(eta, 1) / 2)
 
 
+@pytest.mark.parametrize("name", COMBINATIONS)
+def test_a_combination_keeps_the_contract(name):
+    """Its prox beats its rivals, and its relaxation and envelope follow from that prox."""
+    (make, shape, value), s, step, delta = COMBINATIONS[name], 0.8, 1.3, 0.4
+    x, penalty = points(shape), make(0.8)
+    relaxed = jp.relax(penalty, delta)
+
+    def batched(method, a):
+        out = jax.jit(jax.vmap(method))(a.reshape(-1, *shape))
+        return np.asarray(out).reshape(*a.shape[: a.ndim - len(shape)], *out.shape[1:])
+
+    def both(x):
+        p = penalty.prox(x, step)
+        return jnp.append(p, jnp.stack([penalty.value(p).sum(), penalty.potential(x, step).sum()]))
+
+    out = batched(both, x)
+    p = out[:, :-2].reshape(x.shape)
+    close(out[:, -2:].T, [value(p, s), dot(p, x - p / 2, shape) - step * value(p, s)])
+    masks = np.reshape(list(itertools.product([0, 1], repeat=x[0].size)), (-1, 1, *shape))
+    rivals = np.concatenate(
+        [np.where(p == 0, 0, neighbours(p)), neighbours(p), masks * x, masks * p]
+    )
+    costs = step * value(rivals, s) + dot(rivals - x, rivals - x, shape) / 2
+    assert np.all(costs[0] <= costs.min(0) + 1e-11)
+
+    out = batched(lambda x: jnp.append(p := relaxed.prox(x), relaxed.value(p).sum()), x)
+    p, z = out[:, :-1].reshape(x.shape), (1 + delta) * x
+    u = neighbours(z - delta * p)
+    q = batched(penalty.prox, u)
+    potential = dot(q, u - q / 2, shape) - value(q, s)
+    costs = delta * potential + dot(u - z, u - z, shape) / 2
+    assert np.all(costs[0] <= costs.min(0) + 1e-11)
+    close((1 + delta) * out[:, -1], dot(p, u[0] - p / 2, shape) - potential[0])
+
+    def sweep(x, s, delta):
+        return jax.vmap(jp.relax(make(s), delta).prox)(x)
+
+    check_derivatives(sweep, (x, s, delta), h=1e-7, tol=2e-6)
+
+
 def test_every_exported_penalty_has_a_row():
     exported = {c for c in vars(jp).values() if isinstance(c, type) and issubclass(c, jp.Penalty)}
-    covered = {type(build(name)) for name in ROWS} | {jp.Grouped, jp.Spectral}
+    covered = {type(build(name)) for name in ROWS} | {jp.Spectral}
+    covered |= {type(layer) for c in COMBINATIONS.values() for layer in c.build(1.0)._layers}
     assert exported - covered == {jp.Penalty, jp.Separable}

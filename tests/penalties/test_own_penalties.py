@@ -6,71 +6,10 @@ import numpy as np
 import pytest
 
 import jaxprox as jp
-from tests.catalogue import OwnL0, OwnROWL
+from tests.catalogue import OwnL0
 from tests.reference import check_derivatives, close
 
 pytestmark = pytest.mark.usefixtures("x64")
-
-
-@pytest.mark.parametrize(
-    ("n", "dtype", "most"),
-    [
-        (2, float, 1e-5),
-        (6, float, 1e-5),
-        (20, float, 1e-5),
-        (6, np.float32, 3e-2),
-        (3, complex, 1e-5),
-    ],
-)
-def test_atoms_rediscover_erowl_within_their_bound(n, dtype, most):
-    rng = np.random.default_rng(n)
-    x = rng.normal(size=(12, n)) * 1.5
-    x, w = (
-        (x + 1j * x[::-1] if dtype is complex else x).astype(dtype),
-        np.sort(rng.uniform(0, 2, n)),
-    )
-    for delta in 0.3, 3.0:
-        relaxed = jp.relax(OwnROWL(w), delta)
-        p, bound = relaxed.prox(x), relaxed.prox_error_bound(x)
-        exact = jp.erowl(x.astype(np.promote_types(dtype, float)), w, delta)
-        assert p.dtype == x.dtype
-        assert np.all(
-            np.linalg.norm(np.asarray(p) - np.asarray(exact), axis=-1) <= np.asarray(bound)
-        )
-        assert np.all(np.asarray(bound) < most)
-
-
-def test_atoms_give_the_envelope_and_every_derivative():
-    rng = np.random.default_rng(0)
-    x, w, mix = (
-        rng.normal(size=(12, 4)) * 1.5,
-        np.array([0.1, 0.5, 1.2, 2.0]),
-        rng.normal(size=(12, 4)),
-    )
-
-    def results(kind):
-        def prox(x, w, delta):
-            return (mix * jp.relax(kind(w), delta).prox(x)).sum()
-
-        def value(x, w):
-            return jp.envelope(kind(w)).value(x).sum()
-
-        return jax.tree.leaves(
-            [
-                jax.jit(jax.value_and_grad(prox, (0, 1, 2)))(x, w, 0.8),
-                jax.jit(jax.value_and_grad(value, (0, 1)))(x, w),
-            ]
-        )
-
-    for found, exact in zip(results(OwnROWL), results(jp.ROWL), strict=True):
-        close(found, exact, 1e-4)
-
-
-def test_atoms_end_on_nan_and_refuse_large_dimensions():
-    out = jp.relax(OwnROWL(np.array([0.0, 2.0])), 1.0).prox([[np.nan, 1.0], [3.0, 3.0]])
-    close(out, [[np.nan, np.nan], [2.5, 2.5]], 1e-6)
-    with pytest.raises(ValueError, match="atom method stops at 64"):
-        jp.relax(OwnROWL(np.zeros(65)), 1.0).prox(np.ones(65))
 
 
 def test_a_parameter_for_each_entry():

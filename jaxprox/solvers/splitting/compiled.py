@@ -11,7 +11,6 @@ from jaxprox._jax.batching import when
 from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.factorise import in_turn
-from jaxprox._jax.tracing import Traced
 from jaxprox.losses import spectrum
 from jaxprox.losses.base import Loss
 from jaxprox.solvers import first_stage, guarantees
@@ -27,14 +26,14 @@ from jaxprox.solvers.solution import (
 from jaxprox.solvers.splitting import admm, derivative, linear, metric, multipliers, progress
 from jaxprox.solvers.splitting.metric import Metric
 from jaxprox.solvers.splitting.problem import Iterate, Split
+from jaxprox.solvers.splitting.transforms import Transform
 
 
-@jit("norm", "cold", like="x0", large=True)
+@jit("cold", like="x0", large=True)
 def minimize(
     loss: Loss,
     penalty: PyTree,
-    transform: Traced,
-    norm: float | None,
+    transform: Transform,
     x0: PyTree,
     settings: Settings,
     cold: bool,
@@ -45,15 +44,14 @@ def minimize(
         scales = metric.measure(problem, problem.coordinates.flat(x0))
         return scales, _solve(problem, scales, _start(problem, scales, settings, cold), settings)
 
-    return _solution(problem, norm, *without_derivative(run))
+    return _solution(problem, *without_derivative(run))
 
 
-@jit("norm", "length", "cold", large=True)
+@jit("length", "cold", large=True)
 def path(
     loss: Loss,
     penalties: PyTree,
-    transform: Traced,
-    norm: float | None,
+    transform: Transform,
     x0: PyTree,
     settings: Settings,
     length: int,
@@ -71,7 +69,7 @@ def path(
         return _linalg.select(_linalg.all_finite(carried[:4]), carried, last), out
 
     def finish(penalty: PyTree, out: Iterate) -> Solution:
-        return _solution(Split(objective, penalty, transform, x0), norm, scales, out)
+        return _solution(Split(objective, penalty, transform, x0), scales, out)
 
     def run() -> Iterate:
         first = Split(objective, jax.tree.map(lambda a: a[0], penalties), transform, x0)
@@ -101,15 +99,20 @@ def _solve(problem: Split, scales: Metric, start: Iterate, settings: Settings) -
     out = (multipliers if problem.small else admm).solve(problem, scales, start, settings)
     status = jnp.where(out.status == RUNNING, Status.STEP_LIMIT.value, out.status)
     if not problem.objective.quadratic:
-        status = first_that_holds((_recedes(problem, out), Status.NO_MINIMISER), otherwise=status)
+        status = first_that_holds(
+            (_recedes(problem, scales, out), Status.NO_MINIMISER), otherwise=status
+        )
     return out._replace(x=blank_if_bad(status, out.x), status=status)
 
 
-def _recedes(problem: Split, out: Iterate) -> Array:
+def _recedes(problem: Split, scales: Metric, out: Iterate) -> Array:
     """Whether the loss has fallen all the way from 0 to x, and the objective never rises beyond."""
-    scales = jnp.array([0, 1, 2], problem.dtype)
-    loss = lax.map(lambda t: problem.objective.value(problem.coordinates.tree(t * out.x)), scales)
-    penalty = lax.map(lambda t: problem.penalised.penalty_value(t * out.z), scales[1:])
+    z = jnp.where(
+        jnp.abs(out.z) <= 64 * problem.eps * _linalg.peak(out.x) * scales.lengths, 0, out.z
+    )
+    factors = jnp.array([0, 1, 2], problem.dtype)
+    loss = lax.map(lambda t: problem.objective.value(problem.coordinates.tree(t * out.x)), factors)
+    penalty = lax.map(lambda t: problem.penalised.penalty_value(t * z), factors[1:])
     rounding = 16 * problem.eps * (jnp.abs(loss[1]) + jnp.abs(penalty[0]))
     level = (loss[2] - loss[1]) + (penalty[1] - penalty[0]) <= rounding
     return (
@@ -117,9 +120,9 @@ def _recedes(problem: Split, out: Iterate) -> Array:
     )
 
 
-def _solution(problem: Split, norm: float | None, scales: Metric, out: Iterate) -> Solution:
+def _solution(problem: Split, scales: Metric, out: Iterate) -> Solution:
     x = problem.coordinates.tree(derivative.attach(problem, scales, out))
-    convex = without_derivative(lambda: _is_convex(problem, norm))
+    convex = without_derivative(lambda: _is_convex(problem))
     failures = Status.DIVERGED, Status.NONFINITE_INPUT, Status.NO_MINIMISER
     sound = ~jnp.isin(out.status, np.array(failures, np.int32))
     return Solution(
@@ -135,7 +138,7 @@ def _solution(problem: Split, norm: float | None, scales: Metric, out: Iterate) 
     )
 
 
-def _is_convex(problem: Split, norm: float | None) -> Array:
+def _is_convex(problem: Split) -> Array:
     """Whether the loss curves by at least L^T eta L (Yukawa and Yamada, 2025)."""
     rho, eta, x = (
         problem.objective.rho,
@@ -155,7 +158,7 @@ def _is_convex(problem: Split, norm: float | None) -> Array:
             return jnp.isfinite(in_turn(lax.linalg.cholesky, matrix)[-1, -1])
         return spectrum.upper_bound(concavity, x) <= problem.objective.least_curvature()
 
-    known = (eta == 0) | (norm is not None and eta * norm <= rho)
+    known = (eta == 0) | (problem.differences and eta * 4 * problem.like.ndim <= rho)
     possible = (rho > 0) | (
         problem.objective.quadratic and (problem.small or problem.objective.largest_block > 0)
     )

@@ -41,21 +41,24 @@ class Fourier:
     def eigenvalues(self, response: Array) -> Array:
         if self.like is None:
             return response[0]
-        kernel = Coordinates(self.like).tree(response)
-        kernel = jnp.roll(kernel, [-i for i in self._centre], range(kernel.ndim))
-        return jnp.maximum(self._forward(kernel).real, 0)
+        c = Coordinates(self.like)
+        kernel = jnp.roll(c.tree(response), [-i for i in self._centre], self._axes)
+        return jnp.maximum(self.forward(c.flat(kernel)).real, 0)
 
     def filter(self, gains: Array, v: Array) -> Array:
         if self.like is None:
             return gains * v
-        c = Coordinates(self.like)
-        spectrum = self._forward(c.tree(v))
-        spectrum *= gains.astype(spectrum.dtype)
-        inverse = jnp.fft.ifftn if c.complex else jnp.fft.irfftn
-        return c.flat(inverse(spectrum, self.like.shape, self._axes))
+        spectrum = self.forward(v)
+        return self.inverse(spectrum * gains.astype(spectrum.dtype))
 
-    def _forward(self, a: Array) -> Array:
-        return (jnp.fft.fftn if jnp.iscomplexobj(a) else jnp.fft.rfftn)(a, axes=self._axes)
+    def forward(self, v: Array) -> Array:
+        c = Coordinates(self.like)
+        return (jnp.fft.fftn if c.complex else jnp.fft.rfftn)(c.tree(v), axes=self._axes)
+
+    def inverse(self, spectrum: Array) -> Array:
+        assert self.like is not None
+        c = Coordinates(self.like)
+        return c.flat((jnp.fft.ifftn if c.complex else jnp.fft.irfftn)(spectrum, self.like.shape))
 
     @property
     def _axes(self) -> tuple[int, ...]:
@@ -142,7 +145,7 @@ def solve(
         direction = smoothed + jnp.where(count > 0, slope / before, 0) * last
         product, other = matrix(direction)
         (curvature,) = sums(direction * product)
-        alpha = jnp.where(curvature > 0, slope / curvature, count == 0)
+        alpha = jnp.where(curvature > 0, slope / curvature, jnp.where(count == 0, 1.0, 0.0))
         r = r - alpha * product
         left = jnp.where(curvature > 0, sums((preconditioner.scale * r) ** 2)[0], jnp.nan)
         return x + alpha * direction, image + alpha * other, r, direction, slope, left, count + 1

@@ -30,6 +30,8 @@ class Metric(NamedTuple):
     """That of the Hessian over the diagonal. It is flat unless the Hessian is a convolution."""
     spectra: Array
     """The same for L^T weights L, for each array of z."""
+    convolution: Array
+    """Whether the Hessian is one to rounding, and not only nearly."""
 
     def couplings(self, problem: Split, factors: Array) -> Array:
         """One for each entry of z."""
@@ -80,7 +82,7 @@ class Ruler(NamedTuple):
 def measure(problem: Split, x: Array) -> Metric:
     c, fourier = problem.coordinates, Fourier.of(problem.like)
     hessian = problem.hessian(x)
-    spectrum, level, convolves = _spectrum(hessian, fourier, x)
+    spectrum, level, convolves, exactly = _spectrum(hessian, fourier, x)
 
     def by_entry() -> Array:
         found = c.flat(problem.objective.prepared().expand(c.tree(x)).diagonal)
@@ -101,20 +103,20 @@ def measure(problem: Split, x: Array) -> Metric:
         )[0]
 
     spectra = lax.map(of_part, jnp.arange(len(problem.etas)))
-    return Metric(
-        curvature, diagonal, weights, lengths, jnp.where(convolves, spectrum / level, 1), spectra
-    )
+    spectrum = jnp.where(convolves, spectrum / level, 1)
+    return Metric(curvature, diagonal, weights, lengths, spectrum, spectra, exactly & (not exact))
 
 
-def _spectrum(matrix: Map, fourier: Fourier, like: Array) -> tuple[Array, Array, Array]:
-    """The eigenvalues, their mean, and whether the response at the centre predicts a random one."""
+def _spectrum(matrix: Map, fourier: Fourier, like: Array) -> tuple[Array, ...]:
+    """The eigenvalues, their mean, and whether they predict a response roughly, and exactly."""
     probe = noise(like, 0)
     response, out = lax.map(matrix, jnp.stack([fourier.impulse(like), probe]))
     spectrum, level = fourier.eigenvalues(response), (response * fourier.impulse(like)).sum()
     mean = (probe * out).sum() / (probe * probe).sum()
     error = norm(out - fourier.filter(spectrum, probe))
     convolves = (error <= norm(out - mean * probe) / 2 + norm(out) / 1024) & (level > 0)
-    return jnp.where(convolves, spectrum, jnp.abs(mean)), level, convolves
+    exactly = convolves & (error <= 64 * float(jnp.finfo(like.dtype).eps) * norm(out))
+    return jnp.where(convolves, spectrum, jnp.abs(mean)), level, convolves, exactly
 
 
 def _rows(problem: Split, diagonal: Array) -> tuple[Array, Array]:

@@ -12,12 +12,11 @@ from jax import Array
 
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
-from jaxprox._jax.tracing import Traced
 from jaxprox.losses.interface import Objective
 from jaxprox.penalties import trees
 from jaxprox.solvers.krylov import Map
 from jaxprox.solvers.problem import Penalised
-from jaxprox.solvers.splitting import transforms
+from jaxprox.solvers.splitting.transforms import Transform
 
 _MOST_FACTORISED, _MOST_WITH_A_MATRIX = 512, 2048
 _MARGIN = 3.0
@@ -36,10 +35,12 @@ class Iterate(NamedTuple):
 
 
 class Split:
-    def __init__(self, objective: Objective, penalty: PyTree, transform: Traced, x: PyTree) -> None:
+    def __init__(
+        self, objective: Objective, penalty: PyTree, transform: Transform, x: PyTree
+    ) -> None:
         self.objective, self.like, self.coordinates = objective, x, Coordinates(x)
-        self.operator = transforms.operator(transform, x)
-        self.outputs = transform.program.shapes
+        self.operator = transform.operator(x)
+        self.outputs, self.differences = transform.function.program.shapes, transform.differences
         self.penalised = Penalised(penalty, self.outputs)
         self.dtype, self.eps = self.penalised.dtype, self.penalised.eps
         self.gradient = self.coordinates.wrap(objective.gradient)

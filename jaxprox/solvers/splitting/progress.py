@@ -12,7 +12,9 @@ from jax import Array
 
 from jaxprox.solvers.solution import Status, first_that_holds
 
-_SHORTEST, _MOST_WINDOWS = 6, 64.0
+_SHORTEST = 6
+_FEWEST_WINDOWS, _MOST_WINDOWS = 2.5, 64.0
+"""The distance is taken to be at least, and at most, this many times the last move."""
 
 
 class Moves(NamedTuple):
@@ -29,7 +31,7 @@ class Moves(NamedTuple):
     def distance(self) -> Array:
         ratio = jnp.maximum(self.last / self.before, jnp.sqrt(self.last / self.oldest))
         windows = jnp.where(
-            ratio < 1, jnp.clip(ratio / (1 - ratio), 1, _MOST_WINDOWS), _MOST_WINDOWS
+            ratio < 1, jnp.clip(ratio / (1 - ratio), _FEWEST_WINDOWS, _MOST_WINDOWS), _MOST_WINDOWS
         )
         return jnp.where(jnp.isnan(self.before), jnp.inf, self.last * windows)
 

@@ -11,6 +11,7 @@ from jaxprox import _inputs, _linalg
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.tracing import Traced
+from jaxprox._pytree import Frozen
 from jaxprox.losses import data, matrices, spectrum
 
 
@@ -42,7 +43,23 @@ def _differences(x: Array, axes: tuple[int, ...]) -> Array:
     return jnp.stack(list(map(along, axes)), -1)
 
 
-def bind(transform: Any, x: PyTree) -> tuple[Traced, PyTree]:
+class Transform(Frozen):
+    function: Traced
+    differences: bool
+    """Whether it is `differences` itself, of which more is known."""
+
+    def operator(self, x: PyTree) -> matrices.Function:
+        return matrices.Function(self.function, x, self.function.program.shapes, "transform")
+
+    def squared_norm(self, x: PyTree) -> Array:
+        """An upper bound."""
+        if self.differences:
+            return jnp.full((), 4 * x.ndim, _linalg.tree_dtype(x))
+        L = self.operator(x)
+        return spectrum.upper_bound(lambda v: L.adjoint_times(L.times(v)), x)
+
+
+def bind(transform: Any, x: PyTree) -> tuple[Transform, PyTree]:
     """A function or a matrix as it is now, in the precision of `x`, and zeros like its result."""
     data.refuse_foreign_operator(transform, "transform")
     function = transform if callable(transform) else _product_with(transform, x)
@@ -57,22 +74,7 @@ def bind(transform: Any, x: PyTree) -> tuple[Traced, PyTree]:
     like = jax.tree.map(_inputs.zeros_like, traced.program.shapes)
     if not any(a.size for a in jax.tree.leaves(like)):
         raise ValueError("transform must return at least one number; return an array or a pytree.")
-    return traced, like
-
-
-def operator(transform: Traced, x: PyTree) -> matrices.Function:
-    return matrices.Function(transform, x, transform.program.shapes, "transform")
-
-
-def known_norm(transform: Any, x: PyTree) -> float | None:
-    """A bound on the squared norm that is tighter than a search would give."""
-    return 4.0 * x.ndim if transform is differences else None
-
-
-def squared_norm(L: matrices.Function, x: PyTree, known: float | None) -> Array:
-    if known is not None:
-        return jnp.full((), known, _linalg.tree_dtype(x))
-    return spectrum.upper_bound(lambda v: L.adjoint_times(L.times(v)), x)
+    return Transform(traced, transform is differences), like
 
 
 def _product_with(matrix: ArrayLike, x: PyTree) -> Callable[[Array], Array]:
