@@ -60,7 +60,7 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
 
         stuck = (apart > 0.8 * s.apart) & (apart > jnp.maximum(settings.tol, moves.last / 8))
         cycling = stuck & (s.count > _GRACE)
-        floor = jnp.where(cycling & (problem.etas > 0), 1.5 * used, s.floor)
+        floor = jnp.where(cycling & (problem.etas > 0), 2 * used, s.floor)
         balanced = jnp.where(
             problem.etas < jnp.inf, _balanced(problem, metric, old, new, used), used
         )

@@ -31,7 +31,7 @@ class Metric(NamedTuple):
     spectra: Array
     """The same for L^T weights L, for each array of z."""
     convolution: Array
-    """Whether the Hessian is one to rounding, and not only nearly."""
+    """Whether the Hessian is one to rounding, and L^T L but for its boundary."""
 
     def couplings(self, problem: Split, factors: Array) -> Array:
         """One for each entry of z."""
@@ -96,15 +96,23 @@ def measure(problem: Split, x: Array) -> Metric:
         diagonal = jnp.maximum(curvature, curvature.mean())
     (weights, lengths), root = _rows(problem, diagonal), jnp.sqrt(diagonal)
 
-    def of_part(index: Array) -> Array:
+    def of_part(index: Array) -> tuple[Array, ...]:
         chosen = problem.for_each_entry((jnp.arange(len(problem.etas)) == index).astype(x.dtype))
         return _spectrum(
             lambda v: problem.adjoint(chosen * weights * problem.times(v / root)) / root, fourier, x
-        )[0]
+        )
 
-    spectra = lax.map(of_part, jnp.arange(len(problem.etas)))
+    spectra, _, regular, _ = lax.map(of_part, jnp.arange(len(problem.etas)))
     spectrum = jnp.where(convolves, spectrum / level, 1)
-    return Metric(curvature, diagonal, weights, lengths, spectrum, spectra, exactly & (not exact))
+    return Metric(
+        curvature,
+        diagonal,
+        weights,
+        lengths,
+        spectrum,
+        spectra,
+        exactly & regular.all() & (not exact),
+    )
 
 
 def _spectrum(matrix: Map, fourier: Fourier, like: Array) -> tuple[Array, ...]:

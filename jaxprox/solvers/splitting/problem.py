@@ -19,7 +19,7 @@ from jaxprox.solvers.problem import Penalised
 from jaxprox.solvers.splitting.transforms import Transform
 
 _MOST_FACTORISED, _MOST_WITH_A_MATRIX = 512, 2048
-_MARGIN = 3.0
+_MARGIN = 8.0
 """The coupling stays this far above the penalty's weak convexity."""
 
 
