@@ -24,7 +24,9 @@ def run(report: Report) -> None:
     blur = functools.partial(images.filtered, images.gaussian_blur(side, 1.5))
     noisy = jp.LeastSquares(lambda x: x, photograph + 0.1 * noise)
     blurred = jp.LeastSquares(blur, blur(photograph) + 0.01 * noise)
-    strong = report.setting("strengths for noise", (0.08,), (0.03, 0.05, 0.08, 0.12, 0.2, 0.3))
+    strong = report.setting(
+        "strengths for noise", (0.08,), (0.03, 0.05, 0.08, 0.12, 0.2, 0.3, 0.45, 0.58)
+    )
     weak = report.setting("strengths for blur", (1e-3,), (2e-4, 5e-4, 1e-3, 2e-3, 5e-3))
     problems = {
         "photograph, denoising": (noisy, photograph, strong, jp.differences),
