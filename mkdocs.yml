@@ -7,8 +7,11 @@ nav:
   - index.md
   - recovery.md
   - choosing.md
+  - combining.md
   - relaxing.md
   - guarantees.md
+  - transforms.md
+  - networks.md
   - trials.md
   - jax.md
   - mathematics.md

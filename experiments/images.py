@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pywt
 from jax import Array
+from jax.typing import ArrayLike
 
 # The head phantom of Shepp and Logan (1974), with the contrasts of Toft (1996). Each ellipse has an
 # intensity, two half axes, a centre, and an angle in degrees.
@@ -52,13 +53,13 @@ def gaussian_blur(side: int, width: float) -> np.ndarray:
     return np.outer(gain, gain).astype(np.float32)
 
 
-def filtered(gains: Array, image: Array) -> Array:
+def filtered(gains: ArrayLike, image: Array | np.ndarray) -> Array:
     """The image with each frequency scaled. With a mask, it holds just what those samples do."""
     half = jnp.asarray(gains)[:, : image.shape[1] // 2 + 1]
     spectrum = jnp.fft.rfft2(image)
     return jnp.fft.irfft2(half.astype(spectrum.dtype) * spectrum, image.shape)
 
 
-def psnr(estimate: Array, image: np.ndarray) -> np.ndarray:
+def psnr(estimate: ArrayLike, image: np.ndarray) -> np.ndarray:
     """In dB, for images between 0 and 1, over the last two axes."""
     return -10 * np.log10(np.mean((np.asarray(estimate) - image) ** 2, (-2, -1)))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from typing import Any, Self
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 from jax.tree_util import GetAttrKey
@@ -10,6 +10,7 @@ from jax.tree_util import GetAttrKey
 _Layout = tuple[tuple[str, ...], tuple[tuple[str, Any], ...]]
 
 
+@dataclass_transform(eq_default=False)
 class Frozen:
     """Each subclass is a pytree. Its attributes can be set once.
 
@@ -20,7 +21,7 @@ class Frozen:
     # Set on unflattened copies, whose leaves may be placeholders of any type.
     __slots__ = ("__dict__", "__weakref__", "_dynamic")
 
-    _static = ()  # type: tuple[str, ...]
+    _static: ClassVar[tuple[str, ...]] = ()
     """The names of other attributes that are static, such as tuples of axes."""
 
     def __init_subclass__(cls) -> None:

@@ -58,6 +58,7 @@ def solvers(mesh):
 
     def others(A, y):
         path = jp.path(jp.LeastSquares(A, y), jp.L1, [1.0, 0.5]).x[0]
+        path += jp.minimize(jp.LeastSquares(A, y), jp.L1(1.0), transform=jp.differences).x
         return path + iterate(A, y, lambda x: jp.erowl(x, W, 1.0)) + jp.recover(A, y, 2).x
 
     with jax.set_mesh(mesh):

@@ -143,10 +143,10 @@ def run(report: Report) -> None:
     rows = []
     for name, case in cases(side, report.seed).items():
         with jax.enable_x64(True):
-            reference = np.asarray(ours(case._replace(y=np.float64(case.y)), accuracy / 30).x)
+            reference = np.asarray(ours(case._replace(y=case.y.astype(float)), accuracy / 30).x)
         jax.clear_caches()
         peer, solver, count = best_peer(case, reference, accuracy)
-        contenders = {
+        contenders: dict[str, Callable[[], Any]] = {
             "ours": functools.partial(ours, case, accuracy),
             "peer": functools.partial(solver, count, None),
         }
@@ -168,6 +168,6 @@ def run(report: Report) -> None:
     for length in report.setting("sides for memory", (64, 128), (128, 256, 512)):
         case = cases(length, report.seed)["deblurring"]
         solve = jax.jit(lambda y, case=case: ours(case._replace(y=y), accuracy).x)
-        need = solve.lower(case.y).compile().memory_analysis().temp_size_in_bytes
-        rows.append([length, f"{need / length**2:.0f}"])
+        memory: Any = solve.lower(case.y).compile().memory_analysis()
+        rows.append([length, f"{memory.temp_size_in_bytes / length**2:.0f}"])
     report.table("Working memory for deblurring", ["side", "bytes for each pixel"], rows)

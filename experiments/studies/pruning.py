@@ -77,9 +77,7 @@ def run(report: Report) -> None:
     pixels, labels = load_digits(return_X_y=True)
     data = jnp.asarray(pixels / 16, jnp.float32), jnp.asarray(labels, jnp.int32)
     steps, seeds = report.setting("steps", 200, 2000), report.setting("seeds", 2, 10)
-    budgets = np.float32(
-        report.setting("budgets", (100, WEIGHTS), (50, 100, 200, 400, 800, WEIGHTS))
-    )
+    budgets = np.array(report.setting("budgets", (100, WEIGHTS), (50, 100, 200, 400, 800, WEIGHTS)))
     figure, (ax,) = plots.panels(1, 1, 5.2, 3.4)
     rows = []
     for name, colour in zip(METHODS, ("C9", "0.5", "C0", "C3"), strict=True):

@@ -41,7 +41,7 @@ def forbid_derivative(a: Array, refusal: str) -> Array:
 def _exchanged(primals: Any, tangents: Any, refusal: str | None) -> tuple[Array, Array]:
     out, moves = _exchange.bind(*primals, refusal=refusal), tangents[0][::-1]
     if refusal is not None:  # The derivative must read it, or it would be dropped as unused.
-        moves = jnp.where(forbid_derivative(*primals, refusal) == 0, moves, moves)
+        moves = jnp.where(forbid_derivative(primals[0], refusal) == 0, moves, moves)
     return out, moves
 
 

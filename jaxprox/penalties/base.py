@@ -3,7 +3,7 @@
 import abc
 import contextlib
 from collections.abc import Callable
-from typing import Any, dataclass_transform
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,6 @@ _SAMPLED: tuple[Callable[..., Any], ...] = (
 )
 
 
-@dataclass_transform(eq_default=False)
 class Penalty(Frozen, abc.ABC):
     """A function of vectors together with its proximity operator.
 
@@ -150,13 +149,15 @@ class Penalty(Frozen, abc.ABC):
         return False
 
     def _argument(self, x: PyTree) -> PyTree:
-        x = _inputs.as_tree(x, "x") if self._takes_trees else _inputs.as_array(x, "x")
+        if self._takes_trees:
+            x = _inputs.as_tree(x, "x")
+        else:
+            x = _inputs.as_array(x, "x", min_ndim=0 if self._elementwise else 1)
         self._check(x)
         return x
 
     def _check(self, x: Array) -> None:
         """Raises if the penalty cannot apply to `x`. Called while parameters are still concrete."""
-        _inputs.require_ndim(x.shape, "x", 0 if self._elementwise else 1)
 
     def _total(self, terms: Array) -> Array:
         """Sums a number for each entry over the axes that `value` reduces."""

@@ -75,7 +75,7 @@ class Builtin(Penalty):
 
     def _cast(self, x: Array) -> Self:
         """A copy whose parameters suit `x`. Optimisers rebuild pytrees, so it checks them anew."""
-        super()._check(x)
+        _inputs.require_ndim(x.shape, "x", 0 if self._elementwise else 1)
         fields = {name: _inputs.parameter(v, name, r, x.dtype) for name, v, r in self._fields()}
         return self._with(**fields)
 

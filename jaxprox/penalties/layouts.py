@@ -156,4 +156,4 @@ class Flat(Layout):
                 (part if np.iscomplexobj(old) else part.real).astype(old.dtype).reshape(old.shape)
             )
 
-        return structure.unflatten(map(restored, jnp.split(out, ends[:-1]), leaves))
+        return jax.tree.unflatten(structure, map(restored, jnp.split(out, ends[:-1]), leaves))

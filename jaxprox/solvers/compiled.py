@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxprox import _linalg
@@ -93,8 +92,7 @@ def with_step(loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, step:
 def _solution(
     problem: Problem, x: PyTree, out: State | loop.Outcome, descends: Array, proof: Certificate
 ) -> Solution:
-    failures = Status.DIVERGED, Status.NONFINITE_INPUT, Status.NO_MINIMISER
-    sound = ~jnp.isin(out.status, np.array(failures, np.int32))
+    sound = guarantees.is_sound(out.status)
     return Solution(
         x,
         out.status,

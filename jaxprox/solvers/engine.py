@@ -23,7 +23,7 @@ _MOST_TRUST = 4
 
 
 class Settings(NamedTuple):
-    tol: Array
+    tol: ArrayLike
     max_steps: ArrayLike
     accelerate: ArrayLike
 

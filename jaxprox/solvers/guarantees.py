@@ -4,9 +4,10 @@ Throughout, the loss is rho-strongly convex and kappa-smooth, and the penalty et
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxprox.solvers.solution import Guarantee
+from jaxprox.solvers.solution import Guarantee, Status
 
 
 def momentum_cap(step: Array, rho: Array | float, eta: Array) -> Array:
@@ -20,6 +21,12 @@ def descends(step: Array, kappa: Array | None, eta: Array) -> Array:
     if kappa is None:
         return jnp.bool(False)
     return (step * kappa < 1) | ((step * eta < 1) & (step * (kappa + eta) < 2))
+
+
+def is_sound(status: Array) -> Array:
+    """Whether the iteration has a limit to speak of."""
+    failures = Status.DIVERGED, Status.NONFINITE_INPUT, Status.NO_MINIMISER
+    return ~jnp.isin(status, np.array(failures, np.int32))
 
 
 def guarantee(descending: Array, convex: Array) -> Array:

@@ -45,7 +45,7 @@ class Guarantee(_Code):
     NONE = 0
     """Nothing: the step is too large, or the iteration failed."""
     STATIONARY = 1
-    """The objective ends below its start, and limits are stationary points."""
+    """Limits are stationary points. Without a transform, the objective ends below its start."""
     GLOBAL = 2
     """The objective is convex, and the limit is a global minimiser."""
 

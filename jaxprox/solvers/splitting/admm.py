@@ -29,8 +29,8 @@ class _State(NamedTuple):
     """The least length of L x - z so far."""
     floor: Array
     """Under the coupling. It rises while a nonconvex penalty keeps the iterates cycling."""
-    count: Array
-    """Of iterations. The steps count the products inside them."""
+    iterations: Array
+    """The steps count the products inside them."""
 
 
 def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) -> Iterate:
@@ -43,7 +43,7 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
         return (s.point.status == RUNNING) & (s.point.steps < settings.max_steps)
 
     def advance(s: _State) -> _State:
-        old, length = s.point, progress.window(s.count)
+        old, length = s.point, progress.window(s.iterations)
         couplings = metric.couplings(problem, old.coupling)
         # Under vmap a lane that has ended runs on. With no steps to spend, it holds up no other.
         limit = jnp.where(running(s), settings.max_steps, 0)
@@ -59,7 +59,7 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
         error = jnp.maximum(moves.distance, jnp.maximum(apart, pull))
 
         stuck = (apart > 0.8 * s.apart) & (apart > jnp.maximum(settings.tol, moves.last / 8))
-        cycling = stuck & (s.count > _GRACE)
+        cycling = stuck & (s.iterations > _GRACE)
         floor = jnp.where(cycling & (problem.etas > 0), 2 * used, s.floor)
         balanced = jnp.where(
             problem.etas < jnp.inf, _balanced(problem, metric, old, new, used), used
@@ -69,7 +69,7 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
             status=progress.verdict(moves, error, settings.tol, whole),
             residual=moves.last,
         )
-        return _State(new, moves, jnp.minimum(apart, s.apart), floor, s.count + length)
+        return _State(new, moves, jnp.minimum(apart, s.apart), floor, s.iterations + length)
 
     unknown = jnp.full((), jnp.inf, problem.dtype)
     moves, floor = progress.no_moves(problem.dtype), 0 * start.coupling

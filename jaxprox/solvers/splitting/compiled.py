@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxprox import _linalg
@@ -123,8 +122,7 @@ def _recedes(problem: Split, scales: Metric, out: Iterate) -> Array:
 def _solution(problem: Split, scales: Metric, out: Iterate) -> Solution:
     x = problem.coordinates.tree(derivative.attach(problem, scales, out))
     convex = without_derivative(lambda: _is_convex(problem))
-    failures = Status.DIVERGED, Status.NONFINITE_INPUT, Status.NO_MINIMISER
-    sound = ~jnp.isin(out.status, np.array(failures, np.int32))
+    sound = guarantees.is_sound(out.status)
     return Solution(
         x,
         out.status,

@@ -2,14 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._coordinates import Coordinates
-from jaxprox._inputs import PyTree
 from jaxprox._jax.batching import mapped
 from jaxprox._jax.factorise import in_turn
 from jaxprox._jax.reductions import sums
@@ -22,14 +21,9 @@ _COLUMNS_AT_ONCE = 64
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Fourier:
-    """The transform of a flat unknown that is one array. For a pytree it does nothing."""
+    """The transform of a flat unknown that is one array. With no `like`, it does nothing."""
 
     like: jax.ShapeDtypeStruct | None
-
-    @classmethod
-    def of(cls, x: PyTree) -> Self:
-        one = hasattr(x, "shape") and x.ndim > 0
-        return cls(jax.ShapeDtypeStruct(x.shape, x.dtype) if one else None)
 
     def impulse(self, v: Array) -> Array:
         """At the centre, far from any boundary."""

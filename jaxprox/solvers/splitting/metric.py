@@ -6,6 +6,7 @@ whether the loss and the transform act as convolutions, whose systems a Fourier 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -53,7 +54,7 @@ class Metric(NamedTuple):
         factors = self.in_effect(problem, couplings)
         total = self.spectrum + jnp.tensordot(factors, self.spectra, 1, precision="highest")
         total = jnp.maximum(total, 64 * problem.eps * total.max())
-        return Circulant(lax.rsqrt(self.diagonal), 1 / total, Fourier.of(problem.like))
+        return Circulant(lax.rsqrt(self.diagonal), 1 / total, _fourier(problem))
 
 
 class Ruler(NamedTuple):
@@ -80,7 +81,7 @@ class Ruler(NamedTuple):
 
 
 def measure(problem: Split, x: Array) -> Metric:
-    c, fourier = problem.coordinates, Fourier.of(problem.like)
+    c, fourier = problem.coordinates, _fourier(problem)
     hessian = problem.hessian(x)
     spectrum, level, convolves, exactly = _spectrum(hessian, fourier, x)
 
@@ -113,6 +114,13 @@ def measure(problem: Split, x: Array) -> Metric:
         spectra,
         exactly & regular.all() & (not exact),
     )
+
+
+def _fourier(problem: Split) -> Fourier:
+    """A small problem needs none, and a Monte-Carlo trial with none can use every core."""
+    x = problem.like
+    needed = hasattr(x, "shape") and not problem.small
+    return Fourier(jax.ShapeDtypeStruct(x.shape, x.dtype) if needed else None)
 
 
 def _spectrum(matrix: Map, fourier: Fourier, like: Array) -> tuple[Array, ...]:

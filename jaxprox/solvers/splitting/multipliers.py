@@ -27,7 +27,7 @@ _PATIENCE = 12
 
 class _Round(NamedTuple):
     start: Array
-    count: Array
+    length: Array
     couplings: Array
     apart: Array
     """The size of each entry of L x - z after the round before."""
@@ -54,7 +54,7 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
         out = newton.step(problem, metric, hessian, s.point, r.couplings, s.damping)
         length, move = out.point.residual, out.ruler.relative(out.point.x - r.start)
         short = (length <= jnp.maximum(move, tol) / 4) | (
-            (r.count >= 2) & (length <= tolerable(tol))
+            (r.length >= 2) & (length <= tolerable(tol))
         )
         ended = (
             (out.share == 1) & short & (s.damping <= jnp.maximum(s.least_damping, _LIGHT_DAMPING))
@@ -91,9 +91,9 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
 
 def _continued(r: _Round) -> _Round:
     """A round that drags on meets too many kinks. A weaker coupling rounds them off."""
-    dragging = r.count >= _LONGEST_ROUND
+    dragging = r.length >= _LONGEST_ROUND
     return r._replace(
-        count=jnp.where(dragging, _QUICK_ROUND, r.count + 1),
+        length=jnp.where(dragging, _QUICK_ROUND, r.length + 1),
         couplings=jnp.where(dragging, r.couplings / _GROWTH, r.couplings),
         idle=r.idle + dragging.astype(jnp.int32),
     )
@@ -108,7 +108,7 @@ def _grown(problem: Split, metric: Metric, r: _Round, out: Step) -> Array:
     stuck = (out.apart > r.apart / 4) & (out.apart > rounding)
     stuck &= 32 * rounding * r.couplings < jnp.abs(out.point.y)
     room = stuck | (r.couplings < problem.eps**-0.25 * metric.weights)
-    growth = jnp.where(r.count < _QUICK_ROUND, _GROWTH, _GROWTH**0.25)
+    growth = jnp.where(r.length < _QUICK_ROUND, _GROWTH, _GROWTH**0.25)
     return jnp.where(room, growth * r.couplings, r.couplings)
 
 
@@ -124,4 +124,4 @@ def _judge(r: _Round, out: Step, move: Array, tol: Array, trusted: Array) -> tup
         (trusted & (close | at_rest), Status.CONVERGED), (idle >= _PATIENCE, Status.STALLED)
     )
     least = jnp.where(error <= eps**0.25, jnp.minimum(error, r.least_error), jnp.inf)
-    return _Round(out.point.x, 0 * r.count, r.couplings, out.apart, moves, least, idle), status
+    return _Round(out.point.x, 0 * r.length, r.couplings, out.apart, moves, least, idle), status
