@@ -1,5 +1,6 @@
 """Settings for every test and doctest: strict promotion, seeded hypothesis, quick compilation."""
 
+import gc
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -33,6 +34,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 def pytest_configure(config: pytest.Config) -> None:
     """The tests are small and many, so their time is compilation."""
     flags = "--xla_cpu_parallel_codegen_split_count=1"  # The workers already fill the cores.
+    gc.set_threshold(200_000, 50, 100)  # JAX's caches make each full collection slow.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     if not config.getoption("optimised"):
         jax.config.update("jax_disable_most_optimizations", True)

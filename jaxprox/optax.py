@@ -126,8 +126,7 @@ def _move(skipped: Array, update: Array, param: Array, new: Array) -> Array:
         dtype = jnp.result_type(update, param)
     move = new.astype(dtype) - param.astype(dtype)
     if not jnp.iscomplexobj(move):  # Rounding must not carry it past a bound.
-        past = (
-            jnp.sign((param.astype(dtype) + move).astype(new.dtype) - new).astype(dtype) * move > 0
-        )
+        landed = (param.astype(dtype) + move).astype(new.dtype)
+        past = jnp.sign(landed - new).astype(dtype) * move > 0
         move = jnp.where(past, move * (1 - float(jnp.finfo(dtype).eps)), move)
     return jnp.where(skipped, jnp.asarray(update).astype(dtype), move)

@@ -118,7 +118,7 @@ def check(penalties: PyTree, x: PyTree) -> None:
         try:
             penalty._check(part)
         except (TypeError, ValueError) as error:
-            if not (isinstance(paths, str) and paths):
+            if not (isinstance(paths, str) and paths) or type(error) not in (TypeError, ValueError):
                 raise
             raise type(error)(
                 f"{error} Here x is the leaf {paths}; to leave it out, pass a pytree of penalties "

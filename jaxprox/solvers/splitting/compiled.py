@@ -106,43 +106,38 @@ def _solve(problem: Split, scales: Metric, start: Iterate, settings: Settings) -
 
 def _recedes(problem: Split, scales: Metric, out: Iterate) -> Array:
     """Whether the loss has fallen all the way from 0 to x, and the objective never rises beyond."""
-    z = jnp.where(
-        jnp.abs(out.z) <= 64 * problem.eps * _linalg.peak(out.x) * scales.lengths, 0, out.z
-    )
+    blur = 64 * problem.eps * _linalg.peak(out.x) * scales.lengths
+    z = jnp.where(jnp.abs(out.z) <= blur, 0, out.z)
     factors = jnp.array([0, 1, 2], problem.dtype)
     loss = lax.map(lambda t: problem.objective.value(problem.coordinates.tree(t * out.x)), factors)
     penalty = lax.map(lambda t: problem.penalised.penalty_value(t * z), factors[1:])
     rounding = 16 * problem.eps * (jnp.abs(loss[1]) + jnp.abs(penalty[0]))
     level = (loss[2] - loss[1]) + (penalty[1] - penalty[0]) <= rounding
-    return (
-        level & (jnp.abs(loss[1]) <= problem.eps**0.5 * (loss[0] - loss[1])) & (loss[0] > loss[1])
-    )
+    fall = loss[0] - loss[1]
+    vanished = (fall > 0) & (jnp.abs(loss[1]) <= problem.eps**0.5 * fall)
+    return level & vanished & jnp.isfinite(rounding + fall)
 
 
 def _solution(problem: Split, scales: Metric, out: Iterate) -> Solution:
     x = problem.coordinates.tree(derivative.attach(problem, scales, out))
     convex = without_derivative(lambda: _is_convex(problem))
-    sound = guarantees.is_sound(out.status)
+    # Without convexity, the iterates need not settle, so only convergence says anything.
+    sound = guarantees.is_sound(out.status) & (convex | (out.status == Status.CONVERGED.value))
     return Solution(
         x,
         out.status,
         out.steps,
         out.residual,
-        guarantee=guarantees.guarantee(
-            sound & (convex | (out.status == Status.CONVERGED.value)), convex
-        ),
+        guarantee=guarantees.guarantee(sound, convex),
         error_bound=jnp.full_like(out.residual, jnp.inf),
         intercept=problem.objective.intercept(x),
     )
 
 
 def _is_convex(problem: Split) -> Array:
-    """Whether the loss curves by at least L^T eta L (Yukawa and Yamada, 2025)."""
-    rho, eta, x = (
-        problem.objective.rho,
-        problem.penalised.eta,
-        problem.coordinates.flat(problem.like),
-    )
+    """Whether the loss curves by at least L^T eta L."""
+    rho, eta = problem.objective.rho, problem.penalised.eta
+    x = problem.coordinates.flat(problem.like)
     if rho is None:
         return jnp.bool(False)
 

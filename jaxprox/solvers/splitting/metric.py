@@ -105,15 +105,8 @@ def measure(problem: Split, x: Array) -> Metric:
 
     spectra, _, regular, _ = lax.map(of_part, jnp.arange(len(problem.etas)))
     spectrum = jnp.where(convolves, spectrum / level, 1)
-    return Metric(
-        curvature,
-        diagonal,
-        weights,
-        lengths,
-        spectrum,
-        spectra,
-        exactly & regular.all() & (not exact),
-    )
+    convolution = exactly & regular.all() & (not exact)
+    return Metric(curvature, diagonal, weights, lengths, spectrum, spectra, convolution)
 
 
 def _fourier(problem: Split) -> Fourier:

@@ -1,8 +1,8 @@
 """The primal-dual form of the paper's iteration, for any shrinkage function T on L x.
 
-It is Algorithm 1 of Yukawa and Yamada (2025). The step mu is T's own, so if T is the prox of mu g,
-the limit minimises loss(x) + g(L x). A share a of the loss's strong convexity is lent to g, which
-makes g convex even where T is steeper than 1. With the dual variable v in the units of L x:
+It is the Condat-Vu iteration. The step mu is T's own, so if T is the prox of mu g, the limit
+minimises loss(x) + g(L x). The term a |L x|^2 / (2 mu) moves from the loss to g, which makes g
+convex even where T is steeper than 1. With the dual variable v in the units of L x:
 
     w = v + (1 - a) L x,    v' = w - (1 - a) T(w),
     x' = x - tau (mu grad loss(x) + L^T (2 v' - v - a L x)),    tau = 1 / (1 + (1 - a) |L|^2).
