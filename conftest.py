@@ -28,7 +28,9 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    parser.addoption("--optimised", action="store_true", help="compile as users do (slower)")
+    parser.addoption(
+        "--optimised", action="store_true", help="compile as users do, and run the long tests"
+    )
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -42,6 +44,11 @@ def pytest_configure(config: pytest.Config) -> None:
             flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", flags)
     os.environ["JAXPROX_MEMORY_GIB"] = "4"  # So that what is refused is the same on every machine.
+
+
+def pytest_runtest_setup(item: pytest.Item) -> None:
+    if item.get_closest_marker("long") and not item.config.getoption("optimised"):
+        pytest.skip("long: pass --optimised")
 
 
 @pytest.fixture(autouse=True)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import _inputs
-from jaxprox._autodiff import with_derivative_of
 from jaxprox._inputs import NONNEGATIVE, ArrayLike
+from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.linearize import linearize

@@ -22,6 +22,7 @@ from tests.test_functions import compilations
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("estimator", [SparseRegressor(), SparseClassifier(k=2, max_k=2)], ids=repr)
 def test_the_estimator_checks(estimator):
     with warnings.catch_warnings(action="ignore", category=SkipTestWarning):

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 
-from jaxprox._autodiff import sparse_jvp
 from jaxprox._inputs import PyTree
 from jaxprox._jax import lanes
+from jaxprox._jax.autodiff import sparse_jvp
 from jaxprox._jax.closures import hoist
 
 _FEWEST_LANES = 8

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox import _inputs, _linalg
-from jaxprox._autodiff import with_derivative_of
 from jaxprox._inputs import ArrayLike, PyTree
+from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.closures import without_derivative
 from jaxprox._linalg import Carry
 from jaxprox.losses.interface import Expansion, Map

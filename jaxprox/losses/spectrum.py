@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import _linalg
-from jaxprox._autodiff import with_derivative_of, with_first_derivative_of
 from jaxprox._inputs import PyTree, nan_unless
+from jaxprox._jax.autodiff import with_derivative_of, with_first_derivative_of
 from jaxprox._jax.factorise import svd
 from jaxprox._jax.meshes import may_be_sharded
 from jaxprox.shrinkage.groups import ROWS

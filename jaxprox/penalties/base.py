@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import _inputs
-from jaxprox._autodiff import at_optimum
 from jaxprox._inputs import POSITIVE, ArrayLike, PyTree
+from jaxprox._jax.autodiff import at_optimum
 from jaxprox._jax.closures import traces
 from jaxprox._jax.programs import unplaced
 from jaxprox._jax.tracing import Traced, trace

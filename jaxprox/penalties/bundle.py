@@ -93,7 +93,9 @@ def solve(f: Operator, x: Array, z: Array, delta: Array) -> tuple[Found, Array]:
 
     start = _nothing(x), _nothing(x), jnp.int32(0), jnp.bool(True)
     best, first, *_ = lax.while_loop(unsettled, advance, start)
-    return best, bound(first) + _length(best.p - first.p)
+    # The searches look a little to one side, which must not leave a trace where x is zero.
+    p = jnp.where((z == 0) & (jnp.abs(best.p) <= 64 * eps * _length(best.p)), 0, best.p)
+    return best._replace(p=p), bound(first) + _length(p - first.p)
 
 
 def global_frame(z: Array) -> Frame:

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._autodiff import as_root
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike
+from jaxprox._jax.autodiff import as_root
 from jaxprox.penalties.builtin import field
 from jaxprox.penalties.jumps import Jump, OneJump
 from jaxprox.shrinkage.crossings import slope_at

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import _inputs
-from jaxprox._autodiff import as_root, with_derivative_of
+from jaxprox._jax.autodiff import as_root, with_derivative_of
 from jaxprox.shrinkage.crossings import Crossing, crossing, fill_jumps, is_jump, slope_at
 from jaxprox.shrinkage.polar import Kernel, keep_phase
 

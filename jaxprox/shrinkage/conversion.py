@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxprox import _inputs
-from jaxprox._autodiff import first_order_only
 from jaxprox._inputs import POSITIVE, ArrayLike
+from jaxprox._jax.autodiff import first_order_only
 from jaxprox._jax.closures import hoist, without_derivative
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.surrogates import forbid_derivative
@@ -102,14 +102,15 @@ def _faults(shrink: Kernel, u: Array) -> tuple[Array, Array]:
     u = jnp.where(jnp.isfinite(u), u, 0)
     odd = sum(jnp.indices(u.shape, jnp.int32, sparse=True), jnp.int32(0)) % 2 == 1
     size, large = jnp.abs(u), 1 + 16 * jnp.abs(u).max(initial=0)
-    held = jnp.stack([odd, odd, ~odd, ~odd])
-    changed = jnp.where(held, u[None], jnp.stack([0 * u, large + 0 * u] * 2))
+    held, bases = jnp.stack([odd, ~odd] * 2), jnp.stack([u, u, u / 1024, u / 1024])
+    changed = jnp.where(held, bases, jnp.stack([0 * u, 0 * u, large + 0 * u, large + 0 * u]))
     # One compiled call serves every probe, so that equal entries round alike.
-    out = lax.map(shrink, jnp.concatenate([changed, jnp.stack([u, -size, 0 * u, size])]))
-    slack = 64 * float(jnp.finfo(u.dtype).eps) * (jnp.abs(out[4]) + size)
-    couples = (held & (jnp.abs(out[:4] - out[4][None]) > slack[None])).any()
-    steep = slope_at(shrink, u) < -(float(jnp.finfo(u.dtype).eps) ** 0.5)
-    return couples, steep | (jnp.diff(out[5:], axis=0) < -slack[None]).any(0)
+    out = lax.map(shrink, jnp.concatenate([changed, bases[1:3], jnp.stack([-size, 0 * u, size])]))
+    plain, eps = jnp.repeat(out[4:6], 2, 0), float(jnp.finfo(u.dtype).eps)
+    couples = (held & (jnp.abs(out[:4] - plain) > 64 * eps * jnp.abs(plain))).any()
+    slack = 64 * eps * (jnp.abs(out[4]) + size)
+    steep = slope_at(shrink, u) < -(eps**0.5)
+    return couples, steep | (jnp.diff(out[6:], axis=0) < -slack[None]).any(0)
 
 
 def _observed_jump(shrink: Kernel, entry_shape: tuple[int, ...], c: Crossing) -> Array:

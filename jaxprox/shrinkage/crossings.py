@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import _inputs
-from jaxprox._autodiff import as_root, with_derivative_of
+from jaxprox._jax.autodiff import as_root, with_derivative_of
 from jaxprox._jax.closures import without_derivative
 from jaxprox._linalg import select
 from jaxprox.shrinkage.polar import Kernel

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import _inputs
-from jaxprox._autodiff import with_derivative_of
 from jaxprox._inputs import NONDECREASING, POSITIVE, ArrayLike
+from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.compiling import jit
 from jaxprox.shrinkage.elementwise import scale_threshold, share_of, soft_magnitudes
 from jaxprox.shrinkage.polar import keep_phase

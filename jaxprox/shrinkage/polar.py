@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._autodiff import with_derivative_of
 from jaxprox._inputs import PyTree
+from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.closures import without_derivative
 from jaxprox.shrinkage.groups import ROWS, Groups
 

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._autodiff import with_derivative_of
+from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._linalg import select
 from jaxprox.shrinkage import bisection
 from jaxprox.shrinkage.rowwise import gather, read, rowwise, scatter_add, write

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._autodiff import sparse_jvp, with_derivative_of
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
+from jaxprox._jax.autodiff import sparse_jvp, with_derivative_of
 from jaxprox._jax.closures import hoist
 from jaxprox._jax.linearize import by_autodiff
 from jaxprox.solvers import engine, faces, krylov, loop

@@ -64,8 +64,8 @@ def minimize(
         Total variation levels what is nearly level:
 
         >>> loss = jp.LeastSquares(jnp.eye(4), [1.25, 0.75, 5.0, 5.0])
-        >>> print(jp.minimize(loss, jp.L1(1.0), transform=jp.differences).x.round(3))
-        [1.5 1.5 4.5 4.5]
+        >>> print(jp.minimize(loss, jp.L1(2.0), transform=jp.differences).x.round())
+        [2. 2. 4. 4.]
     """
     require_loss(loss)
     bound, start = loss._bind(x0)

@@ -46,7 +46,9 @@ KNOWN = {
 }
 
 
-@pytest.mark.parametrize("name", KNOWN)
+@pytest.mark.parametrize(
+    "name", ["sphere", *(pytest.param(n, marks=pytest.mark.long) for n in ("top 1", "ROWL"))]
+)
 def test_every_one_of_many_points_is_right(name):
     rng, (penalty, exact) = np.random.default_rng(0), KNOWN[name]
     for delta in 0.05, 1.0, 3.0, 0.3:
@@ -55,6 +57,7 @@ def test_every_one_of_many_points_is_right(name):
         close(jp.relax(penalty, delta).prox(x), exact(x, delta), 0, atol=1e-9)
 
 
+@pytest.mark.long
 @jax.enable_x64(False)
 def test_the_result_is_continuous_in_float32():
     report = jp.checks.mol_grad(jax.random.key(0), jp.relax(TopOne(), 1.0).prox, 3, n_samples=96)

@@ -170,6 +170,7 @@ def test_weak_convexity_is_the_least_that_works(name):
     close(jp.relax(build(name), 1.0).weak_convexity, min(eta, 1) / 2)
 
 
+@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize("name", COMBINATIONS)
 def test_a_combination_keeps_the_contract(name):
     """Its prox beats its rivals, and its relaxation and envelope follow from that prox."""

@@ -24,6 +24,7 @@ def support(solution):
     return np.flatnonzero(x.reshape(len(x), -1).any(1)).tolist()
 
 
+@pytest.mark.long
 def test_success_rate_with_columns_of_any_scale():
     """It is 94.5% over 1,000 trials, so fewer than 20 of 24 has a chance of 1%."""
     scales, successes = np.geomspace(1e-3, 1e3, 100, dtype=np.float32), 0
@@ -152,6 +153,7 @@ def test_derivatives():
     check_derivatives(fit, (A, 1 + y + A[:, 0]))
 
 
+@pytest.mark.long
 @quick
 def test_a_large_matrix_beats_matching_pursuit_and_no_swap_helps():
     """It has a working set. The first of its descents is enough, unless the problem is hard."""

@@ -114,8 +114,8 @@ def _recedes(problem: Split, scales: Metric, out: Iterate) -> Array:
     rounding = 16 * problem.eps * (jnp.abs(loss[1]) + jnp.abs(penalty[0]))
     level = (loss[2] - loss[1]) + (penalty[1] - penalty[0]) <= rounding
     fall = loss[0] - loss[1]
-    vanished = (fall > 0) & (jnp.abs(loss[1]) <= problem.eps**0.5 * fall)
-    return level & vanished & jnp.isfinite(rounding + fall)
+    vanished = (fall > 0) & (jnp.abs(loss[1]) <= problem.eps**0.25 * fall)
+    return level & vanished & jnp.isfinite(rounding + fall) & (out.status != RUNNING)
 
 
 def _solution(problem: Split, scales: Metric, out: Iterate) -> Solution:

@@ -10,7 +10,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._autodiff import with_derivative_of
+from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.linearize import by_autodiff
 from jaxprox._linalg import Carry, norm
