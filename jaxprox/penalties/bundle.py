@@ -20,6 +20,8 @@ from jaxprox.shrinkage.polar import Kernel
 
 _MOST_LOCAL_SEARCHES = 5
 _GROWTH = 16
+_NEAR = 64
+"""In roundings."""
 
 
 class Operator(NamedTuple):
@@ -93,8 +95,10 @@ def solve(f: Operator, x: Array, z: Array, delta: Array) -> tuple[Found, Array]:
 
     start = _nothing(x), _nothing(x), jnp.int32(0), jnp.bool(True)
     best, first, *_ = lax.while_loop(unsettled, advance, start)
+    # If T jumps at zero, u stays there, and p has digits that large atoms would cancel.
+    p = jnp.where(_length(best.u) <= _NEAR * _rounding(best.mixture, z, delta), z / delta, best.p)
     # The searches look a little to one side, which must not leave a trace where x is zero.
-    p = jnp.where((z == 0) & (jnp.abs(best.p) <= 64 * eps * _length(best.p)), 0, best.p)
+    p = jnp.where((z == 0) & (jnp.abs(p) <= _NEAR * eps * _length(p)), 0, p)
     return best._replace(p=p), bound(first) + _length(p - first.p)
 
 
@@ -117,7 +121,7 @@ def _local_frame(f: Operator, found: Found, z: Array, delta: Array) -> Frame:
     jacobian = mean_jacobian(f, found.mixture)
     _, slopes, directions = svd(jacobian)
     root = directions.T * lax.rsqrt(1 + delta * slopes)[None]
-    return Frame(found.u, jacobian, root, 64 * _rounding(found.mixture, z, delta))
+    return Frame(found.u, jacobian, root, _NEAR * _rounding(found.mixture, z, delta))
 
 
 def search(f: Operator, start: Array, z: Array, delta: Array, frame: Frame) -> Found:

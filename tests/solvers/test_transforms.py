@@ -183,6 +183,13 @@ def test_plug_and_play_with_a_steep_operator_reaches_the_global_minimiser():
     close(fixed.x, run.iterates[9], 1e-5)
 
 
+def test_the_loss_lends_its_curvature_to_a_much_steeper_operator():
+    y = np.float32(np.linspace(0, 2, 41))
+    loss, shrink = jp.LeastSquares(np.eye(41), y), lambda z: jp.firm(z, 0.8, 1.0)
+    run = jp.forward_backward(loss, shrink, 0 * y, 1.8, transform=lambda x: x, max_steps=500, tol=0)
+    close(run.x, jp.firm(y, 0.8 / 1.8, 1.0), 1e-4)
+
+
 def test_relaxed_total_variation_recovers_the_phantom_from_12_lines():
     image = images.phantom(128)
     loss = phantom.measured(image, 12, 0)
