@@ -36,6 +36,7 @@ def test_an_unknown_name_lists_the_choices():
     assert "python run.py test" in command("run.py", "tests").stdout
 
 
+@pytest.mark.long
 @jax.numpy_dtype_promotion("standard")
 def test_a_cell_of_table_1_near_the_papers(tmp_path):
     report = Report("table1", "paper", 0, tmp_path)

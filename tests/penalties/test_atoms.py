@@ -96,6 +96,7 @@ def test_a_search_that_fails_gives_nan():
         relaxed.prox(np.ones(65))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("n", "dtype", "most"),
     [

@@ -13,6 +13,7 @@ X = np.random.default_rng(0).normal(size=60) * 2
 WEIGHTS = np.linspace(2, 0.1, 60)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [

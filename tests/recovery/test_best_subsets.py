@@ -11,6 +11,7 @@ from tests.reference import close
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
+@pytest.mark.long
 def test_folds_of_a_raw_table_with_weights_and_a_ridge():
     A, y = map(np.float32, load_diabetes(return_X_y=True, scaled=False))
     rng = np.random.default_rng(0)
@@ -31,6 +32,7 @@ def test_folds_of_a_raw_table_with_weights_and_a_ridge():
         close(cost, exhaustive.least_squares(A, y, k, intercept=True, **options), 1e-4)
 
 
+@pytest.mark.long
 def test_logistic_subsets_of_a_raw_table():
     def fit(A, y, weights, ridge):
         return jp.best_subsets(jp.Logistic(A, y, intercept=True, weights=weights, ridge=ridge), 4)

@@ -68,6 +68,7 @@ def test_the_prior_keeps_its_digits_with_many_columns():
         close(evidence.score(jax.numpy.float32(1), jax.numpy.int32(k)), expected, 0, atol=0.01)
 
 
+@pytest.mark.long
 @quick
 def test_directions_of_arrival_in_monte_carlo():
     """Three sources, 10 antennas and 12 snapshots, on a grid that is 6 times finer than a beam."""

@@ -32,6 +32,7 @@ def slope_in_strength(A, x, intercept, logistic):
     return -np.linalg.solve(A[:, on].T * curvature @ A[:, on], np.sign(x[on]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", LOSSES)
 def test_minimize(name):
     logistic, intercept = "logistic" in name, name in ("dense", "logistic")

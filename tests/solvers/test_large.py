@@ -31,6 +31,7 @@ def relative_error(x, expected):
     return np.linalg.norm(x - expected) / np.linalg.norm(expected)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("compact")
 def test_a_path_whose_support_outgrows_the_working_set():
     A, y = scaled_table(500, 340, 30)
@@ -44,6 +45,7 @@ def test_a_path_whose_support_outgrows_the_working_set():
         assert bound <= 1e-2 * np.linalg.norm(expected)
 
 
+@pytest.mark.long
 def test_a_small_wide_matrix_at_a_weak_strength():
     A, y = scaled_table(60, 401, 8)
     solution = jp.minimize(jp.LeastSquares(A, y), jp.L1(0.01))
@@ -51,6 +53,7 @@ def test_a_small_wide_matrix_at_a_weak_strength():
     assert relative_error(solution.x, exact.lasso(A, y, 0.01)) <= 1e-4
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("compact")
 def test_lanes_with_their_own_strengths_for_each_column():
     A, y = scaled_table(60, 400, 8)
@@ -63,6 +66,7 @@ def test_lanes_with_their_own_strengths_for_each_column():
         assert np.linalg.norm(x - expected) <= bound
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("compact")
 def test_a_sorted_penalty_on_a_working_set():
     A, y, _ = gaussian(0, 60, 400, 8, dtype=np.float32)

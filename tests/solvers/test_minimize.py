@@ -29,6 +29,7 @@ def exact_mcp(A, y, strength, gamma):
     return best[1]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_bound_and_the_word_global_against_brute_force(dtype):
     problems = [gaussian(seed, 7, 4, 2, 0.5, dtype)[:2] for seed in range(30)]
@@ -151,6 +152,7 @@ def test_complex_group_lasso_against_a_conic_solver():
     assert solution.guarantee == jp.Guarantee.GLOBAL
 
 
+@pytest.mark.long
 def test_logistic_loss_on_a_pytree_by_backtracking():
     A, y, _ = gaussian(0, 60, 8, noise=1.0)
     labels = np.sign(y + 0.5)

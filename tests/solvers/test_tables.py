@@ -141,6 +141,7 @@ def test_weighted_logistic_regression_against_scikit_learn(form):
     agree(jp.minimize(loss, None), peer.coef_[0], peer.intercept_[0], A)
 
 
+@pytest.mark.long
 def test_mcp_against_skglm():
     for standardised in False, True:
         A, y = table("diabetes", standardised)
