@@ -96,6 +96,7 @@ def test_a_search_that_fails_gives_nan():
         relaxed.prox(np.ones(65))
 
 
+@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("n", "dtype", "most"),
@@ -123,6 +124,7 @@ def test_atoms_rediscover_erowl_within_their_bound(n, dtype, most):
         assert np.all(np.asarray(bound) < most)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_atoms_give_the_envelope_and_every_derivative():
     rng = np.random.default_rng(0)
     x, w, mix = (

@@ -117,6 +117,7 @@ def test_relaxed_prox_is_optimal_at_every_step(name):
             assert np.all(costs[0] <= costs.min(0) + 1e-11)
 
 
+@pytest.mark.usefixtures("unoptimised")
 @forms
 def test_derivatives_match_finite_differences(name, form):
     wrap, shape, _ = LIFTS.get(form, LIFTS["vector"])
@@ -132,6 +133,7 @@ def test_derivatives_match_finite_differences(name, form):
     check_derivatives(both, (points(shape), ROWS[name].numbers, 0.8, 0.9), h=1e-7, tol=2e-6)
 
 
+@pytest.mark.usefixtures("unoptimised")
 @forms
 def test_vmap_over_parameters_in_float32_without_retracing(name, form):
     wrap, shape, _ = LIFTS.get(form, LIFTS["vector"])

@@ -105,6 +105,7 @@ def test_the_bound_allows_for_the_rounding_inside_a_smooth_loss(term):
     assert solution.error_bound.max() < 0.1
 
 
+@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.long
 def test_a_penalty_that_jumps_starts_from_a_continuous_stage():
     rng = np.random.default_rng(0)

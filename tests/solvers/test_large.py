@@ -53,6 +53,7 @@ def test_a_small_wide_matrix_at_a_weak_strength():
     assert relative_error(solution.x, exact.lasso(A, y, 0.01)) <= 1e-4
 
 
+@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.long
 @pytest.mark.usefixtures("compact")
 def test_lanes_with_their_own_strengths_for_each_column():
@@ -66,6 +67,7 @@ def test_lanes_with_their_own_strengths_for_each_column():
         assert np.linalg.norm(x - expected) <= bound
 
 
+@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.long
 @pytest.mark.usefixtures("compact")
 def test_a_sorted_penalty_on_a_working_set():

@@ -152,6 +152,7 @@ def test_complex_group_lasso_against_a_conic_solver():
     assert solution.guarantee == jp.Guarantee.GLOBAL
 
 
+@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.long
 def test_logistic_loss_on_a_pytree_by_backtracking():
     A, y, _ = gaussian(0, 60, 8, noise=1.0)
@@ -208,6 +209,7 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_steps():
     assert largest_array(10**7) == largest_array(10) < 1000
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_the_gradient_of_a_batch_whose_prox_branches():
     A, y, _ = gaussian(0, 12, 4)
 
