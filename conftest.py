@@ -12,6 +12,7 @@ import optax
 import pytest
 
 import jaxprox as jp
+from jaxprox._jax import mappings
 
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -49,6 +50,8 @@ def pytest_configure(config: pytest.Config) -> None:
 def pytest_runtest_setup(item: pytest.Item) -> None:
     if item.get_closest_marker("long") and not item.config.getoption("optimised"):
         pytest.skip("long: pass --optimised")
+    # Sooner than the library would, so that no test that counts compilations loses its caches.
+    mappings.make_room(above=0.6)
 
 
 @pytest.fixture(autouse=True)

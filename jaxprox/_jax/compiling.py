@@ -13,7 +13,7 @@ from typing import Any
 import jax
 from jax.extend.core import find_top_trace
 
-from jaxprox._jax import meshes
+from jaxprox._jax import mappings, meshes
 from jaxprox._jax.versions import Versioned
 
 _OLDER_GENERATOR: dict[str, Any] = (
@@ -42,6 +42,8 @@ def jit(
                 parts = (args[i] if i in fixed else a for i, a in enumerate(moving))
                 return fn(*(a.tree if isinstance(a, Versioned) else a for a in parts))
 
+            if large:  # This runs only while JAX traces, so a compiled call pays nothing.
+                mappings.make_room()
             moving = [None if i in fixed else a for i, a in enumerate(args)]
             return meshes.untyped(run, moving, args[names.index(like)] if like in names else None)
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxprox import _memory
-from jaxprox._jax import factorise
+from jaxprox._jax import factorise, mappings
 from jaxprox._jax.digests import is_key, on_the_host
 from jaxprox._jax.tracing import Program, Traced
 from jaxprox.montecarlo import chunks
@@ -172,6 +172,7 @@ class _Block:
 
 @functools.lru_cache(maxsize=32)
 def _block(trial: Program, size: int, devices: tuple[Any, ...], settings: Any) -> _Block:
+    mappings.make_room(_block.cache_clear)
     return _Block(trial, size, devices)
 
 
