@@ -182,6 +182,10 @@ class Penalty(Frozen, abc.ABC):
 
     # The hooks below are what `relax` and `envelope` call. Built-in penalties override them.
 
+    def _closed_forms_hold(self, x: Array) -> bool:
+        """False for a user's subclass that changes the penalty whose overrides it inherits."""
+        return True
+
     def _known_envelope(self) -> "Penalty | None":
         """The envelope, if it is another penalty with a closed form."""
         return None

@@ -16,6 +16,7 @@ from jax import Array
 from jaxprox import _inputs
 from jaxprox._inputs import POSITIVE, ArrayLike, Rule
 from jaxprox._jax.compiling import jit
+from jaxprox._jax.tracing import trace
 from jaxprox.penalties.base import Penalty, Separable, Stage
 from jaxprox.shrinkage.elementwise import scale_threshold
 from jaxprox.shrinkage.polar import keep_phase, magnitudes
@@ -110,6 +111,15 @@ class Coupled(Builtin):
     @abc.abstractmethod
     def _with_factor(self, factor: Array) -> Self: ...
 
+    def _closed_forms_hold(self, x: Array) -> bool:
+        """The search has a limit on the size, so a prox that computes the same keeps them."""
+        if not self._is_rewritten:
+            return True
+        like = jax.ShapeDtypeStruct(x.shape, _inputs.working_dtype(x.dtype))
+        step = jax.ShapeDtypeStruct((), _inputs.real_dtype(like.dtype))
+        own, inherited = self.prox, super().prox
+        return trace(own, like, step).program == trace(inherited, like, step).program
+
     def _first_stage(self, steps: Array) -> Stage:
         return lambda x, s, delta: self._cast(x)._with_factor(s.ravel()[0])._relaxed(x, delta)
 
@@ -122,6 +132,9 @@ class Coupled(Builtin):
 
 class Elementwise(Builtin, Separable):
     """A sum over entries. Its parameters broadcast against them."""
+
+    def _closed_forms_hold(self, x: Array) -> bool:
+        return not self._is_rewritten
 
     def _terms(self, x: Array) -> Array:
         return self._evaluate(type(self)._value, x)

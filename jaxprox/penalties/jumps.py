@@ -24,13 +24,9 @@ class OneJump(Elementwise):
         """It depends on the parameters alone, and is finite with its derivative."""
 
     def _relaxed(self, x: Array, delta: Array) -> Array:
-        if self._is_rewritten:
-            return super()._relaxed(x, delta)
         return self._shrink(OneJump._ramp_or_prox, x, delta)
 
     def _envelope(self, x: Array) -> Array:
-        if self._is_rewritten:
-            return super()._envelope(x)
         return jnp.atleast_1d(self._evaluate(OneJump._arc_or_value, x)).sum(-1)
 
     def _ramp_or_prox(self, m: Array, delta: Array) -> Array:

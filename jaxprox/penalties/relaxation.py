@@ -1,6 +1,7 @@
 """The paper's two theorems: the envelope (Theorem 1) and the relaxation (Theorem 2)."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -74,7 +75,7 @@ class Relaxed(Wrapper):
 
     def value(self, x: ArrayLike) -> Array:
         x = self._argument(x)
-        return _value(self.penalty._for_jit(x), x, self._delta(x))
+        return _value(self._inner(x), x, self._delta(x))
 
     def prox(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
         return self._at_step(_prox, x, step)
@@ -90,10 +91,15 @@ class Relaxed(Wrapper):
     def _scaled_prox(self, x: Array, steps: Array) -> Array:
         if not self._elementwise:
             return super()._scaled_prox(x, steps)
-        return _entrywise_prox(self.penalty._for_jit(x), x, self._delta(x), steps)
+        return _entrywise_prox(self._inner(x), x, self._delta(x), steps)
 
     def _known_envelope(self) -> Penalty:
         return self
+
+    def _inner(self, x: Array) -> Any:
+        """`penalty`, for `jit`. As a multiple, it shows only its value and its prox."""
+        plain = self.penalty._closed_forms_hold(x)
+        return (self.penalty if plain else Scaled(self.penalty, 1.0))._for_jit(x)
 
     def _delta(self, x: Array) -> Array:
         if self.delta is None:
@@ -106,7 +112,7 @@ class Relaxed(Wrapper):
         if not _inputs.is_traced(step) and (float(step) <= 1 or self.delta is None):
             continuous = float(step) < 1 or self.delta is not None
         step = _inputs.parameter(step, "step", POSITIVE, x.dtype)
-        return method(continuous, self.penalty._for_jit(x), x, self._delta(x), step)
+        return method(continuous, self._inner(x), x, self._delta(x), step)
 
 
 def _cast(penalty: Penalty, like: Array) -> Penalty:

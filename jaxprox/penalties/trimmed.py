@@ -93,9 +93,11 @@ class TopK(_TwoLevel):
     # The constraint is the same in any units, so each entry can have a step of its own.
 
     def _shared_steps(self, steps: Array) -> Array:
-        return steps
+        return steps if self._closed_forms_hold(steps) else super()._shared_steps(steps)
 
     def _scaled_prox(self, x: Array, steps: Array) -> Array:
+        if not self._closed_forms_hold(steps):
+            return super()._scaled_prox(x, steps)
         kept = self.prox(weighted(steps**-0.5, x))
         return jnp.where(jnp.abs(kept) > 0, x, kept)
 

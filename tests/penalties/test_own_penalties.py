@@ -78,3 +78,51 @@ def test_closed_relaxations_match_the_root_search_that_a_subclass_gets(kind, sec
         close(single, expected[0], 0, atol=2e-5 * (1 + 1 / delta))
     gradient = jax.grad(lambda p: sum(a.sum() for a in both(p, x, 1.0)))(kind(*numbers))
     assert all(np.isfinite(g).all() for g in jax.tree.leaves(gradient))
+
+
+def moved(kind, *parameters):
+    """A built-in penalty whose subclass moves it along every axis by one."""
+
+    class Moved(kind):
+        def value(self, x):
+            return super().value(x - 1)
+
+        def prox(self, x, step=1.0):
+            return super().prox(x - 1, step) + 1
+
+    return Moved(*parameters)
+
+
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize(
+    ("kind", "parameters"),
+    [
+        (jp.L0, [np.array([0.5, 2.0, 1.0])]),
+        (jp.MCP, [1.0, 0.5]),
+        (jp.SCAD, [1.0, 3.7]),
+        (jp.Lp, [1.0, 0.5]),
+        (jp.TopK, [1]),
+        (jp.ROWL, [[0.0, 0.5, 2.0]]),
+    ],
+)
+def test_a_rewritten_built_in_loses_its_closed_forms(kind, parameters):
+    x = 2 * np.random.default_rng(0).normal(size=(200, 3))
+    own, built_in = (jp.relax(p, 1.0) for p in (moved(kind, *parameters), kind(*parameters)))
+    close(own.prox(x + 1) - 1, built_in.prox(x), 1e-8)
+    close(own.value(x + 1), built_in.value(x), 1e-8)
+
+
+def test_a_subclass_that_only_passes_its_prox_on_is_relaxed_at_any_size():
+    class Wrapped(jp.TopK):
+        def prox(self, x, step=1.0):
+            return super().prox(x, step)
+
+    x = np.random.default_rng(0).normal(size=100)
+    close(jp.relax(Wrapped(5), 1.0).prox(x), jp.relax(jp.TopK(5), 1.0).prox(x))
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_minimize_follows_a_rewritten_constraint():
+    y = np.array([1.5, 5.0, -1.0])
+    fit = jp.minimize(jp.LeastSquares(np.eye(3), y), moved(jp.TopK, 1), np.ones(3))
+    close(fit.x, [1.0, 5.0, 1.0], 1e-8)
