@@ -50,10 +50,11 @@ class Guarantee(_Code):
     """The objective is convex, and the limit is a global minimiser."""
 
 
+_IF_INFEASIBLE = " (with a transform, check that some x meets every constraint)"
 _ADVICE = {
     Status.CONVERGED: "converged",
-    Status.STEP_LIMIT: "reached the step limit: raise max_steps",
-    Status.DIVERGED: "diverged: lower the step, to 1 / loss.smoothness at most",
+    Status.STEP_LIMIT: f"reached the step limit: raise max_steps{_IF_INFEASIBLE}",
+    Status.DIVERGED: f"diverged: lower the step, to 1 / loss.smoothness at most{_IF_INFEASIBLE}",
     Status.NONFINITE_INPUT: "met NaN or inf: check the data, x0, the step and every parameter",
     Status.STALLED: "stalled at the level of rounding: use float64, add a ridge, or raise tol",
     Status.NO_MINIMISER: "found no minimiser, as the objective keeps falling while x grows: with a "

@@ -199,3 +199,12 @@ def test_relaxed_total_variation_recovers_the_phantom_from_12_lines():
     ]  # The first is total variation at a like strength, in a form that compiles nothing new.
     assert all(fit.converged for fit in fits)
     assert images.psnr(fits[1].x, image) > images.psnr(fits[0].x, image) + 20
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_constraints_that_exclude_each_other_are_named_as_a_cause():
+    y, apart = np.ones(5, "f"), (jp.Box(0.0, 1.0), jp.Box(2.0, 3.0))
+    fit = jp.minimize(jp.LeastSquares(np.eye(5, dtype="f"), y), apart, transform=lambda x: (x, x))
+    assert not fit.converged
+    assert fit.guarantee == jp.Guarantee.NONE
+    assert "meets every constraint" in fit.message
