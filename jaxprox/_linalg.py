@@ -39,6 +39,10 @@ def tree_dtype(x: PyTree) -> jnp.dtype:
     return real_dtype(working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(x))))
 
 
+def is_empty(x: PyTree) -> bool:
+    return not any(a.size for a in jax.tree.leaves(x))
+
+
 def scaled(factor: Array, x: PyTree) -> PyTree:
     return jax.tree.map(lambda a: factor.astype(a.dtype) * a, x)
 

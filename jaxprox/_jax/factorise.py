@@ -50,8 +50,17 @@ def solve_positive(matrix: Array, b: Array, shift: Array) -> Array:
     return in_turn(_cholesky_solve, shifted, b)
 
 
+def solve_factored(factor: Array, b: Array) -> Array:
+    """Solves with the matrix whose lower Cholesky factor this is."""
+    return in_turn(_substitute, factor, b)
+
+
 def _cholesky_solve(matrix: Array, b: Array) -> Array:
-    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), b)
+    return _substitute(jnp.linalg.cholesky(matrix), b)
+
+
+def _substitute(factor: Array, b: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((factor, True), b)
 
 
 def each_in_turn(program: ClosedJaxpr) -> ClosedJaxpr:

@@ -105,7 +105,7 @@ class Blocks(Layout):
     def _through(self, kernel: Kernel, x: PyTree) -> PyTree:
         def join(new: Array, old: Array) -> Array:
             new = new.reshape(*new.shape[:-2], old.shape[self.axis])
-            return jnp.moveaxis(new, -1, self.axis % old.ndim - old.ndim)
+            return jnp.moveaxis(new, -1, _inputs.require_axes((self.axis,), old.shape))
 
         return jax.tree.map(join, kernel(self._view(x)), x)
 

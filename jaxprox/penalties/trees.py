@@ -55,7 +55,7 @@ def scaled_prox(penalties: PyTree, x: PyTree, steps: PyTree) -> PyTree:
     """The prox with a step for each entry. The steps must come from `shared_steps`."""
 
     def one(penalty: Penalty, part: PyTree, steps: PyTree) -> PyTree:
-        return part if _is_empty(part) else _like(penalty._scaled_prox(part, steps), part)
+        return part if _linalg.is_empty(part) else _like(penalty._scaled_prox(part, steps), part)
 
     return map_penalised(one, lambda leaf, _: leaf, penalties, x, steps)
 
@@ -63,7 +63,7 @@ def scaled_prox(penalties: PyTree, x: PyTree, steps: PyTree) -> PyTree:
 def shared_steps(penalties: PyTree, steps: PyTree) -> PyTree:
     """Shortens the steps until the entries that a penalty couples have the same one."""
     return map_penalised(
-        lambda p, s: s if _is_empty(s) else p._shared_steps(s), lambda s: s, penalties, steps
+        lambda p, s: s if _linalg.is_empty(s) else p._shared_steps(s), lambda s: s, penalties, steps
     )
 
 
@@ -71,15 +71,11 @@ def first_stages(penalties: PyTree, steps: PyTree) -> PyTree:
     """For each part, the `Stage` that stands in for its prox at first. `steps` are shared."""
 
     def one(penalty: Penalty, steps: PyTree) -> Stage:
-        if penalty._jumps and not _is_empty(steps):
+        if penalty._jumps and not _linalg.is_empty(steps):
             return penalty._first_stage(steps)
         return lambda x, steps, _: scaled_prox(penalty, x, steps)
 
     return map_penalised(one, lambda _: lambda x, *_: x, penalties, steps)
-
-
-def _is_empty(part: PyTree) -> bool:
-    return not any(a.size for a in jax.tree.leaves(part))
 
 
 def _like(out: PyTree, part: PyTree) -> PyTree:
@@ -140,7 +136,7 @@ def prox_error_bound(penalties: PyTree, x: PyTree, steps: PyTree) -> PyTree:
     """For each entry. Only a prox that couples entries is inexact, and it has one step."""
 
     def one(penalty: Penalty, part: PyTree, steps: PyTree) -> PyTree:
-        if penalty._layers[-1]._elementwise or _is_empty(part):
+        if penalty._layers[-1]._elementwise or _linalg.is_empty(part):
             return jax.tree.map(jnp.zeros_like, steps)
         bound = jnp.max(penalty.prox_error_bound(part, _linalg.peak(steps)))
         return jax.tree.map(lambda s: jnp.full_like(s, bound), steps)

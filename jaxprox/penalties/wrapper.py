@@ -166,7 +166,7 @@ def _value(combinator: Combinator, x: PyTree) -> Array:
 
 @jit()
 def _prox(combinator: Combinator, x: PyTree, step: Array) -> PyTree:
-    if not any(a.size for a in jax.tree.leaves(x)):
+    if _linalg.is_empty(x):
         return x
     out = combinator._through(lambda v: combinator.penalty.prox(v, step), _widened(x))
     return jax.tree.map(lambda new, old: new.astype(old.dtype), out, x)

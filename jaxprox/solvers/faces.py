@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._jax.batching import mapped, when
-from jaxprox._jax.factorise import in_turn
+from jaxprox._jax.factorise import in_turn, solve_factored
 from jaxprox._jax.linearize import differentiable, linearize
 from jaxprox._jax.reductions import sums
 from jaxprox._linalg import noise, positions
@@ -137,10 +137,6 @@ class System:
 
     def _substitute(self, b: Array) -> Solved:
         part = b.at[self._index].get(mode="fill", fill_value=0)
-        part = in_turn(_cholesky_solve, self._factor, part)
+        part = solve_factored(self._factor, part)
         x = jnp.zeros_like(b).at[self._index].set(part, mode="drop")
         return Solved(x, jnp.zeros((), b.dtype), jnp.int32(1))
-
-
-def _cholesky_solve(factor: Array, b: Array) -> Array:
-    return jax.scipy.linalg.cho_solve((factor, True), b)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxprox._coordinates import Coordinates
 from jaxprox._jax.batching import mapped
-from jaxprox._jax.factorise import in_turn
+from jaxprox._jax.factorise import in_turn, solve_factored
 from jaxprox._jax.reductions import sums
 from jaxprox._linalg import Carry, unit_of
 from jaxprox.solvers.krylov import Map
@@ -79,11 +79,7 @@ class Cholesky(NamedTuple):
     factor: Array
 
     def __call__(self, r: Array) -> Array:
-        return self.scale * in_turn(_substitute, self.factor, self.scale * r)
-
-
-def _substitute(factor: Array, b: Array) -> Array:
-    return jax.scipy.linalg.cho_solve((factor, True), b)
+        return self.scale * solve_factored(self.factor, self.scale * r)
 
 
 def dense(matrix: Map, like: Array) -> Array:
