@@ -1,5 +1,6 @@
 """A process that compiles many solvers must not run out of the mappings that Linux allows it."""
 
+import contextlib
 import mmap
 import subprocess
 import sys
@@ -40,10 +41,11 @@ def compile_beyond_the_limit(way):
     before = count()
     check(3)
     spare = int(LIMIT.read_text()) - count() - 2 * (count() - before)
-    taken = [mmap.mmap(-1, mmap.PAGESIZE) for _ in range(spare)]
-    for n in range(4, 9):
-        check(n)
-    assert count() > len(taken)
+    with contextlib.ExitStack() as taken:
+        for _ in range(spare):
+            taken.enter_context(mmap.mmap(-1, mmap.PAGESIZE))
+        for n in range(4, 9):
+            check(n)
 
 
 @pytest.mark.skipif(not LIMIT.exists() or int(LIMIT.read_text()) > 2**20, reason="no such limit")

@@ -97,9 +97,9 @@ class Relaxed(Wrapper):
         return self
 
     def _inner(self, x: Array) -> Any:
-        """`penalty`, for `jit`. As a multiple, it shows only its value and its prox."""
-        plain = self.penalty._closed_forms_hold(x)
-        return (self.penalty if plain else Scaled(self.penalty, 1.0))._for_jit(x)
+        """`penalty`, for `jit`. A factor of one hides closed forms that no longer hold."""
+        hold = self.penalty._closed_forms_hold(x)
+        return (self.penalty if hold else Scaled(self.penalty, 1.0))._for_jit(x)
 
     def _delta(self, x: Array) -> Array:
         if self.delta is None:
