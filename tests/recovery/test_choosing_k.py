@@ -68,7 +68,6 @@ def test_the_prior_keeps_its_digits_with_many_columns():
         close(evidence.score(jax.numpy.float32(1), jax.numpy.int32(k)), expected, 0, atol=0.01)
 
 
-@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.long
 @quick
 def test_directions_of_arrival_in_monte_carlo():
@@ -84,7 +83,6 @@ def test_directions_of_arrival_in_monte_carlo():
     close(found, np.isin(np.arange(60), [12, 17, 41]), 0)
 
 
-@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.long
 @quick
 def test_too_low_a_max_k_is_reported_or_raised(monkeypatch):

@@ -49,8 +49,8 @@ def test_best_subsets_of_a_raw_table_in_one_compilation():
     assert not seen
 
 
-@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.long
+@quick
 @hypothesis.given(
     st.integers(0, 999), st.integers(1, 8), st.lists(st.integers(-25, 25), min_size=12, max_size=12)
 )
@@ -117,7 +117,6 @@ def test_nonnegative_subsets_with_an_intercept():
         close(squares(A, y, solution.x, solution.intercept), expected, 1e-4, atol=0)
 
 
-@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.long
 @quick
 def test_nonnegative_columns_of_y_each_use_part_of_the_support():

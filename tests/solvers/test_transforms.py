@@ -16,6 +16,8 @@ SIDE = 24
 RNG = np.random.default_rng(0)
 IMAGE = images.phantom(SIDE) + np.float32(0.1 * RNG.normal(size=(SIDE, SIDE)))
 SIGNAL = np.repeat([0.0, 2.0, 1.0], 8) + 0.3 * RNG.normal(size=24)
+VOLUME = np.complex64(RNG.normal(size=(3, 1, 4)) + 1j)
+MASK = np.float32(RNG.uniform(size=IMAGE.shape) < 0.7)
 GOOD = jp.Status.CONVERGED, jp.Guarantee.GLOBAL
 
 
@@ -42,7 +44,7 @@ def within(x, expected, tol):
 
 
 def test_differences_against_numpy():
-    x = np.complex64(RNG.normal(size=(3, 1, 4)) + 1j)
+    x = VOLUME
     expected = [np.diff(x, axis=i, append=x.take([-1], i)) for i in range(3)]
     close(jp.differences(x), np.stack(expected, -1), 1e-6)
     close(jp.differences(x, axis=(-1, 0)), np.stack(expected[::-2], -1), 1e-6)
@@ -103,9 +105,8 @@ def test_a_batch_with_its_statuses_guarantees_and_derivatives():
 
 
 def test_an_image_with_missing_pixels_and_bounds():
-    mask = np.float32(RNG.uniform(size=IMAGE.shape) < 0.7)
     loss, x = (
-        jp.LeastSquares(lambda x: mask * x, mask * IMAGE, ridge=0.01),
+        jp.LeastSquares(lambda x: MASK * x, MASK * IMAGE, ridge=0.01),
         cp.Variable(IMAGE.shape),
     )
 
@@ -119,7 +120,7 @@ def test_an_image_with_missing_pixels_and_bounds():
             **options,
         )
 
-    cost = cp.sum_squares(cp.multiply(mask, x - IMAGE)) / 2 + 0.005 * cp.sum_squares(x)
+    cost = cp.sum_squares(cp.multiply(MASK, x - IMAGE)) / 2 + 0.005 * cp.sum_squares(x)
     expected = conic(x, cost + 0.05 * total_variation(x), x >= 0.1, x <= 0.6)
     for tol in 1e-2, 1e-4:
         fit = solve(0.6, tol=tol)

@@ -82,21 +82,20 @@ def step(
     out = linear.solve(matrix, linear.cholesky(dense, metric.diagonal), b, eps**0.5, _MOST_PRODUCTS)
     d, length = out.x, norm(ruler.root * out.x)
 
-    unit = d / jnp.where(length > 0, length, 1)
-    curvature, damped = sums(
-        unit * (out.image + rest(d)) / jnp.where(length > 0, length, 1), shift * unit**2
-    )
+    divisor, relative = jnp.where(length > 0, length, 1), ruler.relative(d)
+    unit = d / divisor
+    curvature, damped = sums(unit * (out.image + rest(d)) / divisor, shift * unit**2)
     terms = norm(site.y * lax.rsqrt(metric.weights))
     terms += len(d) ** 0.5 * problem.objective.expand(c.tree(p.x)).residual
     null = (curvature <= 2 * damped) & (damping <= 64 * eps)
     null &= (norm(shift * d * lax.rsqrt(metric.curvature)) <= 8 * eps * terms) & (
-        ruler.relative(d) > 16 * eps
+        relative > 16 * eps
     )
 
     longest = jnp.minimum(_LONGEST_STEP * ruler.size / length, 1)
     line = _Line(p.x, d, unit, gradient, out.image, u, site.y, couplings)
     share = _search(problem, line, sums(b * unit)[0], longest)
-    share = jnp.where(null, 0, jnp.where(ruler.relative(d) <= 16 * eps, 1, share))
+    share = jnp.where(null, 0, jnp.where(relative <= 16 * eps, 1, share))
     x, along = p.x + share * d, share * problem.times(d)
     z, ruler = site.z + site.jacobian(along), metric.ruler(x, gradient)
     point = p._replace(

@@ -80,8 +80,8 @@ def iterate(iteration: loop.Iteration, pair: PyTree, max_steps: Array, tol: Arra
 
         new, half, before = lax.fori_loop(0, count, one, (old.x, old.half, old.x))
         size = jnp.maximum(jnp.maximum(norm(new[0]), norm(half[0])), eps * scale)
-        window, last = norm(subtract(new[0], old.x[0])), norm(subtract(new, before))
-        window, last = (jnp.where(move == 0, 0, move / size) for move in (window, last))
+        lengths = norm(subtract(new[0], old.x[0])), norm(subtract(new, before))
+        window, last = (jnp.where(move == 0, 0, move / size) for move in lengths)
         moves = s.moves.then(window)
         status = progress.verdict(moves, jnp.maximum(moves.distance, last), tol, count == length)
 
@@ -92,7 +92,7 @@ def iterate(iteration: loop.Iteration, pair: PyTree, max_steps: Array, tol: Arra
         crawl = jnp.maximum(window / count.astype(tol.dtype), eps / 2)
         flat = asked & ~(crawl * gain <= 8 * jnp.maximum(tol, 1024 * eps))
         status = first_that_holds(
-            (loop.blown_up(norm(subtract(new, before)), norm(new), scale), Status.DIVERGED),
+            (loop.blown_up(lengths[1], norm(new), scale), Status.DIVERGED),
             (flat & (window <= 16 * eps), Status.STALLED),
             otherwise=jnp.where(flat, RUNNING, status),
         )

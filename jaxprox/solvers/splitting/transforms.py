@@ -72,7 +72,7 @@ def bind(transform: Any, x: PyTree) -> tuple[Transform, PyTree]:
 
     traced = data.traced(cast, "transform", x)
     like = jax.tree.map(_inputs.zeros_like, traced.program.shapes)
-    if not any(a.size for a in jax.tree.leaves(like)):
+    if _linalg.is_empty(like):
         raise ValueError("transform must return at least one number; return an array or a pytree.")
     return Transform(traced, transform is differences), like
 
