@@ -80,7 +80,7 @@ class Combination(NamedTuple):
     """From x and that number to the value, in NumPy."""
 
 
-def unless(broken, value=0.0):
+def inf_where(broken, value=0.0):
     return np.where(broken, np.inf, value)
 
 
@@ -103,7 +103,7 @@ COMBINATIONS = {
     "Blocks of NonNegative": Combination(
         lambda s: s * jp.Blocks(jp.NonNegative(jp.TrimmedL1(1, 1.0)), 2, axis=-2),
         (4, 1),
-        lambda x, s: unless((x < 0).any((-2, -1)), s * in_pairs(x[..., 0]).min(-1).sum(-1)),
+        lambda x, s: inf_where((x < 0).any((-2, -1)), s * in_pairs(x[..., 0]).min(-1).sum(-1)),
     ),
     "Flat in Grouped by an axis": Combination(
         lambda s: jp.Grouped(jp.Flat(jp.TrimmedL1(1, s)), axis=0),
@@ -115,17 +115,17 @@ COMBINATIONS = {
     "NonNegative of labels": Combination(
         lambda s: jp.NonNegative(jp.Grouped(s * jp.L0(PER_GROUP), groups=LABELS)),
         (5,),
-        lambda x, s: unless((x < 0).any(-1), s * (group_norms(x) > 0) @ PER_GROUP),
+        lambda x, s: inf_where((x < 0).any(-1), s * (group_norms(x) > 0) @ PER_GROUP),
     ),
     "Box": Combination(
         lambda s: jp.Box(-s * FALLING, np.array([0.5, np.inf, 0])),
         (3,),
-        lambda x, s: unless(((x < -s * FALLING - 1e-12) | (x > [0.5, np.inf, 0])).any(-1)),
+        lambda x, s: inf_where(((x < -s * FALLING - 1e-12) | (x > [0.5, np.inf, 0])).any(-1)),
     ),
     "balls": Combination(
         lambda s: jp.Blocks(jp.Grouped(jp.Box(0.0, s)), 2),
         (4,),
-        lambda x, s: unless((np.linalg.norm(in_pairs(x), axis=-1) > s + 1e-12).any(-1)),
+        lambda x, s: inf_where((np.linalg.norm(in_pairs(x), axis=-1) > s + 1e-12).any(-1)),
     ),
     "multiple of MCP": Combination(
         lambda s: 4 * (s * jp.MCP(0.5, 2.0)),
@@ -145,6 +145,6 @@ COMBINATIONS = {
     "NonNegative of a user's": Combination(
         lambda s: jp.NonNegative(s * OwnL0(0.7)),
         (3,),
-        lambda x, s: unless((x < 0).any(-1), 0.7 * s * (x > 0).sum(-1)),
+        lambda x, s: inf_where((x < 0).any(-1), 0.7 * s * (x > 0).sum(-1)),
     ),
 }

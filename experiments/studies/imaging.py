@@ -12,7 +12,7 @@ from experiments import images
 KNEE = 0.6
 """Beyond this size, the relaxed penalty is flat."""
 
-# Each has about the same pull on small differences at one strength.
+# Each has about the same slope at small differences at one strength.
 PENALTIES: dict[str, Callable[[float], jp.Penalty]] = {
     "convex": jp.L1,
     "hard": lambda s: jp.L0(s * KNEE / 4),

@@ -93,8 +93,8 @@ class Objective(abc.ABC):
     def expand(self, x: PyTree) -> Expansion: ...
 
     @abc.abstractmethod
-    def rounding(self, x: PyTree, blur: PyTree) -> Rounding:
-        """The gradient at a point whose entries are within `blur` of those of `x`."""
+    def rounding(self, x: PyTree, x_error: PyTree) -> Rounding:
+        """The gradient at a point whose entries are within `x_error` of those of `x`."""
 
     def intercept(self, x: PyTree) -> Array | None:
         return None

@@ -120,7 +120,7 @@ class Regression(Objective):
             hessian, norms, len(A), None if self.quadratic else (1 + self.has_intercept) * A
         )
 
-    def rounding(self, x: PyTree, blur: PyTree) -> Rounding:
+    def rounding(self, x: PyTree, x_error: PyTree) -> Rounding:
         eps, fit = float(jnp.finfo(self.dtype).eps), self.fit(self.A.predict(x))
         columns, length = self._column_norms(fit.curvature)
         slope, prediction = fit.slope, length(x)
@@ -130,10 +130,15 @@ class Regression(Objective):
             prediction += jnp.abs(fit.intercept) * fit.curvature.sum() ** 0.5
         residual, (product, n_terms) = length_of(slope), self.A.careful_adjoint(fit.slope)
         # Rounding errors add up as a random walk does. A term can also be lost to underflow.
-        relative, lost = (1 + n_terms**0.5 / 8) * eps, n_terms * float(jnp.finfo(self.dtype).tiny)
-        entries = jax.tree.map(lambda c: relative * c * residual + lost, columns)
+        relative, underflow = (
+            (1 + n_terms**0.5 / 8) * eps,
+            n_terms * float(jnp.finfo(self.dtype).tiny),
+        )
+        entries = jax.tree.map(lambda c: relative * c * residual + underflow, columns)
         return Rounding(
-            self._with_ridge(product, x), entries, 2 * eps * (prediction + residual) + length(blur)
+            self._with_ridge(product, x),
+            entries,
+            2 * eps * (prediction + residual) + length(x_error),
         )
 
     def _column_norms(self, curvature: Array | None) -> tuple[PyTree, Callable[[PyTree], Array]]:

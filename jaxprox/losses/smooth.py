@@ -85,10 +85,10 @@ class _Function(Objective):
             value, gradient, diagonal, residual, self._evaluate, self._hessian, self._hessian
         )
 
-    def rounding(self, x: PyTree, blur: PyTree) -> Rounding:
+    def rounding(self, x: PyTree, x_error: PyTree) -> Rounding:
         kappa = spectrum.upper_bound(self._hessian(x), x) if self._kappa is None else self._kappa
         error = rounding_error(self.gradient, x)
-        return Rounding(self.gradient(x), error, kappa**0.5 * _linalg.norm(blur))
+        return Rounding(self.gradient(x), error, kappa**0.5 * _linalg.norm(x_error))
 
     def _evaluate(self, x: PyTree) -> tuple[Array, PyTree]:
         value, gradient = jax.value_and_grad(self.value)(x)

@@ -32,9 +32,9 @@ def square_factor(A: Array) -> Array:
         return sizes, *svd(_linalg.matmul(_linalg.adjoint(B / sizes), B / sizes))[1:]
 
     A = lax.stop_gradient(A)
-    first_sizes, _, turn = scaled_gram(A)
-    sizes, s, vh = scaled_gram(_linalg.matmul(A / first_sizes, _linalg.adjoint(turn)))
-    return _linalg.matmul(_linalg.weighted(jnp.sqrt(s), vh) * sizes, turn) * first_sizes
+    first_sizes, _, rotation = scaled_gram(A)
+    sizes, s, vh = scaled_gram(_linalg.matmul(A / first_sizes, _linalg.adjoint(rotation)))
+    return _linalg.matmul(_linalg.weighted(jnp.sqrt(s), vh) * sizes, rotation) * first_sizes
 
 
 def extremes(A: Array) -> tuple[Array, Array]:

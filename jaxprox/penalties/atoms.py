@@ -86,20 +86,20 @@ def _linearised(f: Operator, found: Found, z: Array, delta: Array) -> Array:
     jacobian = without_derivative(lambda: bundle.mean_jacobian(f, m))
     # Atoms from one side of a jump still differ, by their rounding or by the search's error.
     eps = float(jnp.finfo(z.dtype).eps)
-    blur = jnp.linalg.norm(root[:, None] * (m.sources - found.u[None]))
-    jumps = spread > eps**0.6 * jnp.linalg.norm(m.atoms * root[:, None]) + 10 * blur
+    search_error = jnp.linalg.norm(root[:, None] * (m.sources - found.u[None]))
+    jumps = spread > eps**0.6 * jnp.linalg.norm(m.atoms * root[:, None]) + 10 * search_error
     normals = jnp.where(jumps[:, None], right, 0)
     tangents = jnp.where(jumps[:, None], 0, right)
-    _, slopes, turn = svd(matmul(tangents, matmul(jacobian, tangents.T)))
-    tangents = matmul(turn, tangents)
+    _, slopes, rotation = svd(matmul(tangents, matmul(jacobian, tangents.T)))
+    tangents = matmul(rotation, tangents)
 
     moves, costs = _moving_atoms(f, m, found.u)
     costs = root * (costs - matmul(m.weights, costs))
     shift = matmul(matmul(costs, left) / jnp.where(jumps, spread, 1), normals)
-    push = tangent(z) - tangent(delta) * found.p
-    drift = matmul(m.weights, moves) + matmul(jacobian, shift)
-    along = (slopes * matmul(tangents, push) + matmul(tangents, drift)) / (1 + delta0 * slopes)
-    return matmul(matmul(normals, push - shift), normals) / delta0 + matmul(along, tangents)
+    rhs = tangent(z) - tangent(delta) * found.p
+    atom_move = matmul(m.weights, moves) + matmul(jacobian, shift)
+    along = (slopes * matmul(tangents, rhs) + matmul(tangents, atom_move)) / (1 + delta0 * slopes)
+    return matmul(matmul(normals, rhs - shift), normals) / delta0 + matmul(along, tangents)
 
 
 def _on_real_vectors(solve: Callable[..., Any], value: Kernel, prox: Kernel, x: Array) -> Any:

@@ -183,7 +183,8 @@ class Spectral(Lift):
 
     def __post_init__(self) -> None:
         self._check_inner(
-            (Lift, Layout), "put Along or Blocks outside Spectral, and no lift inside"
+            (Lift, Layout),
+            "put Along or Blocks outside Spectral, and no Grouped or Spectral inside",
         )
         strength = getattr(self._layers[-1], "strength", 0)
         if self._depends_on_order() is True and np.ndim(strength) and np.any(np.diff(strength) < 0):

@@ -48,10 +48,10 @@ class LogSum(OneJump):
         return Jump(self._value(b) / b + b / 2, jnp.zeros_like(b), jnp.where(jumps, b, 0))
 
     def _prox(self, m: Array, step: Array) -> Array:
-        t, reach = step * self.strength, m + self.scale
-        discriminant = 1 - 4 * (t / reach) / reach
+        t, shifted = step * self.strength, m + self.scale
+        discriminant = 1 - 4 * (t / shifted) / shifted
         real = discriminant > 0
-        root = m - 2 * (t / reach) / (1 + jnp.sqrt(jnp.where(real, discriminant, 1)))
+        root = m - 2 * (t / shifted) / (1 + jnp.sqrt(jnp.where(real, discriminant, 1)))
         # A positive root is a local minimum. If zero is one too, their costs decide.
         downhill_from_zero = m >= t / self.scale
         cheaper = t / root * jnp.log1p(root / self.scale) + root / 2 < m

@@ -41,14 +41,14 @@ class Lp(OneJump):
         p, t = self.p, step * self.strength
         kept = (m > self._jump_at(step).place) | (t == 0)
         size = jnp.where(kept & (m > 0) & (m < jnp.inf), m, 1)
-        pull = jnp.where(kept & (m < jnp.inf), p * t / size ** (1 - p) / size, 0)
+        c = jnp.where(kept & (m < jnp.inf), p * t / size ** (1 - p) / size, 0)
 
-        def newton(ratio: Array, pull: Array, p: Array) -> Array:
-            """On ratio + pull * ratio^(p - 1) = 1, which is convex with a slope of 1/2 or more."""
-            term = pull * ratio ** (p - 1)
+        def newton(ratio: Array, c: Array, p: Array) -> Array:
+            """On ratio + c * ratio^(p - 1) = 1, which is convex with a slope of 1/2 or more."""
+            term = c * ratio ** (p - 1)
             return ratio - (ratio + term - 1) / (1 - (1 - p) * term / ratio)
 
-        fixed = lax.stop_gradient((pull, p))
+        fixed = lax.stop_gradient((c, p))
         ratio = lax.fori_loop(0, 4, lambda _, r: newton(r, *fixed), jnp.ones_like(m))
         # The last two steps give the last digits, and the first three derivatives.
-        return jnp.where(kept, m * newton(newton(ratio, pull, p), pull, p), 0)
+        return jnp.where(kept, m * newton(newton(ratio, c, p), c, p), 0)

@@ -69,15 +69,15 @@ def _derivative(kernel: Kernel, dx: Array, dg: Array, u: Array, s: Array, vh: Ar
     (si, sj), (gi, gj) = ((a[..., :, None], a[..., None, :]) for a in (s, g))
     tied = jnp.abs(si - sj) <= float(jnp.finfo(s.dtype).eps) ** 0.5 * (si + sj) / 2 + floor
     at_tie = (slope[..., :, None] + slope[..., None, :] - jacobian - jacobian.mT) / 2
-    stretch = jnp.where(tied, at_tie, (gi - gj) / jnp.where(tied, 1, si - sj))
+    symmetric_gain = jnp.where(tied, at_tie, (gi - gj) / jnp.where(tied, 1, si - sj))
     null = si + sj <= floor
-    turn = jnp.where(null, slope[..., :, None], (gi + gj) / jnp.where(null, 1, si + sj))
-    gain = jnp.diagonal(turn, axis1=-2, axis2=-1)
+    skew_gain = jnp.where(null, slope[..., :, None], (gi + gj) / jnp.where(null, 1, si + sj))
+    gain = jnp.diagonal(skew_gain, axis1=-2, axis2=-1)
 
     left, right = matmul(adjoint(u), dx), matmul(dx, adjoint(vh))
     core = matmul(left, adjoint(vh))
-    inside = _times(core + adjoint(core), stretch * (1 - eye) / 2)
-    inside += _times(core - adjoint(core), turn / 2) + (eye * dg[..., None]).astype(dx.dtype)
+    inside = _times(core + adjoint(core), symmetric_gain * (1 - eye) / 2)
+    inside += _times(core - adjoint(core), skew_gain / 2) + (eye * dg[..., None]).astype(dx.dtype)
     below = _times(right - matmul(u, core), gain[..., None, :])
     beside = _times(left - matmul(core, vh), gain[..., :, None])
     return matmul(matmul(u, inside) + below, vh) + matmul(u, beside)

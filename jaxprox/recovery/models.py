@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._jax.factorise import solve_positive
-from jaxprox._linalg import Carry, matmul, squared, weighted
+from jaxprox._linalg import Carry, matmul, select, squared, weighted
 from jaxprox.recovery import tableau
 from jaxprox.recovery.columns import Columns, at
 from jaxprox.recovery.scores import Evidence
@@ -111,15 +111,16 @@ class Likelihood(Squares):
             z, cost, step, fall, count = state
             new = z + step
             new_cost, slope, curvature = logistic(matmul(features, new), self.signs, self.weights)
-            pull = matmul(ridge, new)
-            new_cost, gradient = new_cost + matmul(new, pull), matmul(slope, features) + pull
+            ridge_gradient = matmul(ridge, new)
+            new_cost, gradient = (
+                new_cost + matmul(new, ridge_gradient),
+                matmul(slope, features) + ridge_gradient,
+            )
             hessian = matmul(features.T, weighted(curvature, features)) + ridge
             newton = -solve_positive(hessian, gradient, 16 * eps * jnp.diagonal(hessian).max())
             taken = new, new_cost, newton, -matmul(newton, gradient)
             halved = z, cost, step / 2, fall / 2
-            return *jax.tree.map(
-                lambda a, b: jnp.where(new_cost <= cost, a, b), taken, halved
-            ), count + 1
+            return *select(new_cost <= cost, taken, halved), count + 1
 
         def moving(state: Carry) -> Array:
             _, cost, _, fall, count = state

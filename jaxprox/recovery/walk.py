@@ -142,12 +142,12 @@ def _allowed(prices: Prices, state: Walk, size: Array, travels: Array, bias: Arr
 
 
 def _towards_feasible(move: _Move, state: Walk) -> tuple[_Move, Walk]:
-    """As in Lawson and Hanson's method, the coefficient that would reach zero first must leave."""
+    """As in Lawson and Hanson's method, the coefficient that would ratios zero first must leave."""
     x, start = state.tableau.x.sum(1), state.feasible
-    reach = jnp.where(x < 0, start / (start - x), jnp.inf)
+    ratios = jnp.where(x < 0, start / (start - x), jnp.inf)
     forced = (x < 0).any()
-    slot = jnp.where(forced, argmin(reach), move.slot)
+    slot = jnp.where(forced, argmin(ratios), move.slot)
     move = _Move(slot, move.removes | forced, move.column, move.adds & ~forced)
-    feasible = jnp.maximum(start + jnp.minimum(reach.min(), 1) * (x - start), 0)
+    feasible = jnp.maximum(start + jnp.minimum(ratios.min(), 1) * (x - start), 0)
     feasible = feasible.at[slot].multiply(1 - move.removes.astype(x.dtype))
     return move, state._replace(feasible=feasible)

@@ -105,7 +105,7 @@ def _erowl_rows(m: Array, shifts: Array, delta: Array) -> Array:
     a, rank = sort(m)
     beta = share_of(delta)
     pooled = pool(a, jnp.zeros_like(a), shifts, 1 / (1 + delta), beta, ordered=True)
-    shared = pooled.depth / beta
+    shared = pooled.shift / beta
     shared = with_derivative_of(jnp.clip(shared, 0, a), shared)
     out = jnp.where(pooled.alone, soft_magnitudes(a, shifts), shared)
     return _spread_nan(gather(out, rank), m, shifts + 0 * beta)
@@ -115,7 +115,7 @@ def slope_magnitudes(m: Array, weights: Array) -> Array:
     a, rank = sort(m)
     one, zero = jnp.ones((), m.dtype), jnp.zeros((), m.dtype)
     pooled = pool(a - weights, jnp.zeros_like(a), jnp.full_like(a, jnp.inf), one, zero)
-    level = a - weights - jnp.where(pooled.alone, 0, pooled.depth)
+    level = a - weights - jnp.where(pooled.alone, 0, pooled.shift)
     return _spread_nan(gather(jnp.where(level < 0, 0, level), rank), m, weights)
 
 
@@ -124,7 +124,7 @@ def rowl_envelope(m: Array, weights: Array) -> Array:
     a = sort(m)[0]
     one, zero = jnp.ones((), m.dtype), jnp.zeros((), m.dtype)
     pooled = pool(jnp.zeros_like(a), a, weights, zero, one)
-    u, w = -pooled.depth, jnp.where(pooled.active, weights, 0)
+    u, w = -pooled.shift, jnp.where(pooled.active, weights, 0)
     # Written so that nothing large cancels. An entry alone has u = a + w.
     terms = jnp.where(
         pooled.active,

@@ -1,4 +1,4 @@
-"""Lifts a map of magnitudes to signed, complex or grouped entries."""
+"""Extends a map of magnitudes to signed, complex or grouped entries."""
 
 from collections.abc import Callable
 

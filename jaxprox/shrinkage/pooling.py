@@ -2,13 +2,15 @@
 
 Over nonincreasing levels u, each row minimises the sum of
 
-    spring * (u_i - anchor_i)^2 / 2  +  stiffness * (u_i - hinge_i)+^2 / 2  -  load_i * u_i
+    alpha * (u_i - z_i)^2 / 2  +  beta * (u_i - w_i)+^2 / 2  -  c_i * u_i
 
-The hinges are nondecreasing, so the active ones (u_i > hinge_i) form a prefix, which only grows as
-entries are added. Each entry is therefore pushed, merged and activated at most once: O(n) in all.
+which is the formula under "eROWL: pooling" in `docs/mathematics.md`. The weights w do not fall, so
+the active ones (u_i > w_i) form a prefix, which only grows as entries are added. Each entry is
+therefore pushed, merged and activated at most once: O(n) in all.
 
-A block keeps the net force on it when it sits at its last anchor, not its sums. Tied entries then
-pool correctly however small the stiffness, and compensated addition keeps long blocks accurate.
+A block keeps the gradient of its terms at u = z_last, its last z, and their curvature. Unlike sums
+of z, these let tied entries pool correctly however small beta is. Compensated addition keeps long
+blocks accurate.
 """
 
 import functools
@@ -25,34 +27,32 @@ from jaxprox.shrinkage.rowwise import gather, read, rowwise, scatter_add, write
 
 
 class Pooled(NamedTuple):
-    depth: Array
-    """anchor - u."""
+    shift: Array
+    """z - u."""
     alone: Array
     """Whether the entry is a block by itself."""
     active: Array
-    """Whether u is above the entry's hinge."""
+    """Whether u > w."""
 
 
-def pool(
-    anchor: Array, load: Array, hinge: Array, spring: Array, stiffness: Array, ordered: bool = False
-) -> Pooled:
-    """Solves the problem above along the last axis. The coefficients have one entry per row.
+def pool(z: Array, c: Array, w: Array, alpha: Array, beta: Array, ordered: bool = False) -> Pooled:
+    """Solves the problem above along the last axis. `alpha` and `beta` have one entry per row.
 
-    `ordered` promises that there is no load and that the anchors do not rise. A row is then
+    `ordered` promises that c is zero and that z does not rise. A row is then
     finished at its first entry that is alone and not active.
     """
-    anchor, load, hinge = jnp.broadcast_arrays(anchor, load, hinge)
-    spring, stiffness = (jnp.broadcast_to(c, (*anchor.shape[:-1], 1)) for c in (spring, stiffness))
-    last, alone, depth, n_active = _blocks(ordered)(anchor, load, hinge, spring, stiffness)
-    active = lax.broadcasted_iota(jnp.int32, anchor.shape, anchor.ndim - 1) < n_active
+    z, c, w = jnp.broadcast_arrays(z, c, w)
+    alpha, beta = (jnp.broadcast_to(a, (*z.shape[:-1], 1)) for a in (alpha, beta))
+    last, alone, shift, n_active = _blocks(ordered)(z, c, w, alpha, beta)
+    active = lax.broadcasted_iota(jnp.int32, z.shape, z.ndim - 1) < n_active
 
     # Given the blocks, the solution is an explicit function, and that supplies the derivatives.
-    pivot = gather(lax.stop_gradient(anchor), last)
-    stretch = jnp.where(active, pivot - hinge, 0)
-    force = scatter_add(spring * (pivot - anchor) + stiffness * stretch - load, last)
-    weight = scatter_add(spring + jnp.where(active, stiffness, 0), last)
-    formula = anchor - pivot + gather(force / jnp.where(weight > 0, weight, 1), last)
-    return Pooled(with_derivative_of(depth, formula), alone, active)
+    z_last = gather(lax.stop_gradient(z), last)
+    excess = jnp.where(active, z_last - w, 0)
+    gradient = scatter_add(alpha * (z_last - z) + beta * excess - c, last)
+    curvature = scatter_add(alpha + jnp.where(active, beta, 0), last)
+    formula = z - z_last + gather(gradient / jnp.where(curvature > 0, curvature, 1), last)
+    return Pooled(with_derivative_of(shift, formula), alone, active)
 
 
 class _Sweep(NamedTuple):
@@ -61,100 +61,107 @@ class _Sweep(NamedTuple):
     row: Array
     first: Array
     last: Array
-    next_hinge: Array
-    force: Array
-    lost: Array
-    """What rounding has taken from `force`."""
+    next_weight: Array
+    gradient: Array
+    compensation: Array
+    """What rounding has taken from `gradient`."""
     firsts: Array
-    forces: Array
-    losts: Array
-    weights: Array
-    next_hinges: Array
+    gradients: Array
+    compensations: Array
+    curvatures: Array
+    next_weights: Array
 
 
 def _sweep(*rows: Array, ordered: bool = False) -> tuple[Array, ...]:
     """Runs through all rows in one loop over scalars, which XLA compiles to native code."""
     n_rows, n = rows[0].shape
-    anchor, load, hinge, springs, stiffnesses = (a.ravel() for a in rows)
-    end, dtype = n_rows * n, anchor.dtype
+    z, c, w, alphas, betas = (a.ravel() for a in rows)
+    end, dtype = n_rows * n, z.dtype
 
     def advance(s: _Sweep) -> _Sweep:
-        """Activates one hinge, or merges two blocks, or pushes one entry, in that priority."""
-        spring, stiffness = read(springs, s.row), read(stiffnesses, s.row)
+        """Activates one weight, or merges two blocks, or pushes one entry, in that priority."""
+        alpha, beta = read(alphas, s.row), read(betas, s.row)
         size = s.last - s.first + 1
-        n_hinges = jnp.maximum(s.next_hinge - s.first, 0)
-        own = spring * size.astype(dtype) + stiffness * n_hinges.astype(dtype)
+        n_active = jnp.maximum(s.next_weight - s.first, 0)
+        curvature = alpha * size.astype(dtype) + beta * n_active.astype(dtype)
         # Writing before reading lets XLA update in place.
-        firsts, weights = write(s.firsts, s.last, s.first), write(s.weights, s.last, own)
-        forces, losts = write(s.forces, s.last, s.force), write(s.losts, s.last, s.lost)
-        level = read(anchor, s.last)
+        firsts = write(s.firsts, s.last, s.first)
+        curvatures = write(s.curvatures, s.last, curvature)
+        gradients = write(s.gradients, s.last, s.gradient)
+        compensations = write(s.compensations, s.last, s.compensation)
+        z_last = read(z, s.last)
 
         below, has_below = jnp.maximum(s.first - 1, 0), s.first > s.row * n
-        other = read(weights, below)
-        pull = read(forces, below) - other * (read(anchor, below) - level)
+        curvature_below = read(curvatures, below)
+        gradient_below = read(gradients, below) - curvature_below * (read(z, below) - z_last)
 
-        # A hinge is active for good only if a merge cannot bring the level back down to it.
-        stretch = level - read(hinge, s.next_hinge)
-        in_top = (s.first <= s.next_hinge) & (s.next_hinge <= s.last)
-        lasting = ~has_below | (stretch * other >= pull)
-        activate = in_top & lasting & (stretch * own > s.force)
-        merge = ~activate & has_below & (pull * own > s.force * other)
+        # A weight is active for good only if a merge cannot bring the level back down to it.
+        excess = z_last - read(w, s.next_weight)
+        in_top = (s.first <= s.next_weight) & (s.next_weight <= s.last)
+        lasting = ~has_below | (excess * curvature_below >= gradient_below)
+        activate = in_top & lasting & (excess * curvature > s.gradient)
+        merge = ~activate & has_below & (gradient_below * curvature > s.gradient * curvature_below)
 
         # The barriers keep XLA from deciding afresh for each field of the state.
         activate, merge = lax.optimization_barrier((activate, merge))
 
-        # A pushed entry activates its hinge and joins the top block at once, if it is going to.
+        # A pushed entry activates its weight and joins the top block at once, if it is going to.
         push, row_end = ~(activate | merge), (s.row + 1) * n
         finished = s.last + 1 == row_end
         if ordered:
-            finished |= (s.first == s.last) & (s.next_hinge <= s.last)
+            finished |= (s.first == s.last) & (s.next_weight <= s.last)
         new_row, new = push & finished, jnp.where(finished, row_end, s.last + 1)
-        new_force, new_stretch = -read(load, new), read(anchor, new) - read(hinge, new)
-        at_once = push & ~new_row & (s.next_hinge == new) & (new_stretch * spring > new_force)
-        at_once &= (level - read(hinge, new)) * own >= s.force
-        new_force += jnp.where(at_once, stiffness * new_stretch, 0)
-        new_own, sag = spring + jnp.where(at_once, stiffness, 0), own * (level - read(anchor, new))
-        apart = push & (new_row | ~((s.force - sag) * new_own > new_force * own))
+        new_gradient, new_excess = -read(c, new), read(z, new) - read(w, new)
+        at_once = push & ~new_row & (s.next_weight == new) & (new_excess * alpha > new_gradient)
+        at_once &= (z_last - read(w, new)) * curvature >= s.gradient
+        new_gradient += jnp.where(at_once, beta * new_excess, 0)
+        new_curvature = alpha + jnp.where(at_once, beta, 0)
+        fall = curvature * (z_last - read(z, new))  # Of the top block's gradient, to the new z.
+        violates = (s.gradient - fall) * new_curvature > new_gradient * curvature
+        separate = push & (new_row | ~violates)
 
-        apart, at_once, new_row = lax.optimization_barrier((apart, at_once, new_row))
-        added = jnp.where(push, new_force - sag, jnp.where(activate, stiffness * stretch, pull))
-        force, lost = _two_sum(s.force, added)
-        force, lost = _two_sum(force, lost + s.lost + jnp.where(merge, read(losts, below), 0))
+        separate, at_once, new_row = lax.optimization_barrier((separate, at_once, new_row))
+        added = jnp.where(
+            push, new_gradient - fall, jnp.where(activate, beta * excess, gradient_below)
+        )
+        gradient, compensation = _two_sum(s.gradient, added)
+        inherited = jnp.where(merge, read(compensations, below), 0)
+        gradient, compensation = _two_sum(gradient, compensation + s.compensation + inherited)
 
         return _Sweep(
             row=s.row + new_row.astype(jnp.int32),
-            first=jnp.where(apart, new, jnp.where(merge, read(firsts, below), s.first)),
+            first=jnp.where(separate, new, jnp.where(merge, read(firsts, below), s.first)),
             last=jnp.where(push, new, s.last),
-            next_hinge=jnp.where(
-                new_row, new, s.next_hinge + (activate | at_once).astype(jnp.int32)
+            next_weight=jnp.where(
+                new_row, new, s.next_weight + (activate | at_once).astype(jnp.int32)
             ),
-            force=jnp.where(apart, new_force, force),
-            lost=jnp.where(apart, 0, lost),
+            gradient=jnp.where(separate, new_gradient, gradient),
+            compensation=jnp.where(separate, 0, compensation),
             firsts=firsts,
-            forces=forces,
-            losts=losts,
-            weights=weights,
-            next_hinges=write(s.next_hinges, s.row, s.next_hinge),
+            gradients=gradients,
+            compensations=compensations,
+            curvatures=curvatures,
+            next_weights=write(s.next_weights, s.row, s.next_weight),
         )
 
     zero, floats = jnp.int32(0), jnp.zeros(end, dtype)
     tables = jnp.arange(end, dtype=jnp.int32), floats, floats, floats, jnp.zeros(n_rows, jnp.int32)
-    s = _Sweep(zero, zero, zero, zero, -load[0], floats[0], *tables)
+    s = _Sweep(zero, zero, zero, zero, -c[0], floats[0], *tables)
     s = lax.while_loop(lambda s: s.last < end, advance, s)
 
     def hand_down(block: tuple[Array, ...], entry: tuple[Array, ...]) -> tuple[Any, Any]:
         """From the end, each entry belongs to the block before it, or is the last of another."""
-        _, last, pivot, drop = block = select(entry[1] < block[0], entry, block)
-        return block, (last, (entry[2] - pivot) + drop)
+        _, last, z_last, last_shift = block = select(entry[1] < block[0], entry, block)
+        return block, (last, (entry[2] - z_last) + last_shift)
 
     index = jnp.arange(end, dtype=jnp.int32)
-    entries = s.firsts, index, anchor, s.forces / jnp.where(s.weights > 0, s.weights, 1)
+    entries = s.firsts, index, z, s.gradients / jnp.where(s.curvatures > 0, s.curvatures, 1)
     beyond = jnp.int32(end), zero, floats[0], floats[0]
-    last, depth = lax.scan(hand_down, beyond, entries, reverse=True)[1]
+    last, shift = lax.scan(hand_down, beyond, entries, reverse=True)[1]
     alone = (s.firsts == last) & (last == index)
-    last, alone, depth = (a.reshape(n_rows, n) for a in (last, alone, depth))
+    last, alone, shift = (a.reshape(n_rows, n) for a in (last, alone, shift))
     starts = n * jnp.arange(n_rows, dtype=jnp.int32)[:, None]
-    return last - starts, alone, depth, s.next_hinges[:, None] - starts
+    return last - starts, alone, shift, s.next_weights[:, None] - starts
 
 
 def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:

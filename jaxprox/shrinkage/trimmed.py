@@ -59,16 +59,16 @@ class _Block(NamedTuple):
 def _block(m: Array, k: Array, strength: Array, beta: Array, one_minus_beta: Array) -> _Block:
     fixed_m, fixed_k, fixed_strength, fixed_beta = lax.stop_gradient((m, k, strength, beta))
 
-    def reach(t: Array) -> Array:
+    def width_at(t: Array) -> Array:
         return jnp.maximum(fixed_beta * jnp.minimum(t, fixed_strength), jnp.finfo(m.dtype).tiny)
 
     def share(t: Array, m: Array) -> Array:
-        return jnp.clip(1 - (t - m) * (1 / reach(t)), 0, 1)
+        return jnp.clip(1 - (t - m) * (1 / width_at(t)), 0, 1)
 
     t = jnp.where(k > 0, _last_level(share, fixed_m, fixed_k), 0)
     above = (fixed_m > t) & (k > 0)
     # Not `share > 0`: XLA may copy that into several kernels, which then round it differently.
-    pooled = (t - fixed_m < reach(t)) & ~above & (k > 0)
+    pooled = (t - fixed_m < width_at(t)) & ~above & (k > 0)
 
     # With the block known the equation is linear. Solving it removes the rounding of the search,
     # and gives the derivatives.
@@ -79,8 +79,8 @@ def _block(m: Array, k: Array, strength: Array, beta: Array, one_minus_beta: Arr
     surplus, flat = size - places, t >= strength
     width = beta * jnp.where(flat, strength, t)
     slope = jnp.where(flat, size, places + surplus * one_minus_beta)
-    sunk = jnp.where(pooled, t - m, 0).sum(-1, keepdims=True)
-    rise = (surplus * width - sunk) / jnp.maximum(slope, 1)
+    total_drop = jnp.where(pooled, t - m, 0).sum(-1, keepdims=True)
+    rise = (surplus * width - total_drop) / jnp.maximum(slope, 1)
     pooled_for_real = pooled & (surplus > 0)
     return _Block(t + rise, rise + (t - m), pooled_for_real, above | (pooled & ~pooled_for_real))
 

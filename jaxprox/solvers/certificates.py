@@ -111,10 +111,10 @@ def _by_small_factors(
         chosen, convex, best, tries = state
         inside, rows = (chosen, None) if room == n else lax.top_k(chosen.astype(jnp.float32), room)
         factor = factorise(problem, sub.z, rows, inside.astype(bool))
-        bound, drift = distance(problem, sub, factor, rows)
+        bound, hessian_distance = distance(problem, sub, factor, rows)
         # At the minimiser on the chosen rows, the gradient of the others is known this well.
         slack = sub.steps * (
-            jnp.abs(sub.v) + sub.entry_error + 2 * drift * jnp.sqrt(c.flat(scales))
+            jnp.abs(sub.v) + sub.entry_error + 2 * hessian_distance * jnp.sqrt(c.flat(scales))
         )
         joining = jnp.zeros(n, bool)
         if separable:

@@ -23,15 +23,15 @@ class Descent(NamedTuple):
     factor: Array
     """The factor to try next. It is NaN if the prox gave NaN."""
     steps: Array
-    quiet: Array
+    unchanged: Array
     """The number of steps since an entry last joined or left the support."""
 
 
 class Schedule(NamedTuple):
-    """The steps end once they are at least `fewest`, and the last `quiet` kept the support."""
+    """The steps end once they are at least `fewest`, and the last `unchanged` kept the support."""
 
     fewest: Array | int
-    quiet: Array | int
+    unchanged: Array | int
     most: Array
 
 
@@ -55,20 +55,20 @@ def descend(
     largest = (1.0 if problem.objective.exact_diagonal else 2.0) if quadratic else jnp.inf
 
     def advance(state: _State) -> _State:
-        old, velocity, turn, streak = state
+        old, velocity, gradient_move, since_restart = state
         here, steps = old.point, old.factor * model.steps
         momentum = jnp.minimum(
-            streak / (streak + 3), most_momentum(old.factor * model.longest_step)
+            since_restart / (since_restart + 3), most_momentum(old.factor * model.longest_step)
         )
         # The gradient is extrapolated too, which is exact for a quadratic and saves a product.
-        origin, slope = here.x + momentum * velocity, here.gradient + momentum * turn
+        origin, slope = here.x + momentum * velocity, here.gradient + momentum * gradient_move
         half = origin - steps * jnp.where(old.used > 0, slope, first_slope)
         x = prox(half, steps)
         new = Point(x, half, *model.evaluate(x))
 
         # The step descends if the loss curves along the move by less than one over the step.
-        move, velocity, turn = x - origin, x - here.x, new.gradient - here.gradient
-        allowed, bend, noise, alignment, changes, failures = sums(
+        move, velocity, gradient_move = x - origin, x - here.x, new.gradient - here.gradient
+        allowed, curvature, noise, alignment, changes, failures = sums(
             model.work(move / steps, move),
             model.work(new.gradient - slope, move),
             model.work(
@@ -78,18 +78,20 @@ def descend(
             (x == 0) != (here.x == 0),
             jnp.isnan(x) & jnp.isfinite(half),
         )
-        accepted = bend <= allowed + noise
+        accepted = curvature <= allowed + noise
         if new.value is not None and here.value is not None:
-            (room,) = sums(model.work(here.gradient + velocity / steps / 2, velocity))
-            below_model = new.value - here.value <= room + 64 * eps * jnp.abs(here.value)
+            (model_rise,) = sums(model.work(here.gradient + velocity / steps / 2, velocity))
+            below_model = new.value - here.value <= model_rise + 64 * eps * jnp.abs(here.value)
             # Near a minimum, the values differ by less than their rounding.
             accepted &= below_model | ((allowed <= noise / eps**0.5) & jnp.isfinite(new.value))
 
         # A move at the level of rounding says nothing of the step. Nor does one in a long run of
         # momentum, which has left the stiff directions at rest.
-        telling = (allowed > 4 * noise) & ((streak < _GROWING_STEPS) | (not quadratic))
-        growth = jnp.where(telling, jnp.where(bend < allowed / 16, 2, _GROWTH), 1)
-        shrinkage = jnp.where(bend > allowed, jnp.clip(0.9 * allowed / bend, 1 / 64, 0.7), 0.25)
+        informative = (allowed > 4 * noise) & ((since_restart < _GROWING_STEPS) | (not quadratic))
+        growth = jnp.where(informative, jnp.where(curvature < allowed / 16, 2, _GROWTH), 1)
+        shrinkage = jnp.where(
+            curvature > allowed, jnp.clip(0.9 * allowed / curvature, 1 / 64, 0.7), 0.25
+        )
         factor = jnp.minimum(
             old.factor * jnp.where(accepted, growth, shrinkage), largest * model.widest_factor
         )
@@ -98,16 +100,20 @@ def descend(
             jnp.where(accepted, old.factor, old.used),
             jnp.where(failures > 0, jnp.nan, factor),
             old.steps + 1,
-            jnp.where(accepted & (changes == 0), old.quiet + 1, 0),
+            jnp.where(accepted & (changes == 0), old.unchanged + 1, 0),
         )
-        motion = select(accepted & (alignment >= 0), (velocity, turn, streak + 1), (0, 0, 0))
+        motion = select(
+            accepted & (alignment >= 0), (velocity, gradient_move, since_restart + 1), (0, 0, 0)
+        )
         # With an exact extrapolation, only the step can have been at fault.
-        velocity, turn, streak = select(accepted, motion, state[1:]) if quadratic else motion
-        return out, velocity, turn, streak
+        velocity, gradient_move, since_restart = (
+            select(accepted, motion, state[1:]) if quadratic else motion
+        )
+        return out, velocity, gradient_move, since_restart
 
     def unsettled(state: _State) -> Array:
         s = state[0]
-        settled = (s.used > 0) & (s.steps >= schedule.fewest) & (s.quiet >= schedule.quiet)
+        settled = (s.used > 0) & (s.steps >= schedule.fewest) & (s.unchanged >= schedule.unchanged)
         return ~settled & (s.steps < schedule.most) & (s.factor > 0)
 
     zero, none, zeros = jnp.zeros_like(factor), jnp.int32(0), jnp.zeros_like(x)

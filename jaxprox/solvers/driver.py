@@ -66,7 +66,7 @@ def _recedes(problem: Problem, out: engine.State) -> Array:
     x = out.x
 
     def check() -> Array:
-        rays = jnp.stack([x, out.drift * (norm(x) / norm(out.drift))])
+        rays = jnp.stack([x, out.last_long_move * (norm(x) / norm(out.last_long_move))])
         loss, penalty = lax.map(
             lambda x: _values(problem, x), x[None] + jnp.concatenate([0 * x[None], rays, -rays])
         )

@@ -12,14 +12,14 @@ from jaxprox.solvers import descent, evidence, guarantees, newton
 from jaxprox.solvers.problem import Model, Problem
 from jaxprox.solvers.solution import RUNNING, Status, first_that_holds, tolerable
 
-_FEWEST_STEPS, _QUIET_STEPS, _EXTRA_STEPS = 6, 2, 30
+_FEWEST_STEPS, _UNCHANGED_STEPS, _EXTRA_STEPS = 6, 2, 30
 _PLAIN_STEPS = 1000
 _FORCING = 0.01
 """The residual at which conjugate gradients stop, relative to the right side."""
 _SLOW_SOLVE, _SLOW_RUN = 24, 100
 """After a solve or a run of this many steps, a small face is factorised instead."""
 _LONGEST_SOLVE = 2000
-_MOST_TRUST = 4
+_LARGEST_TRUST_RADIUS = 4
 
 
 class Settings(NamedTuple):
@@ -40,7 +40,7 @@ class Plan(NamedTuple):
     """Whether the last Newton step was solved for, and not cut."""
     holding: Array
     """Whether to keep the face on which it was cut. Only a whole step lets entries join again."""
-    trust: Array
+    trust_radius: Array
     """The longest Newton step, relative to x."""
     factorise: Array
 
@@ -50,7 +50,7 @@ class State(NamedTuple):
     slope: Array
     """Minus a subgradient of the penalty at x, which is the loss's gradient at a solution."""
     diagonal: Array
-    drift: Array
+    last_long_move: Array
     """The last move that was long."""
     penalty: Array
     """Its value at x, or NaN before the first round."""
@@ -69,9 +69,9 @@ def start(x: Array, steps: Array) -> State:
         x=x,
         slope=zeros,
         diagonal=zeros,
-        drift=zeros,
+        last_long_move=zeros,
         penalty=jnp.nan * one,
-        plan=Plan(few, few, one / 2, no, no, _MOST_TRUST * one, no),
+        plan=Plan(few, few, one / 2, no, no, _LARGEST_TRUST_RADIUS * one, no),
         flatness=evidence.unknown(x.dtype),
         record=evidence.blank_record(x.dtype),
         residual=jnp.inf * one,
@@ -105,26 +105,30 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
     budget = jnp.where(moved, budget - down.steps, 0)
 
     steps = jnp.where(moved, down.used, 1) * model.steps
-    site = newton.linearise(problem, model, z, steps, plan.factorise & (budget > 0), s.x != 0)
-    patient = plan.factorise | ~site.system.can_factorise
-    limit = jnp.where(patient, _LONGEST_SOLVE, _SLOW_SOLVE + site.system.size // 4)
+    local = newton.linearise(problem, model, z, steps, plan.factorise & (budget > 0), s.x != 0)
+    patient = plan.factorise | ~local.system.can_factorise
+    limit = jnp.where(patient, _LONGEST_SOLVE, _SLOW_SOLVE + local.system.size // 4)
     allowed = jnp.where(plan.on_face_minimum, limit, jnp.minimum(limit, _SLOW_SOLVE + plan.effort))
-    scale = jnp.maximum(site.size, 1)
+    scale = jnp.maximum(local.size, 1)
     d = newton.direction(
-        model, site, _target(s, site, tol), jnp.minimum(allowed, budget), plan.trust * scale
+        model,
+        local,
+        _target(s, local, tol),
+        jnp.minimum(allowed, budget),
+        plan.trust_radius * scale,
     )
     loss = z.value
     if loss is None:
         loss = model.value + sums(model.work(z.gradient + model.gradient, z.x - x))[0] / 2
-    end = newton.land(problem, model, site, d, loss)
+    end = newton.take_step(problem, model, local, d, loss)
 
     change = jnp.maximum(jnp.abs(end.x - s.x), jnp.abs(d.move))
-    scaled, raw, changes, onward, drifted = sums(
+    scaled, raw, changes, alignment, last_squared = sums(
         model.scaled(change) ** 2,
         model.raw(change) ** 2,
         (end.x == 0) != (s.x == 0),
-        model.scaled(end.x - s.x) * model.scaled(s.drift),
-        model.scaled(s.drift) ** 2,
+        model.scaled(end.x - s.x) * model.scaled(s.last_long_move),
+        model.scaled(s.last_long_move) ** 2,
     )
     solved = d.residual < jnp.inf
     on_face_minimum = solved & end.accepted & ~end.cut
@@ -134,15 +138,15 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
     near = (
         solved
         & ~held
-        & (jnp.abs(d.slope) <= (jnp.maximum(tolerable(tol), eps**0.5) * site.size) ** 2)
+        & (jnp.abs(d.slope) <= (jnp.maximum(tolerable(tol), eps**0.5) * local.size) ** 2)
     )
     flatness = select(solved & (changes == 0) & ~end.cut, s.flatness, evidence.unknown(x.dtype))
-    flatness = evidence.probe(model, site, flatness, near, limit)
-    reading = evidence.read(model, site, d, flatness, (scaled, raw))
+    flatness = evidence.probe(model, local, flatness, near, limit)
+    reading = evidence.read(model, local, d, flatness, (scaled, raw))
     fall = model.value - loss - end.loss_rise + model.in_units(s.penalty - end.penalty)
     # Along a direction with no curvature, the damping makes long steps alike. They end at a kink,
     # though the objective falls too little to show it. Another loss may have no minimiser there.
-    sliding = (reading.step > eps**0.4) & (onward > 0.9 * jnp.sqrt(scaled * drifted))
+    sliding = (reading.step > eps**0.4) & (alignment > 0.9 * jnp.sqrt(scaled * last_squared))
     sliding &= whole & ~flatness.degenerate & problem.objective.quadratic
     record, status = evidence.judge(
         s.record,
@@ -161,10 +165,10 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
         (down.factor == 0, Status.STALLED),
         otherwise=status,
     )
-    holding = end.accepted & end.cut & site.system.direct & (end.share > 0) & (record.idle < 2)
+    holding = end.accepted & end.cut & local.system.direct & (end.share > 0) & (record.idle < 2)
     holding &= (problem.eta < jnp.inf) | (changes > 0)  # A cut at a jump is no face to hold.
     # While Newton steps are cut, momentum does better if it runs for longer and longer.
-    futile = ~on_face_minimum & ~site.system.direct
+    futile = ~on_face_minimum & ~local.system.direct
     effort = jnp.where(futile, jnp.minimum(plan.effort * 3 // 2, _LONGEST_SOLVE), plan.effort)
     fewest_steps = jnp.where(on_face_minimum, 2, jnp.where(futile, effort, _FEWEST_STEPS))
     slow = (d.products >= allowed) | (near & (flatness.curvature == 0)) | (s.steps > _SLOW_RUN)
@@ -174,8 +178,10 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
         factor=down.factor,
         on_face_minimum=on_face_minimum,
         holding=holding,
-        trust=jnp.where(
-            end.accepted, jnp.minimum(4 * plan.trust, _MOST_TRUST), end.share * d.length / scale / 4
+        trust_radius=jnp.where(
+            end.accepted,
+            jnp.minimum(4 * plan.trust_radius, _LARGEST_TRUST_RADIUS),
+            end.share * d.length / scale / 4,
         ),
         factorise=plan.factorise | slow,
     )
@@ -183,7 +189,7 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
         x=jnp.where(moved, end.x, s.x),
         slope=jnp.where(on_face_minimum, z.gradient + d.gradient_move, -end.subgradient),
         diagonal=model.diagonal,
-        drift=jnp.where(reading.step > eps**0.4, end.x - s.x, s.drift),
+        last_long_move=jnp.where(reading.step > eps**0.4, end.x - s.x, s.last_long_move),
         penalty=end.penalty,
         plan=plan,
         flatness=flatness,
@@ -207,7 +213,9 @@ def _descend(
     factor = jnp.where(at_rest, jnp.maximum(plan.factor, model.widest_factor), plan.factor)
     fewest = jnp.where(accelerate | plan.holding, plan.fewest_steps, _PLAIN_STEPS)
     schedule = descent.Schedule(
-        fewest, jnp.minimum(fewest - 1, _QUIET_STEPS), jnp.minimum(fewest + _EXTRA_STEPS, budget)
+        fewest,
+        jnp.minimum(fewest - 1, _UNCHANGED_STEPS),
+        jnp.minimum(fewest + _EXTRA_STEPS, budget),
     )
 
     def most_momentum(step: Array) -> Array:
@@ -216,11 +224,11 @@ def _descend(
     return descent.descend(problem, model, problem.prox, x, slope, factor, schedule, most_momentum)
 
 
-def _target(s: State, site: newton.Site, tol: Array) -> Array:
+def _target(s: State, local: newton.Linearisation, tol: Array) -> Array:
     """The residual to solve to: rough while the face may change, then as the flatness asks."""
     forcing = jnp.where(s.plan.on_face_minimum, _FORCING**2, _FORCING)
-    needed = tolerable(tol) / 64 / s.flatness.amplification(site)
+    needed = tolerable(tol) / 64 / s.flatness.amplification(local)
     target = jnp.minimum(
-        forcing * site.b_size, jnp.where(s.flatness.curvature > 0, needed, jnp.inf)
+        forcing * local.b_size, jnp.where(s.flatness.curvature > 0, needed, jnp.inf)
     )
-    return jnp.maximum(target, float(jnp.finfo(tol.dtype).eps) * site.b_size)
+    return jnp.maximum(target, float(jnp.finfo(tol.dtype).eps) * local.b_size)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxprox._jax.batching import when
 from jaxprox._jax.reductions import sums
 from jaxprox._linalg import Carry, noise
-from jaxprox.solvers.newton import Direction, Site
+from jaxprox.solvers.newton import Direction, Linearisation
 from jaxprox.solvers.problem import Model
 from jaxprox.solvers.solution import Status, first_that_holds, tolerable
 
@@ -27,16 +27,16 @@ class Flatness(NamedTuple):
 
     curvature: Array
     """Relative to that of a single entry. It is 0 if it has not been found."""
-    stretch: Array
+    length_ratio: Array
     """The direction's length in the user's units, over its length in scaled ones."""
     degenerate: Array
     """Whether the objective is constant along it, as it is between two copies of a column."""
 
-    def amplification(self, site: Site) -> Array:
+    def amplification(self, local: Linearisation) -> Array:
         """The relative error of x that a unit of error in the gradient can cause."""
-        relative = jnp.maximum(1 / site.size, self.stretch / site.raw_size)
+        relative = jnp.maximum(1 / local.size, self.length_ratio / local.raw_size)
         return jnp.where(
-            (self.curvature == jnp.inf) | (site.size == 0), 0, relative / self.curvature
+            (self.curvature == jnp.inf) | (local.size == 0), 0, relative / self.curvature
         )
 
 
@@ -44,9 +44,11 @@ def unknown(dtype: jnp.dtype) -> Flatness:
     return Flatness(jnp.zeros((), dtype), jnp.zeros((), dtype), jnp.bool(False))
 
 
-def probe(model: Model, site: Site, known: Flatness, wanted: Array, limit: Array) -> Flatness:
+def probe(
+    model: Model, local: Linearisation, known: Flatness, wanted: Array, limit: Array
+) -> Flatness:
     """Finds the flatness by inverse iteration from a random start, unless it is known."""
-    face, system, dtype = site.face, site.system, site.b.dtype
+    face, system, dtype = local.face, local.system, local.b.dtype
     eps, inf = float(jnp.finfo(dtype).eps), jnp.full((), jnp.inf, dtype)
     needed = wanted & (known.curvature == 0) & ~known.degenerate
 
@@ -67,13 +69,17 @@ def probe(model: Model, site: Site, known: Flatness, wanted: Array, limit: Array
         return (count == 0) | ((count < 3) & (curvature > 0) & (curvature < eps**0.5))
 
     def find() -> Flatness:
-        start = face.jacobian(noise(site.b, 1) * face.root) / face.root
-        v, curvature, stretch, _ = lax.while_loop(again, invert, (start, inf, inf, jnp.int32(0)))
-        bend, slope = sums(v * face.matrix(model.exact_hessian(site.z.x), 0.0)(v), site.b * v)
-        level = jnp.abs(slope) <= 16 * eps * (model.residual + site.b_size)
-        degenerate = (curvature > 0) & (jnp.abs(bend) <= (32 * eps) ** 2) & level
+        start = face.jacobian(noise(local.b, 1) * face.root) / face.root
+        v, curvature, length_ratio, _ = lax.while_loop(
+            again, invert, (start, inf, inf, jnp.int32(0))
+        )
+        exact_curvature, slope = sums(
+            v * face.matrix(model.exact_hessian(local.z.x), 0.0)(v), local.b * v
+        )
+        level = jnp.abs(slope) <= 16 * eps * (model.residual + local.b_size)
+        degenerate = (curvature > 0) & (jnp.abs(exact_curvature) <= (32 * eps) ** 2) & level
         curvature = jnp.where(curvature > 2 * system.damping, curvature - system.damping, 0)
-        return Flatness(jnp.where(system.size == 0, inf, curvature), stretch, degenerate)
+        return Flatness(jnp.where(system.size == 0, inf, curvature), length_ratio, degenerate)
 
     return when(needed, find, known)
 
@@ -92,18 +98,22 @@ class Reading(NamedTuple):
 
 
 def read(
-    model: Model, site: Site, d: Direction, flatness: Flatness, change: tuple[Array, Array]
+    model: Model,
+    local: Linearisation,
+    d: Direction,
+    flatness: Flatness,
+    change: tuple[Array, Array],
 ) -> Reading:
     """`change` is the round's move, squared, in scaled and in raw units."""
-    info, scale = jnp.finfo(site.b.dtype), site.size + model.residual
+    info, scale = jnp.finfo(local.b.dtype), local.size + model.residual
     noise = float(info.eps) * scale
-    step = jnp.maximum(jnp.sqrt(change[0]) / site.size, jnp.sqrt(change[1]) / site.raw_size)
-    step, amplification = jnp.where(change[0] == 0, 0, step), flatness.amplification(site)
+    step = jnp.maximum(jnp.sqrt(change[0]) / local.size, jnp.sqrt(change[1]) / local.raw_size)
+    step, amplification = jnp.where(change[0] == 0, 0, step), flatness.amplification(local)
     underflows = (scale > 0) & (noise * model.unit < float(info.tiny) / model.least_root)
     error = jnp.where(
         underflows | (d.residual == jnp.inf), jnp.inf, step + d.residual * amplification
     )
-    stationary = flatness.degenerate & (site.b_size <= 64 * noise) & ~underflows
+    stationary = flatness.degenerate & (local.b_size <= 64 * noise) & ~underflows
     return Reading(
         step, jnp.where(jnp.isnan(error), jnp.inf, error), noise * amplification, stationary
     )

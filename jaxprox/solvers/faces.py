@@ -47,8 +47,8 @@ class Face(NamedTuple):
 
     def matrix(self, hessian: Map, damping: float) -> Map:
         def product(w: Array) -> Array:
-            bend = self.subgradient_move(w) + hessian(self.move(w))
-            return self.jacobian(bend) / self.root + damping * w
+            gradient_move = self.subgradient_move(w) + hessian(self.move(w))
+            return self.jacobian(gradient_move) / self.root + damping * w
 
         return product
 

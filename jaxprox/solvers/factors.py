@@ -64,13 +64,13 @@ def distance(
     if rows is not None:
         v, error, z_size = v[rows], error[rows], z_size[rows]
     columns = jnp.sqrt(squared(factor.inverse).sum(0))
-    stretches = columns * factor.per_norm
+    column_norms = columns * factor.per_norm
     whitened = matmul(factor.inverse, weighted(factor.per_norm, v))
     ignored = weighted((factor.per_norm == 0) & (z_size > 0), v)  # As in a zero column.
-    length, noise, unrest = norms(whitened, weighted(stretches, error), ignored)
-    (stretch,) = norms(stretches)
-    widening = jnp.sqrt(1 + problem.eta * stretch * stretch)
-    length += noise + widening * sub.residual_error
+    length, noise, ignored_gradient = norms(whitened, weighted(column_norms, error), ignored)
+    (inverse_norm,) = norms(column_norms)
+    norm_ratio = jnp.sqrt(1 + problem.eta * inverse_norm * inverse_norm)
+    length += noise + norm_ratio * sub.residual_error
     fall = factor.leverage * length
-    length = jnp.where((fall < 0.5) & (unrest == 0), length / (1 - fall), jnp.inf)
-    return stretch * length, widening * length
+    length = jnp.where((fall < 0.5) & (ignored_gradient == 0), length / (1 - fall), jnp.inf)
+    return inverse_norm * length, norm_ratio * length

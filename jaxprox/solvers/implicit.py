@@ -49,28 +49,32 @@ def of_minimiser(problem: Problem, out: engine.State) -> Array:
     # A fixed point stays one at a shorter step, which keeps it clear of the prox's jumps.
     steps = jnp.minimum(out.plan.factor, 1) / 2 * problem.steps(scales)
 
-    def pull(x: Array) -> Array:
+    def scaled_gradient(x: Array) -> Array:
         """A new gradient's rounding could put a zero entry past its threshold."""
         return steps * with_derivative_of(out.slope, gradient(x))
 
     converged, extras = out.status == Status.CONVERGED.value, (steps, jnp.sqrt(scales))
-    return attach(_by_newton, pull, lambda u: problem.prox(u, steps), out.x, converged, *extras)
+    return attach(
+        _by_newton, scaled_gradient, lambda u: problem.prox(u, steps), out.x, converged, *extras
+    )
 
 
-def _by_bicgstab(pull: Map, shrink: Map, x: Array, push: Array) -> Array:
+def _by_bicgstab(scaled_gradient: Map, shrink: Map, x: Array, rhs: Array) -> Array:
     def solve(matrix: Map, b: Array) -> Array:
         def roughly(r: Array) -> krylov.Solved:
             return krylov.bicgstab(matrix, r, _target(r), jnp.int32(_LONGEST_SOLVE))
 
         return krylov.refined(matrix, roughly, b, jnp.ones_like(b))
 
-    matrix = loop.Iteration(pull, shrink, jnp.ones((), x.dtype)).linearised(x)
-    return lax.custom_linear_solve(matrix, push, solve, solve)
+    matrix = loop.Iteration(scaled_gradient, shrink, jnp.ones((), x.dtype)).linearised(x)
+    return lax.custom_linear_solve(matrix, rhs, solve, solve)
 
 
-def _by_newton(pull: Map, shrink: Map, x: Array, push: Array, steps: Array, root: Array) -> Array:
-    pulled, linear = by_autodiff(pull, x)
-    face = faces.Face(jax.linearize(shrink, x - pulled)[1], steps, root)
+def _by_newton(
+    scaled_gradient: Map, shrink: Map, x: Array, rhs: Array, steps: Array, root: Array
+) -> Array:
+    at_x, linear = by_autodiff(scaled_gradient, x)
+    face = faces.Face(jax.linearize(shrink, x - at_x)[1], steps, root)
 
     def hessian(v: Array) -> Array:
         return linear(v) / steps
@@ -82,9 +86,9 @@ def _by_newton(pull: Map, shrink: Map, x: Array, push: Array, steps: Array, root
             matrix, lambda r: system.solve(r, _target(r), limit, radius), b, 1 / root
         )
 
-    b = face.jacobian(push / steps - hessian(push)) / root
+    b = face.jacobian(rhs / steps - hessian(rhs)) / root
     w = lax.custom_linear_solve(face.matrix(hessian, 0.0), b, solve, symmetric=True)
-    return push + face.move(w)
+    return rhs + face.move(w)
 
 
 def _target(r: Array) -> Array:
@@ -92,31 +96,36 @@ def _target(r: Array) -> Array:
 
 
 def attach(
-    solve: Callable[..., Array], pull: Map, shrink: Map, x: Array, converged: Array, *extras: Array
+    solve: Callable[..., Array],
+    scaled_gradient: Map,
+    shrink: Map,
+    x: Array,
+    converged: Array,
+    *extras: Array,
 ) -> Array:
-    """`x`, differentiated as the solution of x = shrink(x - pull(x))."""
+    """`x`, differentiated as the solution of x = shrink(x - scaled_gradient(x))."""
     x, extras = lax.stop_gradient((x, extras))
-    (pure_pull, data), (pure_shrink, parameters) = hoist(pull, x), hoist(shrink, x)
+    (pure_gradient, data), (pure_shrink, parameters) = hoist(scaled_gradient, x), hoist(shrink, x)
 
     @jax.custom_jvp
-    def solution(inputs: Any, x: Array, mark: Array, extras: Any) -> Array:
+    def solution(inputs: Any, x: Array, one_or_nan: Array, extras: Any) -> Array:
         return x
 
     @partial(solution.defjvp, symbolic_zeros=True)
     def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        (inputs, _, mark, extras), x = primals, solution(*primals)
+        (inputs, _, one_or_nan, extras), x = primals, solution(*primals)
 
         def maps(inputs: Any) -> tuple[Map, Map]:
-            return partial(_branchless, pure_pull, inputs[0]), partial(
+            return partial(_branchless, pure_gradient, inputs[0]), partial(
                 _branchless, pure_shrink, inputs[1]
             )
 
         def update(inputs: Any) -> Array:
-            pull, shrink = maps(inputs)
-            return shrink(x - pull(x))
+            scaled_gradient, shrink = maps(inputs)
+            return shrink(x - scaled_gradient(x))
 
-        push = sparse_jvp(update, (inputs,), (tangents[0],))[1]
-        return x, mark * solve(*maps(inputs), x, push, *extras)
+        rhs = sparse_jvp(update, (inputs,), (tangents[0],))[1]
+        return x, one_or_nan * solve(*maps(inputs), x, rhs, *extras)
 
     return solution((data, parameters), x, jnp.where(converged, 1, jnp.nan).astype(x.dtype), extras)
 

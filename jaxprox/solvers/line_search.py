@@ -22,7 +22,7 @@ class Line(NamedTuple):
     move: Array
     subgradient: Array
     subgradient_move: Array
-    pull: Array
+    descent: Array
     """Minus the objective's gradient at z, on the face."""
     curvature: Array
     """That of the objective along the move."""
@@ -37,7 +37,7 @@ class Found(NamedTuple):
 
 class _State(NamedTuple):
     best: Found
-    lag: Array
+    correction: Array
     """How far the projection last held the point back from the line."""
     trial: Array
     high: Array
@@ -52,28 +52,30 @@ def search(problem: Problem, model: Model, line: Line, steps: Array) -> Found:
     long = _long_steps(
         problem, steps, size, jnp.abs(line.subgradient) + jnp.abs(line.subgradient_move)
     )
-    blur = size + jnp.where(line.subgradient_move == 0, 0, long / steps * jnp.abs(move))
+    magnitude = size + jnp.where(line.subgradient_move == 0, 0, long / steps * jnp.abs(move))
 
     def advance(s: _State) -> _State:
         t = s.trial
         on_line = z + t * move
         half = on_line + long * (line.subgradient + t * line.subgradient_move)
         x = problem.prox(half, long)
-        lag = jnp.where(jnp.abs(on_line - x) <= 8 * eps * (jnp.abs(half) + blur), 0, on_line - x)
-        distance, lost, slope, zeroed = sums(
-            model.scaled(lag) ** 2,
-            model.work(line.pull, lag),
-            model.work(line.pull, move),
+        correction = jnp.where(
+            jnp.abs(on_line - x) <= 8 * eps * (jnp.abs(half) + magnitude), 0, on_line - x
+        )
+        distance, slope_lost, slope, zeroed = sums(
+            model.scaled(correction) ** 2,
+            model.work(line.descent, correction),
+            model.work(line.descent, move),
             (x == 0) & (z != 0),
         )
-        cost, gain = 2 * distance + (1 - t) * lost, t * (slope - t * line.curvature / 2)
+        cost, gain = 2 * distance + (1 - t) * slope_lost, t * (slope - t * line.curvature / 2)
         good = cost <= jnp.abs(gain) / 2 + (4 * eps) ** 2
         best = select(good, Found(t, x, (half - x) / long, (t < 1) | (zeroed > 0)), s.best)
         low, high = best.share, jnp.where(good, s.high, t)
         done = (good & ((t == 1) | (cost >= gain / 64))) | (high - low <= eps**0.75 * high)
         return _State(
             best,
-            jnp.where(distance > 0, lag, s.lag),
+            jnp.where(distance > 0, correction, s.correction),
             jnp.where(low == 0, high / 8, (low + high) / 2),
             high,
             done,
@@ -89,20 +91,24 @@ def search(problem: Problem, model: Model, line: Line, steps: Array) -> Found:
         jnp.bool(False),
         jnp.int32(0),
     )
-    best, lag, *_ = lax.while_loop(lambda s: ~s.done & (s.trials < _MOST_TRIALS), advance, start)
+    best, correction, *_ = lax.while_loop(
+        lambda s: ~s.done & (s.trials < _MOST_TRIALS), advance, start
+    )
 
     # At the kink the subgradient is on the edge of its set, where rounding would leave the face.
-    inward, per_entry = lag / long, 1 / model.root * (1 / model.unit)
-    have, room = sums(
-        (inward * per_entry) ** 2, jnp.where(lag == 0, 0, best.subgradient * per_entry) ** 2
+    inward, per_entry = correction / long, 1 / model.root * (1 / model.unit)
+    correction_size, subgradient_size = sums(
+        (inward * per_entry) ** 2, jnp.where(correction == 0, 0, best.subgradient * per_entry) ** 2
     )
-    margin = jnp.where(best.cut & (have > 0), jnp.sqrt(eps * room / have), 0)
+    margin = jnp.where(
+        best.cut & (correction_size > 0), jnp.sqrt(eps * subgradient_size / correction_size), 0
+    )
     return best._replace(subgradient=best.subgradient + margin * inward)
 
 
 def _long_steps(problem: Problem, steps: Array, size: Array, subgradient: Array) -> Array:
     """Steps that move each entry by about `size`, but no shorter than `steps`."""
     curvature = jnp.where(size > 0, subgradient / size, 0)
-    # Long steps magnify the rounding of J, which only a face that is flat does not have.
+    # Long steps magnify the rounding of J, which only a face that is flat does not correction_size.
     least = jnp.maximum(problem.eps ** (0.5 if problem.curved else 1) / steps, 2 * problem.eta)
     return problem.steps(jnp.minimum(jnp.maximum(curvature, least), 1 / steps))

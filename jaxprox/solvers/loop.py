@@ -46,8 +46,8 @@ class Iteration(NamedTuple):
         jacobian = linearize(self.shrink, _linalg.add_scaled(x, -self.step, gradient))[1]
 
         def product(v: PyTree) -> PyTree:
-            bend = jacobian(_linalg.scaled(self.step, hessian(v)))
-            return _linalg.add(_linalg.subtract(v, jacobian(v)), bend)
+            curvature_term = jacobian(_linalg.scaled(self.step, hessian(v)))
+            return _linalg.add(_linalg.subtract(v, jacobian(v)), curvature_term)
 
         return Coordinates(x).wrap(product)
 
@@ -81,7 +81,7 @@ class Outcome(NamedTuple):
 class _State(NamedTuple):
     outcome: Outcome
     point: PyTree
-    streak: Array
+    since_restart: Array
     """Steps since the momentum was last reset."""
     first_move: Array
     best_move: Array
@@ -125,15 +125,19 @@ def iterate(
             (stuck | (move <= eps / 2 * size), Status.STALLED),
             (move * s.amplification <= tol * size, Status.CONVERGED),
         )
-        point, streak = x, s.streak
+        point, since_restart = x, s.since_restart
         if momentum is not None:
             velocity = _linalg.subtract(x, s.outcome.x)
             uphill = _linalg.inner(*_linalg.scaled(per_unit, (correction, velocity))) < 0
-            streak = jnp.where(uphill, 0, s.streak + 1)
-            point = _linalg.add_scaled(x, jnp.minimum(momentum, streak / (streak + 3)), velocity)
+            since_restart = jnp.where(uphill, 0, s.since_restart + 1)
+            point = _linalg.add_scaled(
+                x, jnp.minimum(momentum, since_restart / (since_restart + 3)), velocity
+            )
         outcome = Outcome(x, half, status, k, jnp.where(move == 0, 0, move / size))
         best_move, best_at = _linalg.select(improved, (move, k), (s.best_move, s.best_at))
-        return _State(outcome, point, streak, first_move, best_move, best_at, s.amplification)
+        return _State(
+            outcome, point, since_restart, first_move, best_move, best_at, s.amplification
+        )
 
     def running(s: _State) -> Array:
         return (s.outcome.status == RUNNING) & (s.outcome.steps < max_steps)

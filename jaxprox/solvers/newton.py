@@ -12,7 +12,7 @@ from jaxprox.solvers.krylov import Map, length
 from jaxprox.solvers.problem import Model, Point, Problem
 
 
-class Site(NamedTuple):
+class Linearisation(NamedTuple):
     """The objective linearised at a point. Lengths are in the model's scaled units."""
 
     z: Point
@@ -29,7 +29,7 @@ class Site(NamedTuple):
 
 def linearise(
     problem: Problem, model: Model, z: Point, steps: Array, factorise: Array, were_nonzero: Array
-) -> Site:
+) -> Linearisation:
     jacobian, subgradient = faces.linearised_prox(problem, z, steps)
     face, hessian = faces.Face(jacobian, steps, model.root), model.hessian(z.x)
     system = faces.System(face, hessian, factorise)
@@ -38,7 +38,7 @@ def linearise(
     threshold = jnp.abs(subgradient) / model.root**2
     extent = jnp.abs(z.x) + jnp.where(system.moving | were_nonzero, threshold / 16, 0)
     sizes = sums(b * b, model.scaled(extent) ** 2, model.raw(extent) ** 2)
-    return Site(z, subgradient, face, hessian, system, b, *map(jnp.sqrt, sizes))
+    return Linearisation(z, subgradient, face, hessian, system, b, *map(jnp.sqrt, sizes))
 
 
 class Direction(NamedTuple):
@@ -54,16 +54,18 @@ class Direction(NamedTuple):
     products: Array
 
 
-def direction(model: Model, site: Site, target: Array, limit: Array, radius: Array) -> Direction:
-    out = site.system.solve(site.b, target, limit, radius)
+def direction(
+    model: Model, local: Linearisation, target: Array, limit: Array, radius: Array
+) -> Direction:
+    out = local.system.solve(local.b, target, limit, radius)
     full_length = length(out.x)
     w = jnp.minimum(radius / full_length, 1) * out.x
     move, subgradient_move = (
-        site.face.move(w) * model.unit,
-        site.face.subgradient_move(w) * model.unit,
+        local.face.move(w) * model.unit,
+        local.face.subgradient_move(w) * model.unit,
     )
-    gradient_move = site.hessian(move)
-    slope, curvature = sums(site.b * w, model.work(subgradient_move + gradient_move, move))
+    gradient_move = local.hessian(move)
+    slope, curvature = sums(local.b * w, model.work(subgradient_move + gradient_move, move))
     solved = (out.residual <= target) & (full_length <= radius) & (limit > 0)
     return Direction(
         move,
@@ -77,7 +79,7 @@ def direction(model: Model, site: Site, target: Array, limit: Array, radius: Arr
     )
 
 
-class Landing(NamedTuple):
+class Step(NamedTuple):
     x: Array
     subgradient: Array
     share: Array
@@ -96,22 +98,24 @@ class Landing(NamedTuple):
     """That of the objective's value."""
 
 
-def land(problem: Problem, model: Model, site: Site, d: Direction, loss: Array) -> Landing:
+def take_step(
+    problem: Problem, model: Model, local: Linearisation, d: Direction, loss: Array
+) -> Step:
     """Searches along `d`, and keeps the result unless the objective rises. `loss` is that at z."""
-    z, steps, eps = site.z, site.face.steps, problem.eps
+    z, steps, eps = local.z, local.face.steps, problem.eps
     along = d.subgradient_move
     if not problem.separable:
         # Where scales differ, w has a part that J ignores, and it would split tied entries. The
         # filter 2 J - J^2 removes that part, and keeps the rest if J is near 1.
-        once = site.face.jacobian(along)
+        once = local.face.jacobian(along)
         needed = (model.widest_factor > 2) | (not problem.curved)
-        along = jnp.where(needed, 2 * once - site.face.jacobian(once), along)
+        along = jnp.where(needed, 2 * once - local.face.jacobian(once), along)
     line = line_search.Line(
         z.x,
         d.move,
-        site.subgradient,
+        local.subgradient,
         along,
-        -(z.gradient + site.subgradient),
+        -(z.gradient + local.subgradient),
         d.curvature,
     )
     found = line_search.search(problem, model, line, steps)
@@ -128,14 +132,14 @@ def land(problem: Problem, model: Model, site: Site, d: Direction, loss: Array) 
         loss_rise = value - loss
 
     before, after = mapped(problem.penalty_value, jnp.stack([z.x, found.x]))
-    rounding = 16 * eps * (jnp.abs(loss) + jnp.abs(model.in_units(before)) + eps * site.size**2)
+    rounding = 16 * eps * (jnp.abs(loss) + jnp.abs(model.in_units(before)) + eps * local.size**2)
     rise = loss_rise + jnp.where(after == before, 0, model.in_units(after - before))
     accepted = jnp.isfinite(loss_rise) & (
-        ~(rise > rounding) | (distance <= (64 * eps * site.size) ** 2)
+        ~(rise > rounding) | (distance <= (64 * eps * local.size) ** 2)
     )
-    return Landing(
+    return Step(
         jnp.where(accepted, found.x, z.x),
-        jnp.where(accepted, found.subgradient, site.subgradient),
+        jnp.where(accepted, found.subgradient, local.subgradient),
         found.share,
         accepted,
         found.cut,

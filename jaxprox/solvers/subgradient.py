@@ -40,11 +40,11 @@ def subgradient(problem: Problem, x: Array, slope: Array, diagonal: Array) -> Su
     half, z = lax.fori_loop(0, 2, project, (-steps * slope, jnp.zeros_like(x)))
     inexact = c.flat(trees.prox_error_bound(problem.penalty, c.tree(half), c.real_tree(steps)))
     error = 4 * problem.eps * c.flat(jax.tree.map(jnp.abs, c.tree(half))) + inexact
-    blur = jnp.where(z == 0, inexact, error)
-    loss = problem.objective.rounding(c.tree(z), c.real_tree(blur))
+    z_error = jnp.where(z == 0, inexact, error)
+    loss = problem.objective.rounding(c.tree(z), c.real_tree(z_error))
     v, entry_error = (
         c.flat(loss.gradient) + (half - z) / steps,
         c.flat(loss.entries) + error / steps,
     )
-    offset, length = norms(jnp.abs(x - z) + blur, jnp.abs(v) + entry_error)
+    offset, length = norms(jnp.abs(x - z) + z_error, jnp.abs(v) + entry_error)
     return Subgradient(z, half, steps, offset, v, entry_error, length, loss.residual)

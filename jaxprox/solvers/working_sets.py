@@ -139,6 +139,6 @@ def _solve_on(
         x=x,
         slope=placed(out.slope, gradient),
         diagonal=placed(out.diagonal, s.diagonal),
-        drift=placed(out.drift, 0 * x),
+        last_long_move=placed(out.last_long_move, 0 * x),
     )
     return _Pass(state, gradient, jnp.zeros(n, bool).at[rows].set(free), last.number, ~fits)

@@ -143,25 +143,25 @@ def test_pooling_by_bisection_matches_the_loop(seed, digits, delta, scale, dtype
     rng = np.random.default_rng(seed)
     a = scale * -np.sort(-np.abs(2 * rng.normal(size=(20, 37))).round(digits))
     w, one = scale * np.sort(rng.uniform(0, 3, a.shape).round(digits)), np.ones((20, 1))
-    hinge, beta = np.where(w > 2.8 * scale, np.inf, w), delta / (1 + delta)
+    weights, beta = np.where(w > 2.8 * scale, np.inf, w), delta / (1 + delta)
     for rows, unit in [
-        ((a, 0 * a, hinge, one / (1 + delta), one * beta), beta),
+        ((a, 0 * a, weights, one / (1 + delta), one * beta), beta),
         ((a - w[:, ::-1], 0 * a, np.inf + a, one, 0 * one), 1),
         ((0 * a, a + scale, w, 0 * one, one), 1),
     ]:
         rows = [dtype(v) for v in rows]
-        depth = jax.jit(bisection.blocks)(*rows)[2]
+        shift = jax.jit(bisection.blocks)(*rows)[2]
         expected = jax.jit(pooling._sweep)(*map(np.float64, rows))[2]
-        close(depth, expected, 0, atol=64 * np.finfo(dtype).eps * scale * unit)
+        close(shift, expected, 0, atol=64 * np.finfo(dtype).eps * scale * unit)
 
 
 def test_bisection_keeps_a_long_block_whole_and_equal_entries_apart():
     n, one = 20_000, np.ones((1, 1), np.float32)
-    a, hinge = np.full((1, n), 3.3, np.float32), np.linspace(0, 2, n, dtype=np.float32)[None]
+    a, weights = np.full((1, n), 3.3, np.float32), np.linspace(0, 2, n, dtype=np.float32)[None]
     blocks = jax.jit(bisection.blocks)
-    last, alone, depth, n_active = blocks(a, 0 * a, hinge, one, 1e-8 * one)
+    last, alone, shift, n_active = blocks(a, 0 * a, weights, one, 1e-8 * one)
     assert (last.min(), alone.any(), n_active.item()) == (n - 1, False, n)
-    close(depth, np.full_like(a, 2.3e-8), 1e-6, atol=0)
+    close(shift, np.full_like(a, 2.3e-8), 1e-6, atol=0)
     assert blocks(a, 0 * a, 0 * a + 1, one / 2, one / 2)[1].all()
 
 

@@ -25,7 +25,7 @@ _STAGE_LENGTH = 60
 class _State(NamedTuple):
     point: Iterate
     moves: progress.Moves
-    apart: Array
+    least_primal_residual: Array
     """The least length of L x - z so far."""
     floor: Array
     """Under the coupling. It rises while a nonconvex penalty keeps the iterates cycling."""
@@ -50,15 +50,17 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
         sweep = Sweep(problem.penalised.prox, couplings, factor, length, limit)
         new = sweeps.run(problem, metric, old, sweep)
         gradient, whole = problem.gradient(new.x), new.steps < limit
-        ruler = metric.ruler(new.x, gradient)
-        moves = s.moves.then(ruler.relative(new.x - old.x))
-        apart = ruler.of_residual(problem.transform(new.x) - new.z)
+        norms = metric.norms(new.x, gradient)
+        moves = s.moves.then(norms.of_move(new.x - old.x))
+        primal_residual = norms.of_residual(problem.transform(new.x) - new.z)
         used = metric.in_effect(problem, couplings)
         # The multiplier holds the rounding of L x, times the coupling.
-        pull = ruler.of_force(gradient + problem.adjoint(new.y)) - 8 * problem.eps * used.max()
-        error = jnp.maximum(moves.distance, jnp.maximum(apart, pull))
+        rounding = 8 * problem.eps * used.max()
+        dual_residual = norms.of_gradient(gradient + problem.adjoint(new.y)) - rounding
+        error = jnp.maximum(moves.distance, jnp.maximum(primal_residual, dual_residual))
 
-        stuck = (apart > 0.8 * s.apart) & (apart > jnp.maximum(settings.tol, moves.last / 8))
+        stuck = primal_residual > 0.8 * s.least_primal_residual
+        stuck &= primal_residual > jnp.maximum(settings.tol, moves.last / 8)
         cycling = stuck & (s.iterations > _GRACE)
         floor = jnp.where(cycling & (problem.etas > 0), 2 * used, s.floor)
         balanced = jnp.where(
@@ -69,7 +71,8 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
             status=progress.verdict(moves, error, settings.tol, whole),
             residual=moves.last,
         )
-        return _State(new, moves, jnp.minimum(apart, s.apart), floor, s.iterations + length)
+        least = jnp.minimum(primal_residual, s.least_primal_residual)
+        return _State(new, moves, least, floor, s.iterations + length)
 
     unknown = jnp.full((), jnp.inf, problem.dtype)
     moves, floor = progress.no_moves(problem.dtype), 0 * start.coupling

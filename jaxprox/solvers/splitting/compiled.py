@@ -106,8 +106,8 @@ def _solve(problem: Split, scales: Metric, start: Iterate, settings: Settings) -
 
 def _recedes(problem: Split, scales: Metric, out: Iterate) -> Array:
     """Whether the loss has fallen all the way from 0 to x, and the objective never rises beyond."""
-    blur = 64 * problem.eps * _linalg.peak(out.x) * scales.lengths
-    z = jnp.where(jnp.abs(out.z) <= blur, 0, out.z)
+    z_error = 64 * problem.eps * _linalg.peak(out.x) * scales.lengths
+    z = jnp.where(jnp.abs(out.z) <= z_error, 0, out.z)
     factors = jnp.array([0, 1, 2], problem.dtype)
     loss = lax.map(lambda t: problem.objective.value(problem.coordinates.tree(t * out.x)), factors)
     penalty = lax.map(lambda t: problem.penalised.penalty_value(t * z), factors[1:])

@@ -52,8 +52,8 @@ def _system(problem: Split, metric: Metric, out: Iterate) -> tuple[Array, Circul
     if not problem.small:
         return couplings, metric.preconditioner(problem, couplings)
     u, hessian = out.z + out.y / couplings, problem.hessian(out.x)
-    bend = newton.linearise(problem, u, couplings).stiffness
-    matrix = linear.dense(lambda d: hessian(d) + problem.adjoint(bend(problem.times(d))), out.x)
+    y_move = newton.linearise(problem, u, couplings).y_move
+    matrix = linear.dense(lambda d: hessian(d) + problem.adjoint(y_move(problem.times(d))), out.x)
     return couplings, linear.cholesky(matrix, metric.diagonal)
 
 
@@ -61,7 +61,7 @@ def _move(
     conditions: Map,
     _: Map,
     pair: Array,
-    push: Array,
+    rhs: Array,
     couplings: Array,
     preconditioner: Circulant | Cholesky,
 ) -> Array:
@@ -73,49 +73,49 @@ def _move(
 
     def transposed(transpose: Map, b: Array) -> Array:
         """A change of variables gives it the same form."""
-        pulled = transpose(b.at[:n].set(0))[:n]
-        x, _, v = solve(b[:n] + pulled, b[n:] / couplings)
+        coupled = transpose(b.at[:n].set(0))[:n]
+        x, _, v = solve(b[:n] + coupled, b[n:] / couplings)
         return jnp.concatenate([x, couplings * v])
 
-    return lax.custom_linear_solve(matrix, push, forward, transposed)
+    return lax.custom_linear_solve(matrix, rhs, forward, transposed)
 
 
 def _by_multipliers(
-    matrix: Map, preconditioner: Circulant | Cholesky, force: Array, offset: Array
+    matrix: Map, preconditioner: Circulant | Cholesky, f: Array, g: Array
 ) -> tuple[Array, Array, Array]:
-    """Solves H x + L^T C (1 - J) w = force and L x - J w = offset. It returns x, w and w - L x."""
-    n, eps = len(force), float(jnp.finfo(force.dtype).eps)
+    """Solves H x + L^T C (1 - J) w = f and L x - J w = g. It returns x, w and w - L x."""
+    n, eps = len(f), float(jnp.finfo(f.dtype).eps)
     tol = max(eps**0.45, 1e-6 * isinstance(preconditioner, Circulant))
 
     def of_x(x: Array) -> list[Array]:
-        return jnp.split(matrix(jnp.concatenate([x, 0 * offset])), [n])
+        return jnp.split(matrix(jnp.concatenate([x, 0 * g])), [n])
 
     def of_w(w: Array) -> list[Array]:
-        return jnp.split(matrix(jnp.concatenate([0 * force, w])), [n])
+        return jnp.split(matrix(jnp.concatenate([0 * f, w])), [n])
 
     def product(d: Array) -> tuple[Array, Array]:
-        bend, along = of_x(d)
-        return bend + of_w(along)[0], d
+        curved, along = of_x(d)
+        return curved + of_w(along)[0], d
 
     def advance(state: Carry) -> Carry:
         x, _, v, last, streak, count = state
-        bend, along = of_x(x)
-        b = force - bend - of_w(along + v)[0]
+        curved, along = of_x(x)
+        b = f - curved - of_w(along + v)[0]
         out = linear.solve(product, preconditioner, b, _FORCING, _MOST_PRODUCTS)
         x, w = x + out.x, (along + v) + of_x(out.x)[1]
-        # Where the penalty holds x still, it is zero, and the force gives the size.
-        size = jnp.maximum(norm(x / preconditioner.scale), norm(force * preconditioner.scale) / 64)
+        # Where the penalty holds x still, it is zero, and f gives the size.
+        size = jnp.maximum(norm(x / preconditioner.scale), norm(f * preconditioner.scale) / 64)
         move = norm(out.x / preconditioner.scale) / jnp.where(size > 0, size, 1)
         ratio = jnp.where(move < last, jnp.minimum(move / last, 0.97), 0.97)
         short = move <= tol * (1 - ratio)
         count = jnp.where(out.solved | short, count + 1, count + _MOST_ROUNDS // 4)
-        return x, w, w + of_w(w)[1] - offset, move, jnp.where(short, streak + 1, 0), count
+        return x, w, w + of_w(w)[1] - g, move, jnp.where(short, streak + 1, 0), count
 
     def unsettled(state: Carry) -> Array:
         return (state[4] < 2) & (state[5] < _MOST_ROUNDS) & ~jnp.isnan(state[3])
 
     none = jnp.int32(0)
-    start = 0 * force, 0 * offset, 0 * offset, jnp.full((), jnp.inf, force.dtype), none, none
+    start = 0 * f, 0 * g, 0 * g, jnp.full((), jnp.inf, f.dtype), none, none
     x, w, v, _, streak, _ = lax.while_loop(unsettled, advance, start)
-    mark = jnp.where(streak == 2, 1, jnp.nan).astype(force.dtype)
-    return mark * x, mark * w, mark * v
+    one_or_nan = jnp.where(streak == 2, 1, jnp.nan).astype(f.dtype)
+    return one_or_nan * x, one_or_nan * w, one_or_nan * v

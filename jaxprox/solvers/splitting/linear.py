@@ -145,5 +145,5 @@ def solve(
     x, image, *_, left, count = lax.while_loop(
         lambda state: (state[5] > target) & (state[6] < limit), advance, start
     )
-    mark = jnp.where(jnp.isfinite(first), unit, jnp.nan)
-    return Solved(mark * x, mark * image, left <= target, count)
+    unit_or_nan = jnp.where(jnp.isfinite(first), unit, jnp.nan)
+    return Solved(unit_or_nan * x, unit_or_nan * image, left <= target, count)

@@ -38,13 +38,13 @@ class Metric(NamedTuple):
         """One for each entry of z."""
         return problem.admissible(problem.for_each_entry(factors) * self.weights)
 
-    def ruler(self, x: Array, gradient: Array) -> "Ruler":
+    def norms(self, x: Array, gradient: Array) -> "RelativeNorms":
         """Where the penalty holds x at zero, the step that the loss asks for gives the size."""
         root = jnp.sqrt(self.diagonal)
-        pull = norm(gradient / root) / 64
-        raw, scaled = jnp.maximum(norm(x), pull / root.max()), jnp.maximum(norm(root * x), pull)
+        least = norm(gradient / root) / 64
+        raw, scaled = jnp.maximum(norm(x), least / root.max()), jnp.maximum(norm(root * x), least)
         rows = jnp.minimum(raw * self.lengths, scaled * lax.rsqrt(self.weights)) / len(x) ** 0.5
-        return Ruler(root, raw, scaled, rows)
+        return RelativeNorms(root, raw, scaled, rows)
 
     def in_effect(self, problem: Split, couplings: Array) -> Array:
         """The factors that `couplings` amount to."""
@@ -57,7 +57,7 @@ class Metric(NamedTuple):
         return Circulant(lax.rsqrt(self.diagonal), 1 / total, _fourier(problem))
 
 
-class Ruler(NamedTuple):
+class RelativeNorms(NamedTuple):
     """Measures a move against x, both in the user's units and with the columns scaled alike."""
 
     root: Array
@@ -66,11 +66,11 @@ class Ruler(NamedTuple):
     rows: Array
     """The size that each entry of L x would have if nothing cancelled."""
 
-    def relative(self, move: Array) -> Array:
+    def of_move(self, move: Array) -> Array:
         lengths = jnp.stack([norm(move), norm(self.root * move)])
         return jnp.where(lengths == 0, 0, lengths / jnp.stack([self.raw_size, self.size])).max()
 
-    def of_force(self, gradient: Array) -> Array:
+    def of_gradient(self, gradient: Array) -> Array:
         """The same for the move that a gradient would cause at the loss's full curvature."""
         length = norm(gradient / self.root)
         return jnp.where(length == 0, 0, length / self.size)

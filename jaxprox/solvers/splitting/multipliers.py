@@ -29,7 +29,7 @@ class _Round(NamedTuple):
     start: Array
     length: Array
     couplings: Array
-    apart: Array
+    primal_residual: Array
     """The size of each entry of L x - z after the round before."""
     moves: progress.Moves
     least_error: Array
@@ -52,7 +52,7 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
     def advance(s: _State) -> _State:
         r = s.round
         out = newton.step(problem, metric, hessian, s.point, r.couplings, s.damping)
-        length, move = out.point.residual, out.ruler.relative(out.point.x - r.start)
+        length, move = out.point.residual, out.norms.of_move(out.point.x - r.start)
         short = (length <= jnp.maximum(move, tol) / 4) | (
             (r.length >= 2) & (length <= tolerable(tol))
         )
@@ -64,7 +64,7 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
         following = following._replace(couplings=_grown(problem, metric, r, out))
         r = select(ended, following, _continued(r))
         status = first_that_holds(
-            (~jnp.isfinite(length + out.apart.sum()), Status.DIVERGED),
+            (~jnp.isfinite(length + out.primal_residual.sum()), Status.DIVERGED),
             (r.idle > 2 * _PATIENCE, Status.STALLED),
             otherwise=jnp.where(ended, status, RUNNING),
         )
@@ -104,8 +104,8 @@ def _grown(problem: Split, metric: Metric, r: _Round, out: Step) -> Array:
 
     The rounding of L x, times the coupling, must stay well below the multiplier.
     """
-    rounding = problem.eps * out.ruler.rows
-    stuck = (out.apart > r.apart / 4) & (out.apart > rounding)
+    rounding = problem.eps * out.norms.rows
+    stuck = (out.primal_residual > r.primal_residual / 4) & (out.primal_residual > rounding)
     stuck &= 32 * rounding * r.couplings < jnp.abs(out.point.y)
     room = stuck | (r.couplings < problem.eps**-0.25 * metric.weights)
     growth = jnp.where(r.length < _QUICK_ROUND, _GROWTH, _GROWTH**0.25)
@@ -115,13 +115,19 @@ def _grown(problem: Split, metric: Metric, r: _Round, out: Step) -> Array:
 def _judge(r: _Round, out: Step, move: Array, tol: Array, trusted: Array) -> tuple[_Round, Array]:
     """The next round's record, and the status. Two short rounds in a row are needed."""
     moves, eps = r.moves.then(move), float(jnp.finfo(tol.dtype).eps)
-    apart = out.ruler.of_residual(out.apart)
-    error = jnp.maximum(move, apart)
+    primal_residual = out.norms.of_residual(out.primal_residual)
+    error = jnp.maximum(move, primal_residual)
     idle = jnp.where(error > 0.7 * r.least_error, r.idle + 1, 0)
-    close = (jnp.maximum(moves.distance, apart) <= tol) & (moves.before <= 8 * tol)
-    at_rest = (idle >= 2) & (apart <= 8 * eps) & (jnp.maximum(move, moves.before) <= tolerable(tol))
+    close = (jnp.maximum(moves.distance, primal_residual) <= tol) & (moves.before <= 8 * tol)
+    at_rest = (
+        (idle >= 2)
+        & (primal_residual <= 8 * eps)
+        & (jnp.maximum(move, moves.before) <= tolerable(tol))
+    )
     status = first_that_holds(
         (trusted & (close | at_rest), Status.CONVERGED), (idle >= _PATIENCE, Status.STALLED)
     )
     least = jnp.where(error <= eps**0.25, jnp.minimum(error, r.least_error), jnp.inf)
-    return _Round(out.point.x, 0 * r.length, r.couplings, out.apart, moves, least, idle), status
+    return _Round(
+        out.point.x, 0 * r.length, r.couplings, out.primal_residual, moves, least, idle
+    ), status

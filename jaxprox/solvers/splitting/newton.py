@@ -15,7 +15,7 @@ from jaxprox.solvers import faces
 from jaxprox.solvers.krylov import Map
 from jaxprox.solvers.problem import Point
 from jaxprox.solvers.splitting import linear
-from jaxprox.solvers.splitting.metric import Metric, Ruler
+from jaxprox.solvers.splitting.metric import Metric, RelativeNorms
 from jaxprox.solvers.splitting.problem import Iterate, Split
 
 _MOST_PRODUCTS, _MOST_TRIALS = 30, 40
@@ -23,33 +23,35 @@ _LONGEST_STEP = 256.0
 """Relative to x."""
 
 
-class Site(NamedTuple):
+class Linearisation(NamedTuple):
     """The prox linearised at u = L x + y / C."""
 
     z: Array
     y: Array
     jacobian: Map
-    stiffness: Map
-    """C (1 - J)."""
+    y_move: Map
+    """How y moves with u, which is C (1 - J)."""
 
 
 class Step(NamedTuple):
     point: Iterate
     """With the y that the multiplier would move to. Its residual is the Newton step's length."""
-    apart: Array
+    primal_residual: Array
     """The size of each entry of L x - z."""
-    ruler: Ruler
+    norms: RelativeNorms
     share: Array
     solved: Array
     null: Array
     """Whether the step was only rounding, along a direction with no curvature. It is not taken."""
 
 
-def linearise(problem: Split, u: Array, couplings: Array) -> Site:
+def linearise(problem: Split, u: Array, couplings: Array) -> Linearisation:
     steps = 1 / couplings
     z = problem.penalised.prox(u, steps)
     jacobian, y = faces.linearised_prox(problem.penalised, Point(z, u, None, u), steps)
-    return Site(z, y, jacobian, faces.Face(jacobian, steps, jnp.ones_like(u)).subgradient_move)
+    return Linearisation(
+        z, y, jacobian, faces.Face(jacobian, steps, jnp.ones_like(u)).subgradient_move
+    )
 
 
 def step(
@@ -65,47 +67,47 @@ def step(
     shift = floor * metric.curvature + (damping - floor) * metric.diagonal
     image, gradient, hessian = problem.transform(p.x), problem.gradient(p.x), problem.hessian(p.x)
     u = image + p.y / couplings
-    site, ruler = linearise(problem, u, couplings), metric.ruler(p.x, gradient)
+    local, norms = linearise(problem, u, couplings), metric.norms(p.x, gradient)
 
     def rest(d: Array) -> Array:
-        return problem.adjoint(site.stiffness(problem.times(d))) + shift * d
+        return problem.adjoint(local.y_move(problem.times(d))) + shift * d
 
     def matrix(d: Array) -> tuple[Array, Array]:
-        bend = hessian(d)
-        return bend + rest(d), bend
+        product = hessian(d)
+        return product + rest(d), product
 
     if dense_hessian is None:
         dense = linear.dense(lambda d: matrix(d)[0], p.x)
     else:
         dense = dense_hessian + linear.dense(rest, p.x)
-    b = -gradient - problem.adjoint(site.y)
+    b = -gradient - problem.adjoint(local.y)
     out = linear.solve(matrix, linear.cholesky(dense, metric.diagonal), b, eps**0.5, _MOST_PRODUCTS)
-    d, length = out.x, norm(ruler.root * out.x)
+    d, length = out.x, norm(norms.root * out.x)
 
-    divisor, relative = jnp.where(length > 0, length, 1), ruler.relative(d)
+    divisor, relative = jnp.where(length > 0, length, 1), norms.of_move(d)
     unit = d / divisor
     curvature, damped = sums(unit * (out.image + rest(d)) / divisor, shift * unit**2)
-    terms = norm(site.y * lax.rsqrt(metric.weights))
+    terms = norm(local.y * lax.rsqrt(metric.weights))
     terms += len(d) ** 0.5 * problem.objective.expand(c.tree(p.x)).residual
     null = (curvature <= 2 * damped) & (damping <= 64 * eps)
     null &= (norm(shift * d * lax.rsqrt(metric.curvature)) <= 8 * eps * terms) & (
         relative > 16 * eps
     )
 
-    longest = jnp.minimum(_LONGEST_STEP * ruler.size / length, 1)
-    line = _Line(p.x, d, unit, gradient, out.image, u, site.y, couplings)
+    longest = jnp.minimum(_LONGEST_STEP * norms.size / length, 1)
+    line = _Line(p.x, d, unit, gradient, out.image, u, local.y, couplings)
     share = _search(problem, line, sums(b * unit)[0], longest)
     share = jnp.where(null, 0, jnp.where(relative <= 16 * eps, 1, share))
     x, along = p.x + share * d, share * problem.times(d)
-    z, ruler = site.z + site.jacobian(along), metric.ruler(x, gradient)
+    z, norms = local.z + local.jacobian(along), metric.norms(x, gradient)
     point = p._replace(
         x=x,
         z=z,
-        y=site.y + site.stiffness(along),
+        y=local.y + local.y_move(along),
         steps=p.steps + 1 + out.products,
-        residual=ruler.relative(d),
+        residual=norms.of_move(d),
     )
-    return Step(point, jnp.abs((image + along) - z), ruler, share, out.solved, null)
+    return Step(point, jnp.abs((image + along) - z), norms, share, out.solved, null)
 
 
 class _Line(NamedTuple):
@@ -127,12 +129,12 @@ def _search(problem: Split, line: _Line, descent: Array, longest: Array) -> Arra
     def try_share(state: Carry) -> Carry:
         t, low, high, _, count = state
         y = linearise(problem, line.u + t * along, line.couplings).y
-        turn = t * line.gradient_move
+        gradient_move = t * line.gradient_move
         if not problem.objective.quadratic:
-            turn = problem.gradient(line.x + t * line.move) - line.gradient
+            gradient_move = problem.gradient(line.x + t * line.move) - line.gradient
         rises, noises = zip(
             sums((y - line.y) * unit_along, jnp.abs(line.y * unit_along)),
-            sums(turn * line.unit, jnp.abs(line.gradient * line.unit)),
+            sums(gradient_move * line.unit, jnp.abs(line.gradient * line.unit)),
             strict=True,
         )
         slope = sum(rises) - descent

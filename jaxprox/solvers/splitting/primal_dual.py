@@ -26,7 +26,7 @@ from jaxprox.solvers import implicit, krylov, loop
 from jaxprox.solvers.solution import RUNNING, Status, blank_if_bad, first_that_holds
 from jaxprox.solvers.splitting import progress
 
-_MOST_LENT = 0.9
+_LARGEST_A = 0.9
 _LONGEST_SOLVE, _MOST_REPEATS = 2000, 20_000
 
 
@@ -34,22 +34,22 @@ def iteration(
     gradient: loop.Map, shrink: loop.Map, L: Function, step: Array, rho: Array, squared_norm: Array
 ) -> loop.Iteration:
     """It acts on the pair (x, v). Its forward step ends at w, the input of `shrink`."""
-    lent = without_derivative(lambda: jnp.fmin(step * rho / squared_norm, _MOST_LENT))
-    kept = 1 - lent
-    tau = lax.stop_gradient(1 / (1 + kept * squared_norm))
+    a = without_derivative(lambda: jnp.fmin(step * rho / squared_norm, _LARGEST_A))
+    one_minus_a = 1 - a
+    tau = lax.stop_gradient(1 / (1 + one_minus_a * squared_norm))
 
-    def pull(pair: PyTree) -> PyTree:
+    def forward_move(pair: PyTree) -> PyTree:
         x, v = pair
         image = L.predict(x)
-        force = subtract(scaled(step, gradient(x)), L.adjoint_times(add_scaled(v, lent, image)))
-        return scaled(tau, force), scaled(-kept, image)
+        direction = subtract(scaled(step, gradient(x)), L.adjoint_times(add_scaled(v, a, image)))
+        return scaled(tau, direction), scaled(-one_minus_a, image)
 
     def backward(half: PyTree) -> PyTree:
         x, w = half
-        v = add_scaled(w, -kept, shrink(w))
+        v = add_scaled(w, -one_minus_a, shrink(w))
         return add_scaled(x, -2 * tau, L.adjoint_times(v)), v
 
-    return loop.Iteration(pull, backward, jnp.ones_like(step))
+    return loop.Iteration(forward_move, backward, jnp.ones_like(step))
 
 
 def start(L: Function, x: PyTree) -> PyTree:
@@ -109,11 +109,11 @@ def iterate(iteration: loop.Iteration, pair: PyTree, max_steps: Array, tol: Arra
 
 
 def _amplification(iteration: loop.Iteration, pair: PyTree, needed: Array) -> Array:
-    """How far x is from its limit, over its move, if a random force is what moves it."""
+    """How far x is from its limit, over its move, if a random gradient is what moves it."""
     c, n = Coordinates(pair), Coordinates(pair[0]).size
-    force = _linalg.noise(c.flat(pair), 0).at[n:].set(0)
-    target, limit = jnp.full((), 1 / 8, force.dtype), jnp.where(needed, _LONGEST_SOLVE, 0)
-    out = krylov.bicgstab(iteration.linearised(pair), force, target, limit)
+    probe = _linalg.noise(c.flat(pair), 0).at[n:].set(0)
+    target, limit = jnp.full((), 1 / 8, probe.dtype), jnp.where(needed, _LONGEST_SOLVE, 0)
+    out = krylov.bicgstab(iteration.linearised(pair), probe, target, limit)
     return jnp.where(out.residual <= target, jnp.abs(out.x[:n]).max(), jnp.inf)
 
 
@@ -123,9 +123,11 @@ def attach(iteration: loop.Iteration, pair: PyTree, converged: Array) -> PyTree:
     return implicit.of_iteration(iteration, pair, converged, solve)
 
 
-def _by_repeating(n: int, pull: krylov.Map, shrink: krylov.Map, pair: Array, push: Array) -> Array:
+def _by_repeating(
+    n: int, scaled_gradient: krylov.Map, shrink: krylov.Map, pair: Array, rhs: Array
+) -> Array:
     """Repeats the linearised step until its first n entries settle. Krylov methods break down."""
-    tol = jnp.full((), max(float(jnp.finfo(push.dtype).eps) ** 0.4, 1e-6), push.dtype)
+    tol = jnp.full((), max(float(jnp.finfo(rhs.dtype).eps) ** 0.4, 1e-6), rhs.dtype)
 
     def solve(matrix: krylov.Map, b: Array) -> Array:
         def advance(state: Carry) -> Carry:
@@ -142,5 +144,5 @@ def _by_repeating(n: int, pull: krylov.Map, shrink: krylov.Map, pair: Array, pus
         out, moves, _ = lax.while_loop(unsettled, advance, first)
         return jnp.where(moves.distance <= tol, out, jnp.nan)
 
-    matrix = loop.Iteration(pull, shrink, jnp.ones((), push.dtype)).linearised(pair)
-    return lax.custom_linear_solve(matrix, push, solve, solve)
+    matrix = loop.Iteration(scaled_gradient, shrink, jnp.ones((), rhs.dtype)).linearised(pair)
+    return lax.custom_linear_solve(matrix, rhs, solve, solve)

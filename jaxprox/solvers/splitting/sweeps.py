@@ -30,8 +30,8 @@ class Sweep(NamedTuple):
 
 
 _Move = Callable[[Array, Carry, Array, Array, Array], tuple[Array, Carry, Array]]
-"""Given x, its own state, the coupling's pull on x, whether it is the last, and the steps left,
-it returns x, that state, and the steps that it took."""
+"""Given x, its own state, the coupling term's gradient, whether it is the last, and the steps
+left, it returns x, that state, and the steps that it took."""
 
 
 def run(problem: Split, metric: Metric, start: Iterate, sweep: Sweep) -> Iterate:
@@ -47,14 +47,19 @@ def run(problem: Split, metric: Metric, start: Iterate, sweep: Sweep) -> Iterate
 def by_conjugate_gradients(problem: Split, metric: Metric, start: Iterate, sweep: Sweep) -> Iterate:
     preconditioner = metric.preconditioner(problem, sweep.couplings)
 
-    def move(x: Array, gradient: Array, pull: Array, last: Array, left: Array) -> Carry:
+    def move(
+        x: Array, gradient: Array, coupling_gradient: Array, last: Array, left: Array
+    ) -> Carry:
         hessian = problem.hessian(x)
 
         def matrix(d: Array) -> tuple[Array, Array]:
-            bend = hessian(d)
-            return bend + problem.adjoint(sweep.couplings * problem.times(d)), bend
+            product = hessian(d)
+            return product + problem.adjoint(sweep.couplings * problem.times(d)), product
 
-        b, forcing = -gradient - pull, jnp.where(last, _CAREFUL, _ROUGH).astype(x.dtype)
+        b, forcing = (
+            -gradient - coupling_gradient,
+            jnp.where(last, _CAREFUL, _ROUGH).astype(x.dtype),
+        )
         out = linear.solve(matrix, preconditioner, b, forcing, jnp.minimum(_MOST_PRODUCTS, left))
         if problem.objective.quadratic:
             return x + out.x, gradient + out.image, jnp.maximum(out.products, 1)
@@ -71,8 +76,8 @@ def _by_fourier(problem: Split, metric: Metric, start: Iterate, sweep: Sweep) ->
     _, gains, fourier = metric.preconditioner(problem, sweep.couplings)
     level, first = metric.diagonal[0], fourier.forward(problem.gradient(start.x))
 
-    def move(x: Array, gradient: Array, pull: Array, *_: Array) -> Carry:
-        change = (gradient + fourier.forward(pull)) * gains.astype(first.dtype)
+    def move(x: Array, gradient: Array, coupling_gradient: Array, *_: Array) -> Carry:
+        change = (gradient + fourier.forward(coupling_gradient)) * gains.astype(first.dtype)
         gradient -= change * metric.spectrum.astype(first.dtype)
         return x - fourier.inverse(change) / level, gradient, jnp.int32(1)
 
@@ -84,8 +89,10 @@ def _repeat(problem: Split, start: Iterate, sweep: Sweep, move: _Move, state: Ca
 
     def advance(carry: Carry) -> Carry:
         x, state, z, v, used, count = carry
-        pull = problem.adjoint(couplings * (v + (problem.transform(x) - z)))
-        x, state, taken = move(x, state, pull, count == sweep.length - 1, sweep.max_steps - used)
+        coupling_gradient = problem.adjoint(couplings * (v + (problem.transform(x) - z)))
+        x, state, taken = move(
+            x, state, coupling_gradient, count == sweep.length - 1, sweep.max_steps - used
+        )
         u = z + sweep.relaxation * (problem.transform(x) - z) + v
         z = sweep.prox(u, steps)
         return x, state, z, u - z, used + taken, count + 1
