@@ -186,27 +186,28 @@ class Spectral(Lift):
             (Lift, Layout),
             "put Along or Blocks outside Spectral, and no Grouped or Spectral inside",
         )
-        strength = getattr(self._layers[-1], "strength", 0)
-        if self._depends_on_order() is True and np.ndim(strength) and np.any(np.diff(strength) < 0):
+        strength, rows = getattr(self._layers[-1], "strength", 0), self._rows_that_may_differ()
+        known = rows and not _inputs.is_traced(rows, strength)
+        if known and np.ndim(strength) and np.any(np.diff(strength) < 0):
             raise ValueError(_USE_WEIGHTS)
 
     @property
     def weak_convexity(self) -> ArrayLike:
-        eta, ordered = self.penalty.weak_convexity, self._depends_on_order()
-        return eta if ordered is False else jnp.where(ordered, jnp.inf, eta)
+        eta, rows = self.penalty.weak_convexity, self._rows_that_may_differ()
+        if not rows:
+            return eta
+        return jnp.where(jnp.stack([_differs(p) for p in rows]).any(), jnp.inf, eta)
 
-    def _depends_on_order(self) -> Any:
-        """Whether the parameters differ between entries: a bool, unless they are traced."""
+    def _rows_that_may_differ(self) -> list[Array]:
+        """The parameters that have an entry for each singular value, and may depend on its rank."""
         core = self._layers[-1]
         rows = [p for p in jax.tree.leaves(core) if np.shape(p)[-1:] not in ((), (1,))]
         if not (rows and core._elementwise and core._broadcasts_one_entry()):
-            return False
-        if _inputs.is_traced(rows):
-            return jnp.stack([(p != p[..., :1]).any() for p in rows]).any()
-        return any((p != p[..., :1]).any() for p in map(np.asarray, rows))
+            return []
+        return [p for p in rows if _inputs.is_traced(p) or _differs(np.asarray(p))]
 
     def _relaxed_by(self, relax: Change) -> Penalty | None:
-        if self._depends_on_order() is not False:
+        if self._rows_that_may_differ():
             raise ValueError(_USE_WEIGHTS)
         return super()._relaxed_by(relax)
 
@@ -222,7 +223,7 @@ class Spectral(Lift):
             rise = jnp.diff(out) > singular.rounding(x) * s[..., :1]
             return _inputs.nan_unless(~rise.any(-1, keepdims=True), out)
 
-        return singular.apply(kernel if self._depends_on_order() is False else in_order, x)
+        return singular.apply(in_order if self._rows_that_may_differ() else kernel, x)
 
     def _total(self, terms: Array) -> Array:
         return terms.sum((-2, -1))
@@ -235,6 +236,10 @@ class Spectral(Lift):
 
     def _scaled_prox(self, x: Array, steps: Array) -> Array:
         return Penalty._scaled_prox(self, x, steps)
+
+
+def _differs(rows: ArrayLike) -> ArrayLike:
+    return (rows != rows[..., :1]).any()
 
 
 def _codes(groups: ArrayLike) -> np.ndarray:

@@ -108,11 +108,34 @@ class Relaxed(Wrapper):
 
     def _at_step(self, method: Callable[..., Array], x: ArrayLike, step: ArrayLike) -> Array:
         x, step = self._argument(x), _inputs.checked(step, "step", POSITIVE.scalar())
-        continuous = None  # Unknown until run time. Knowing it spares compiling both cases.
-        if not _inputs.is_traced(step) and (float(step) <= 1 or self.delta is None):
-            continuous = float(step) < 1 or self.delta is not None
+        case = self._case_at(step)
         step = _inputs.parameter(step, "step", POSITIVE, x.dtype)
-        return method(continuous, self._inner(x), x, self._delta(x), step)
+        return method(case, self._inner(x), x, self._delta(x), step)
+
+    def _case_at(self, step: ArrayLike) -> "_Case":
+        """Knowing which side of 1 + delta the step is on spares compiling both."""
+        if _inputs.is_traced(step):
+            return _either
+        if self.delta is None:
+            return _continuous if float(step) < 1 else _jumping
+        return _continuous if float(step) <= 1 else _either
+
+
+_Branch = Callable[[], Array]
+_Case = Callable[[Array, _Branch, _Branch], Array]
+
+
+def _continuous(new_delta: Array, relaxed: _Branch, plain: _Branch) -> Array:
+    return relaxed()
+
+
+def _jumping(new_delta: Array, relaxed: _Branch, plain: _Branch) -> Array:
+    return plain()
+
+
+def _either(new_delta: Array, relaxed: _Branch, plain: _Branch) -> Array:
+    dtype = jax.eval_shape(relaxed).dtype
+    return lax.cond(new_delta > 0, relaxed, lambda: plain().astype(dtype))
 
 
 def _cast(penalty: Penalty, like: Array) -> Penalty:
@@ -132,13 +155,13 @@ def _value(penalty: Penalty, x: Array, delta: Array) -> Array:
     return (out / (1 + delta)).astype(_inputs.real_dtype(x.dtype))
 
 
-@jit("continuous")
-def _prox(continuous: bool | None, penalty: Penalty, x: Array, delta: Array, step: Array) -> Array:
+@jit("case")
+def _prox(case: _Case, penalty: Penalty, x: Array, delta: Array, step: Array) -> Array:
     penalty, wide = _cast(penalty, delta), _inputs.widen(x)
     known = penalty._known_envelope()
     if known is not None:
         return known.prox(x, step / (1 + delta))
-    out = _by_step(penalty._relaxed, penalty.prox, continuous, wide, delta, step)
+    out = _by_step(penalty._relaxed, penalty.prox, case, wide, delta, step)
     return out.astype(x.dtype)
 
 
@@ -158,32 +181,28 @@ def _delta_at(step: Array, delta: Array) -> Array:
     return (delta + (1 - step)) / step
 
 
-@jit("continuous")
-def _error(continuous: bool | None, penalty: Penalty, x: Array, delta: Array, step: Array) -> Array:
+@jit("case")
+def _error(case: _Case, penalty: Penalty, x: Array, delta: Array, step: Array) -> Array:
     penalty, wide = _cast(penalty, delta), _inputs.widen(x)
     known = penalty._known_envelope()
     if known is not None:
         return known.prox_error_bound(x, step / (1 + delta))
-    return _by_step(penalty._relaxed_error, penalty.prox_error_bound, continuous, wide, delta, step)
+    return _by_step(penalty._relaxed_error, penalty.prox_error_bound, case, wide, delta, step)
 
 
 def _by_step(
     relaxed: Callable[[Array, Array], Array],
     plain: Callable[[Array, Array], Array],
-    continuous: bool | None,
+    case: _Case,
     x: Array,
     delta: Array,
     step: Array,
 ) -> Array:
     """A step only changes delta. Once that would reach zero, the plain prox is a minimiser."""
     new_delta = _delta_at(step, delta)
-    cases = (
-        lambda: plain(x, step / (1 + delta)),
+    out = case(
+        new_delta,
         lambda: relaxed(x, jnp.where(new_delta > 0, new_delta, 1)),
+        lambda: plain(x, step / (1 + delta)),
     )
-    if continuous is None:
-        like = jax.eval_shape(cases[1])
-        out = lax.cond(new_delta > 0, cases[1], lambda: cases[0]().astype(like.dtype))
-    else:
-        out = cases[continuous]()
     return _inputs.nan_unless(~jnp.isnan(new_delta), out)

@@ -1,7 +1,7 @@
 """The best subset of every size, in one compilation."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxprox.recovery.models import Squares
 from jaxprox.recovery.problem import prepared, require_memory, shaped_like
 from jaxprox.recovery.pursuit import pursuit
 from jaxprox.recovery.scores import Goal
-from jaxprox.recovery.search import Effort
+from jaxprox.recovery.search import FULL, NEAREST_MINIMUM, Effort, Extent
 from jaxprox.solvers.solution import Solution, Status, blank_if_bad
 
 
@@ -69,6 +69,18 @@ class _Row(NamedTuple):
     moves: Array
 
 
+class _Task(NamedTuple):
+    """One search. The tasks are rows of integers, so that one scan runs them all."""
+
+    k: Any
+    source: Any
+    """The size whose support it starts from."""
+    n_descents: Any
+    n_legs: Any
+    chooses: Any = 0
+    """1 if the evidence chooses the size, up to k."""
+
+
 @jit("max_k", large=True)
 def _best_subsets(loss: LinearLoss, x0: Array, max_k: int) -> Solution:
     n_slots = max(max_k, 1)
@@ -95,16 +107,18 @@ def _table(model: Squares, first: Array, max_k: int) -> _Row:
     and the way up visits only the sizes that are worse than the one below.
     """
     small, sizes = search.is_small(model), range(1, max_k + 1)
-    # The size, the row to start from, whether to be thorough, and whether to choose the size.
-    tasks = [(max_k, max_k, True, False)] + [(max_k, max_k, True, True)] * (not small)
-    tasks += [(k, k + 1, small, False) for k in reversed(sizes[:-1])]
-    tasks += [(k, k - 1, False, False) for k in sizes]
+    downwards = FULL if small else NEAREST_MINIMUM
+    tasks = [_Task(max_k, max_k, *FULL)]
+    tasks += [] if small else [_Task(max_k, max_k, *FULL, chooses=1)]
+    tasks += [_Task(k, k + 1, *downwards) for k in reversed(sizes[:-1])]
+    tasks += [_Task(k, k - 1, *NEAREST_MINIMUM) for k in sizes]
 
-    def improved(table: _Row, k: Array, source: Array, thorough: Array, chooses: Array) -> _Row:
-        goal = Goal(k, False if small else chooses > 0)
-        found, _ = search.search(model, goal, table.support[source], Effort(), thorough > 0)
+    def improved(table: _Row, task: _Task) -> _Row:
+        goal = Goal(task.k, False if small else task.chooses > 0)
+        extent = Extent(task.n_descents, task.n_legs)
+        found, _ = search.search(model, goal, table.support[task.source], Effort(), extent)
         size = model.size(found.fit.support)
-        k = jnp.where(goal.chooses, size, k)
+        k = jnp.where(goal.chooses, size, task.k)
         value = Goal(k, False).value(model.evidence, found.fit.cost, found.fit.floor, size)
         old = jax.tree.map(lambda a: a[k], table)
         new = select(
@@ -113,10 +127,11 @@ def _table(model: Squares, first: Array, max_k: int) -> _Row:
         new = new._replace(moves=old.moves + found.moves)
         return jax.tree.map(lambda a, entry: a.at[k].set(entry), table, new)
 
-    def advance(table: _Row, task: Array) -> tuple[_Row, None]:
-        k, source = task[:2]
-        needed = small | (source >= k) | (table.value[source] < table.value[k])
-        return when(needed, lambda: improved(table, *task), table), None
+    def advance(table: _Row, row: Array) -> tuple[_Row, None]:
+        task = _Task(*row)
+        worse = table.value[task.source] < table.value[task.k]
+        needed = small | (task.source >= task.k) | worse
+        return when(needed, lambda: improved(table, task), table), None
 
     table = _Row(
         support=jnp.full((max_k + 1, len(first)), model.columns.n, jnp.int32).at[max_k].set(first),

@@ -72,7 +72,7 @@ def recover(
     effort = Effort(
         _inputs.integer(n_starts, "n_starts", 1), _inputs.integer(n_steps, "n_steps", 1)
     )
-    options = selection.Options(effort, bool(nonnegative), bool(polish))
+    options = selection.Options(effort, bool(nonnegative))
     max_k = None if max_k is None else min(_inputs.integer(max_k, "max_k", 1), n)
     if k is None:
         if not polish:
@@ -80,4 +80,4 @@ def recover(
         return selection.of_any_size(loss, max_k, options)
     k = _inputs.integer(k, "k", high=max_k or n)
     n_slots = max_k or min(n, max(k + -k % _SHARED_SIZES, _SHARED_SIZES))
-    return selection.of_size(loss, k, n_slots, options)
+    return (selection.of_size if polish else selection.of_relaxed_starts)(loss, k, n_slots, options)

@@ -17,7 +17,7 @@ from jaxprox.recovery import continuation
 from jaxprox.recovery.descent import Found, descend, nothing_found
 from jaxprox.recovery.models import Fit, Squares
 from jaxprox.recovery.scores import Goal
-from jaxprox.recovery.walk import FREE, Route
+from jaxprox.recovery.walk import FREE, Leg, Route
 
 # These were chosen on Gaussian matrices from 25 x 100 to 2,000 x 10,000, and against exhaustive
 # search on real tables.
@@ -33,6 +33,18 @@ _WIDEST_BIAS = 3.0
 class Effort(NamedTuple):
     n_starts: int = 16
     n_steps: int = 200
+
+
+class Extent(NamedTuple):
+    """How far a search may go. These are arrays where one compiled search serves several tasks."""
+
+    n_descents: Array | int
+    n_legs: Array | int
+    """How many legs of its route each descent walks."""
+
+
+FULL = Extent(2**31 - 1, 6)
+NEAREST_MINIMUM = Extent(1, 3)
 
 
 class _State(NamedTuple):
@@ -53,12 +65,9 @@ def is_small(model: Squares) -> bool:
 
 
 def search(
-    model: Squares, goal: Goal, first: Array, effort: Effort, thorough: Array | bool
+    model: Squares, goal: Goal, first: Array, effort: Effort, extent: Extent
 ) -> tuple[Found, Array]:
-    """The best support that is found, and whether one with more slots is known to be better.
-
-    If not `thorough`, there is one descent alone, from `first` to the nearest local minimum.
-    """
+    """The best support that is found, and whether one with more slots is known to be better."""
     empty = jnp.full_like(first, model.columns.n)
     n_greedy = min(_GREEDY_STARTS if is_small(model) else _GREEDY_STARTS_IF_LARGE, effort.n_starts)
     unknown = jnp.full_like(model.y_rounding, -jnp.inf)
@@ -78,7 +87,7 @@ def search(
         start = jnp.where(
             count < n_greedy, jnp.where(count == 0, first, empty), relaxed[count - n_greedy]
         )
-        found = descend(model, goal, start, _route(model, goal, count, best.fit, thorough))
+        found = descend(model, goal, start, _route(model, goal, count, best.fit, extent))
 
         better = (found.value < best.value) | (count == 0)
         totals = {"costs": jnp.minimum(best.costs, found.costs), "moves": best.moves + found.moves}
@@ -94,7 +103,7 @@ def search(
         if not is_small(model):
             done |= _is_easy(model, goal, best.fit) & (apart <= _SIMILAR)
         count += 1
-        done |= count >= jnp.where(thorough, n_greedy + effort.n_starts, 1)
+        done |= count >= jnp.minimum(extent.n_descents, n_greedy + effort.n_starts)
         return _State(best, relaxed, beyond, votes, count, done)
 
     relaxed, votes = jnp.tile(empty, (effort.n_starts, 1)), jnp.zeros(2, jnp.int32)
@@ -119,38 +128,56 @@ def within(model: Squares, support: Array) -> Fit:
     size = len(support)
     part = dataclasses.replace(model, columns=model.columns.restricted(support), working_set=size)
     goal = Goal(jnp.int32(size), False)
-    route = _route(part, goal, jnp.int32(0), part.unfitted(support), False)
+    route = _route(part, goal, jnp.int32(0), part.unfitted(support), NEAREST_MINIMUM)
     fit = descend(part, goal, jnp.arange(size, dtype=jnp.int32), route).fit
     columns = support.at[fit.support].get(mode="fill", fill_value=model.columns.n)
     return fit._replace(support=columns)
 
 
-def _route(model: Squares, goal: Goal, count: Array, best: Fit, thorough: Array | bool) -> Route:
-    """Two legs lead from the start to a first support, and four more out of a local minimum."""
-    k, first, small = goal.k, count == 0, is_small(model)
-    # The prices of a logistic loss hold for few moves.
-    wait, linger = (1, 0) if not model.exact else (10, 6) if small else (4, 0)
-    # Each leg has a size, a patience and an exit. Told k, half the columns are dropped and regrown.
-    grow = (k, 0, 0), (k, 0, int(not model.exact))
-    told = *grow, (FREE, wait, 1), (k // 2, 0, 0), (k, 0, 0), (FREE, wait, 0)
-    # Otherwise the support grows past the best size and is pruned. The first descent, whose start
-    # is good already, does that last, and so passes every size.
-    size = jnp.minimum(_trial_size(model, goal, count), k)
+def _route(model: Squares, goal: Goal, count: Array, best: Fit, extent: Extent) -> Route:
+    """Three legs lead from the start to a local minimum, and three more out of it."""
+    first = count == 0
+    size = jnp.minimum(_trial_size(model, goal, count), goal.k)
     size = jnp.where(
         _is_easy(model, goal, best), jnp.minimum(size, 2 * model.size(best.support) + 4), size
     )
-    sweep = (FREE, 0, 0), (FREE, 0, 0), (FREE, wait, 1), (k, 0, 0), (0, 0, 0), (0, 0, 0)
-    prune = (size, linger, 0), (0, 0, 1), (FREE, wait, 1), *[(FREE, 0, 0)] * 3
-    told_legs, sweep_legs, prune_legs = (
-        jnp.array(legs, jnp.int32) for legs in (told, sweep, prune)
+    told, sweep, prune = (
+        jnp.array(legs, jnp.int32)
+        for legs in (_regrowing(model, goal.k), _sweeping(model, goal.k), _pruning(model, size))
     )
-    legs = jnp.where(goal.chooses, jnp.where(first, sweep_legs, prune_legs), told_legs)
-    legs = legs.at[3:].set(jnp.where(thorough, legs[3:], prune_legs[3:]))
+    legs = jnp.where(goal.chooses, jnp.where(first, sweep, prune), told)
+    walked = jnp.arange(len(legs), dtype=jnp.int32)[:, None] < extent.n_legs
+    legs = jnp.where(walked, legs, jnp.array([Leg(FREE)], jnp.int32))
 
     noise = _linalg.noise(model.columns.squares, count)
     spread = jnp.minimum(1 + count.astype(noise.dtype) / 2, _WIDEST_BIAS)
     bias = jnp.exp(jnp.where(goal.chooses & first, 0, spread * noise))
     return Route(legs[:, 0], legs[:, 1], legs[:, 2] > 0, bias, resumes=2)
+
+
+def _regrowing(model: Squares, k: Array) -> list[Leg]:
+    """Told k, the walk leaves a local minimum by dropping half the columns and growing again."""
+    patience = _patience(model)
+    to_minimum = [Leg(k), Leg(k, exits=int(not model.exact)), Leg(FREE, patience, exits=1)]
+    return [*to_minimum, Leg(k // 2), Leg(k), Leg(FREE, patience)]
+
+
+def _sweeping(model: Squares, max_k: Array) -> list[Leg]:
+    """The first descent that chooses k has a good start. It ends by passing every size."""
+    to_minimum = [Leg(FREE), Leg(FREE), Leg(FREE, _patience(model), exits=1)]
+    return [*to_minimum, Leg(max_k), Leg(0), Leg(0)]
+
+
+def _pruning(model: Squares, size: Array) -> list[Leg]:
+    """A later one grows past the best size, and is then pruned."""
+    swaps = 6 if model.exact and is_small(model) else 0
+    to_minimum = [Leg(size, swaps), Leg(0, exits=1), Leg(FREE, _patience(model), exits=1)]
+    return [*to_minimum, *[Leg(FREE)] * 3]
+
+
+def _patience(model: Squares) -> int:
+    """The prices of a logistic loss hold for few moves."""
+    return 1 if not model.exact else 10 if is_small(model) else 4
 
 
 def _trial_size(model: Squares, goal: Goal, count: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -28,7 +29,6 @@ _GROWTH = 2
 class Options(NamedTuple):
     effort: Effort = Effort()
     nonnegative: bool = False
-    polish: bool = True
 
 
 def default_max_k(loss: LinearLoss) -> int:
@@ -45,15 +45,20 @@ def _most_columns(loss: LinearLoss) -> int:
 
 def of_size(loss: LinearLoss, k: int, n_slots: int, options: Options) -> Solution:
     """Every k up to `n_slots` shares one compilation."""
-    return _run(loss, k, n_slots + 1, n_slots, False, options)
+    return _run(_of_size, loss, k, n_slots, options)
+
+
+def of_relaxed_starts(loss: LinearLoss, k: int, n_slots: int, options: Options) -> Solution:
+    """The same with no local search."""
+    return _run(_of_relaxed_starts, loss, k, n_slots, options)
 
 
 def of_any_size(loss: LinearLoss, max_k: int | None, options: Options) -> Solution:
     """Outside `jit`, a default `max_k` doubles for as long as the result comes near it."""
     size, most = default_max_k(loss) if max_k is None else max_k, _most_columns(loss)
     while True:
-        crowded = size + 1 if size >= most else size if max_k else math.ceil(0.85 * size)
-        solution = _run(loss, size, crowded, size, True, options)
+        limit = size + 1 if size >= most else size if max_k else math.ceil(0.85 * size)
+        solution = _run(_of_any_size, loss, limit, size, options)
         may_grow = max_k is None and not _inputs.is_traced(solution.status)
         if not (may_grow and solution.status == Status.SIZE_LIMIT.value):
             return solution
@@ -61,51 +66,69 @@ def of_any_size(loss: LinearLoss, max_k: int | None, options: Options) -> Soluti
 
 
 def _run(
-    loss: LinearLoss, k: int, crowded: int, n_slots: int, chooses: bool, options: Options
+    program: Callable[..., Solution], loss: LinearLoss, size: int, n_slots: int, options: Options
 ) -> Solution:
-    """A result of `crowded` columns or more gets `SIZE_LIMIT`. Above `n_slots`, none does."""
     bound, x0 = loss._bind(None)
     require_memory(bound, n_slots, options.effort.n_starts, "lower n_starts or max_k")
-    solution = _select(bound, x0, np.int32(k), np.int32(crowded), n_slots, chooses, options)
+    solution = program(bound, x0, np.int32(size), n_slots, options)
     return dataclasses.replace(solution, x=loss._result_like(None, solution.x))
 
 
-@jit("n_slots", "chooses", "options", large=True)
-def _select(
-    loss: LinearLoss,
-    x0: Array,
-    k: Array,
-    crowded: Array,
-    n_slots: int,
-    chooses: bool,
-    options: Options,
-) -> Solution:
-    problem, goal = prepared(loss, x0, n_slots, options.nonnegative), Goal(k, chooses)
-    model = problem.model
-    if options.polish:
-        first = pursuit(model, goal, n_slots, problem.first_column)
-        found, cramped = at_own_pace(
-            lambda: search.search(model, goal, first, options.effort, True)
-        )
-    else:
-        found = search.without_swaps(model, goal, n_slots, options.effort)
-        cramped = jnp.bool(False)
+@jit("n_slots", "options", large=True)
+def _of_size(loss: LinearLoss, x0: Array, k: Array, n_slots: int, options: Options) -> Solution:
+    problem = prepared(loss, x0, n_slots, options.nonnegative)
+    found, _ = _search(problem, Goal(k, False), n_slots, options.effort)
+    return _solution(problem, x0, found, _refitted(problem, found.fit))
 
+
+@jit("n_slots", "options", large=True)
+def _of_relaxed_starts(
+    loss: LinearLoss, x0: Array, k: Array, n_slots: int, options: Options
+) -> Solution:
+    problem = prepared(loss, x0, n_slots, options.nonnegative)
+    found = search.without_swaps(problem.model, Goal(k, False), n_slots, options.effort)
+    return _solution(problem, x0, found, _refitted(problem, found.fit))
+
+
+@jit("n_slots", "options", large=True)
+def _of_any_size(
+    loss: LinearLoss, x0: Array, limit: Array, n_slots: int, options: Options
+) -> Solution:
+    """A result of `limit` columns or more gets `SIZE_LIMIT`. Above `n_slots`, none does."""
+    problem = prepared(loss, x0, n_slots, options.nonnegative)
+    model, goal = problem.model, Goal(jnp.int32(n_slots), True)
+    found, larger_is_better = _search(problem, goal, n_slots, options.effort)
     size, fitted = model.size(found.fit.support), _refitted(problem, found.fit)
-    if chooses and model.exact:  # The posterior mean.
-        cost = jnp.maximum(refit.relative_cost(problem, fitted)[0], found.fit.floor)
-        ratio = model.evidence.ratio(cost, size.astype(cost.dtype))
-        fitted = fitted._replace(x=fitted.x * (1 - 1 / ratio).astype(fitted.x.dtype))
+    at_limit = (size >= limit) | (larger_is_better & (limit <= n_slots))
+    if not model.exact:
+        return _solution(problem, x0, found, fitted, at_limit)
+
+    cost = jnp.maximum(refit.relative_cost(problem, fitted)[0], found.fit.floor)
+    ratio = model.evidence.ratio(cost, size.astype(cost.dtype))
+    posterior_mean = fitted._replace(x=fitted.x * (1 - 1 / ratio).astype(fitted.x.dtype))
+    solution = _solution(problem, x0, found, posterior_mean, at_limit)
+    scores = blank_if_bad(solution.status, _scores(problem, found))
+    return dataclasses.replace(solution, scores=scores)
+
+
+def _search(problem: Problem, goal: Goal, n_slots: int, effort: Effort) -> tuple[Found, Array]:
+    first = pursuit(problem.model, goal, n_slots, problem.first_column)
+    return at_own_pace(lambda: search.search(problem.model, goal, first, effort, search.FULL))
+
+
+def _solution(
+    problem: Problem,
+    x0: Array,
+    found: Found,
+    fitted: refit.Coefficients,
+    at_limit: Array | bool = False,
+) -> Solution:
     status = first_that_holds(
-        ((size >= crowded) | (cramped & (crowded <= n_slots)), Status.SIZE_LIMIT),
+        (jnp.bool(at_limit), Status.SIZE_LIMIT),
         (~found.settled, Status.STEP_LIMIT),
         otherwise=Status.CONVERGED.value,
     )
-    solution = shaped_like(x0, refit.solution(problem, fitted, status, found.moves))
-    if chooses and model.exact:
-        scores = blank_if_bad(solution.status, _scores(problem, found))
-        solution = dataclasses.replace(solution, scores=scores)
-    return solution
+    return shaped_like(x0, refit.solution(problem, fitted, status, found.moves))
 
 
 def _scores(problem: Problem, found: Found) -> Array:

@@ -18,6 +18,14 @@ _TENURE = 5
 _STAY, _ADD, _SWAP, _REMOVE = range(4)
 
 
+class Leg(NamedTuple):
+    """One entry of each of a `Route`'s first three fields."""
+
+    size: Array | int
+    patience: int = 0
+    exits: int = 0
+
+
 class Route(NamedTuple):
     """Legs, each of which adds or removes columns greedily up to a size, and then makes swaps."""
 

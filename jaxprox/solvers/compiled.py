@@ -18,45 +18,45 @@ from jaxprox.solvers.problem import Problem
 from jaxprox.solvers.solution import Solution, Status
 
 
-@jit("cold", like="x0", large=True)
-def minimize(loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, cold: bool) -> Solution:
+@jit("solve", like="x0", large=True)
+def minimize(
+    loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, solve: driver.Solve
+) -> Solution:
     problem = Problem(loss._objective(x0).prepared(), penalty, x0)
-    x, first = problem.coordinates.flat(x0), jnp.bool(True) if cold else None
-    found = without_derivative(
-        lambda: _solve(problem, x, settings, first, certificates.blank(problem))
-    )
-    return _differentiable(problem, *found)
+
+    def run() -> tuple[State, Certificate]:
+        out = solve(problem, problem.coordinates.flat(x0), settings, jnp.bool(True))
+        return out, _certificate(problem, out, certificates.blank(problem))
+
+    return _differentiable(problem, *without_derivative(run))
 
 
-@jit("length", "cold", large=True)
+@jit("length", "solve", large=True)
 def path(
-    loss: Loss, penalties: PyTree, x0: PyTree, settings: Settings, length: int, cold: bool
+    loss: Loss, penalties: PyTree, x0: PyTree, settings: Settings, length: int, solve: driver.Solve
 ) -> Solution:
     objective = loss._objective(x0).prepared()
 
     def stage(carry: Carry, penalty: PyTree) -> tuple[Carry, tuple[State, Certificate]]:
-        x, first, proof = carry
-        out, proof = _solve(Problem(objective, penalty, x0), x, settings, first, proof)
-        usable = _linalg.all_finite(out.x)
-        first = None if first is None else first & ~usable
-        return (jnp.where(usable, out.x, x), first, proof), (out, proof._replace(whole=None))
+        (x, first, proof), problem = carry, Problem(objective, penalty, x0)
+        out = solve(problem, x, settings, first)
+        proof, usable = _certificate(problem, out, proof), _linalg.all_finite(out.x)
+        carry = jnp.where(usable, out.x, x), first & ~usable, proof
+        return carry, (out, proof._replace(whole=None))
 
     def finish(penalty: PyTree, out: State, proof: Certificate) -> Solution:
         return _differentiable(Problem(objective, penalty, x0), out, proof)
 
-    bare, first = Problem(objective, None, x0), jnp.bool(True) if cold else None
-    start = bare.coordinates.flat(x0), first, certificates.blank(bare)
+    bare = Problem(objective, None, x0)
+    start = bare.coordinates.flat(x0), jnp.bool(True), certificates.blank(bare)
     # Derivatives are attached outside the scan, which would drop their rule at second order.
     found = without_derivative(lambda: lax.scan(stage, start, penalties, length)[1])
     return jax.vmap(finish)(penalties, *found)
 
 
-def _solve(
-    problem: Problem, x0: Array, settings: Settings, cold: Array | None, earlier: Certificate
-) -> tuple[State, Certificate]:
-    out = driver.solve(problem, x0, settings, cold)
-    # Under jit, this runs only if the guarantee or the error bound is read.
-    return out, certificates.certify(problem, out.x, out.slope, out.diagonal, earlier)
+def _certificate(problem: Problem, out: State, earlier: Certificate) -> Certificate:
+    """Under jit, this runs only if the guarantee or the error bound is read."""
+    return certificates.certify(problem, out.x, out.slope, out.diagonal, earlier)
 
 
 def _differentiable(problem: Problem, out: State, proof: Certificate) -> Solution:
@@ -73,12 +73,9 @@ def with_step(loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, step:
     )
 
     def run() -> tuple[loop.Outcome, Array, Certificate]:
-        kappa, rho, c = objective.kappa(), objective.rho, problem.coordinates
-        momentum = None
-        if kappa is not None and rho is not None:
-            cap = guarantees.momentum_cap(step, rho, problem.eta)
-            momentum = jnp.where(settings.accelerate & (step * kappa <= 1), cap, 0)
-        out = loop.iterate(iteration, x0, settings.max_steps, settings.tol, momentum)
+        kappa, c = objective.kappa(), problem.coordinates
+        extrapolate = _momentum(problem, step, kappa, settings.accelerate)
+        out = loop.iterate(iteration, x0, settings.max_steps, settings.tol, extrapolate)
         x = c.flat(out.x)
         slope, diagonal = (x - c.flat(out.half)) / step, jnp.full_like(x, 1 / step)
         proof = certificates.certify(problem, x, slope, diagonal, certificates.blank(problem))
@@ -87,6 +84,17 @@ def with_step(loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, step:
     out, *findings = without_derivative(run)
     x = implicit.of_iteration(iteration, out.x, out.status == Status.CONVERGED.value)
     return _solution(problem, x, out, *findings)
+
+
+def _momentum(
+    problem: Problem, step: Array, kappa: Array | None, accelerate: Array
+) -> loop.Extrapolation:
+    """Momentum is safe only where the loss's curvature is known, and the step short enough."""
+    rho = problem.objective.rho
+    if kappa is None or rho is None:
+        return loop.no_momentum
+    cap = guarantees.momentum_cap(step, rho, problem.eta)
+    return loop.restarted_momentum(jnp.where(accelerate & (step * kappa <= 1), cap, 0))
 
 
 def _solution(

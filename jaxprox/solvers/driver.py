@@ -1,5 +1,7 @@
 """Chooses the engine's start and its columns, and names the outcome."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -9,15 +11,26 @@ from jaxprox.solvers import engine, first_stage, working_sets
 from jaxprox.solvers.problem import Problem
 from jaxprox.solvers.solution import RUNNING, Status, blank_if_bad, first_that_holds
 
+Solve = Callable[[Problem, Array, engine.Settings, Array], engine.State]
+"""The last argument is false once a path has replaced the first start by a solution."""
 
-def solve(
-    problem: Problem, x0: Array, settings: engine.Settings, cold: Array | None
+
+def from_given_start(
+    problem: Problem, x0: Array, settings: engine.Settings, first: Array
 ) -> engine.State:
-    """`cold` says whether `x0` is the default start. None means that it never is."""
-    if cold is not None and first_stage.applies(problem):
-        out = _from_first_stage(problem, x0, settings, cold)
-    else:
-        out = _run(problem, x0, settings, jnp.int32(0))
+    return _with_final_status(problem, _run(problem, x0, settings, jnp.int32(0)))
+
+
+def from_default_start(
+    problem: Problem, x0: Array, settings: engine.Settings, first: Array
+) -> engine.State:
+    """A penalty whose prox jumps would stay near zero, so it goes through a first stage."""
+    if not first_stage.applies(problem):
+        return from_given_start(problem, x0, settings, first)
+    return _with_final_status(problem, _from_first_stage(problem, x0, settings, first))
+
+
+def _with_final_status(problem: Problem, out: engine.State) -> engine.State:
     status = jnp.where(out.status == RUNNING, Status.STEP_LIMIT.value, out.status)
     if not problem.objective.quadratic:
         status = first_that_holds((_recedes(problem, out), Status.NO_MINIMISER), otherwise=status)
@@ -37,7 +50,7 @@ def _run(problem: Problem, x: Array, settings: engine.Settings, steps: Array) ->
 
 
 def _from_first_stage(
-    problem: Problem, x0: Array, settings: engine.Settings, cold: Array
+    problem: Problem, x0: Array, settings: engine.Settings, first: Array
 ) -> engine.State:
     """If the stage leads somewhere worse than `x0`, the solve is done again from there."""
 
@@ -45,10 +58,10 @@ def _from_first_stage(
         old, count, _ = carry
         out = _run(problem, jnp.where(count == 0, old.x, x0), settings, old.steps)
         before, after = lax.map(lambda x: sum(_values(problem, x)), jnp.stack([x0, out.x]))
-        return out, count + 1, cold & (count == 0) & (after > before)
+        return out, count + 1, first & (count == 0) & (after > before)
 
     staged = when(
-        cold, lambda: first_stage.run(problem, x0, settings.max_steps), (x0, jnp.int32(0))
+        first, lambda: first_stage.run(problem, x0, settings.max_steps), (x0, jnp.int32(0))
     )
     start = engine.start(*staged), jnp.int32(0), jnp.bool(True)
     return lax.while_loop(lambda carry: carry[2], attempt, start)[0]

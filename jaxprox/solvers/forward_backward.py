@@ -6,25 +6,16 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxprox import _inputs, _linalg, _memory
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
-from jaxprox._jax.closures import without_derivative
-from jaxprox._jax.compiling import jit
-from jaxprox._jax.repetition import repeat
 from jaxprox._jax.tracing import trace
 from jaxprox.losses.base import Loss, require_loss
-from jaxprox.losses.interface import Objective
-from jaxprox.solvers import loop
+from jaxprox.solvers import runs
 from jaxprox.solvers.schemes import Plain, PrimalDual
 from jaxprox.solvers.solution import (
     Solution,
-    Status,
-    blank_if_bad,
     default_tol,
-    first_that_holds,
-    tolerable,
 )
 from jaxprox.solvers.splitting import progress, transforms
 
@@ -87,21 +78,16 @@ def forward_backward(
         what = f"record=True with max_steps={max_steps}"
         _memory.require(n_bytes, what, "lower max_steps", _memory.default_device())
     traced = trace(_shape_keeping(shrink), shrunk)
-    scheme: Plain = Plain(traced, step)
-    if L is not None:
-        scheme = PrimalDual(traced, step, L)
-    problem = bound, scheme, start
+    problem = bound, Plain(traced, step) if L is None else PrimalDual(traced, step, L), start
     if max_steps and not _inputs.is_traced(tol) and tol == 0:
-        solution = _fixed_count(*problem, max_steps, bool(record))
+        solution = (runs.fixed_count_recorded if record else runs.fixed_count)(*problem, max_steps)
     else:
-        tol = _inputs.parameter(tol, "tol", NONNEGATIVE, dtype)
-        solution = _to_tolerance(*problem, np.int32(max_steps), tol, max_steps if record else None)
+        limits = np.int32(max_steps), _inputs.parameter(tol, "tol", NONNEGATIVE, dtype)
+        if record:
+            solution = runs.to_tolerance_recorded(*problem, *limits, max_steps)
+        else:
+            solution = runs.to_tolerance(*problem, *limits)
     return dataclasses.replace(solution, x=loss._result_like(x0, solution.x))
-
-
-def _finished(objective: Objective, scheme: Plain, solution: Solution) -> Solution:
-    solution = scheme.read(solution)
-    return dataclasses.replace(solution, intercept=objective.intercept(solution.x))
 
 
 def _shape_keeping(shrink: _Map) -> _Map:
@@ -116,82 +102,3 @@ def _shape_keeping(shrink: _Map) -> _Map:
         return jax.tree.map(lambda a, like: jnp.asarray(a).astype(like.dtype), out, half)
 
     return checked
-
-
-@jit("n_recorded", like="x0")
-def _to_tolerance(
-    loss: Loss,
-    scheme: Plain,
-    x0: PyTree,
-    max_steps: Array,
-    tol: Array,
-    n_recorded: int | None,
-) -> Solution:
-    objective = loss._objective(x0)
-    iteration, x0 = scheme.set_up(objective, x0)
-    out = without_derivative(lambda: scheme.iterate(iteration, x0, max_steps, tol))
-    if n_recorded is None:
-        x = scheme.attach(iteration, out.x, out.status == Status.CONVERGED.value)
-        return _finished(objective, scheme, Solution(x, out.status, out.steps, out.residual))
-
-    def replay(old: tuple[PyTree, PyTree], k: Array) -> tuple[PyTree, PyTree]:
-        half = iteration.forward(old[0])
-        new = _linalg.select(k < out.steps, (iteration.shrink(half), half), old)
-        return new, new
-
-    steps = jnp.arange(n_recorded, dtype=jnp.int32)
-    (x, _), (iterates, halves) = lax.scan(replay, (x0, x0), steps)
-    x = blank_if_bad(out.status, x)
-    history = {"iterates": _joined(_stacked(x0), iterates), "half_steps": halves}
-    return _finished(objective, scheme, Solution(x, out.status, out.steps, out.residual, **history))
-
-
-@jit("count", "record", like="x0")
-def _fixed_count(loss: Loss, scheme: Plain, x0: PyTree, count: int, record: bool) -> Solution:
-    """Nothing is measured inside the scan. The status comes from the last step alone."""
-    objective = loss._objective(x0)
-    iteration, x0 = scheme.set_up(objective, x0)
-    forward, backward = iteration.forward, iteration.shrink
-
-    def advance(x: PyTree, _: None) -> tuple[PyTree, PyTree]:
-        half = forward(x)
-        x = backward(half)
-        return x, (x, half)
-
-    iterates = halves = None
-    if record:
-        x, (iterates, halves) = lax.scan(advance, x0, length=count)
-        iterates = _joined(_stacked(x0), iterates)
-        before = jax.tree.map(lambda a: a[-2], iterates)
-    else:
-        before, x = repeat(lambda pair: (pair[1], iteration.update(pair[1])), (x0, x0), count)
-    first_half, half = forward(x0), forward(before)
-    # x reads nothing below this, so a sweep that ignores the status compiles none of it.
-    sound_start = _linalg.all_finite(x0, first_half)
-    x = _linalg.scaled(jnp.where(sound_start, 1.0, jnp.nan), x)
-
-    # If the iterates overflowed, the first step shows whether the parameters were to blame.
-    overflowed = ~_linalg.all_finite(half)
-    usable = sound_start & _linalg.all_finite(_linalg.select(overflowed, backward(first_half), x))
-    scale = _linalg.norm((x0, first_half))
-    move = _linalg.norm(_linalg.subtract(x, before))
-    size = jnp.maximum(_linalg.norm(half), float(jnp.finfo(scale.dtype).eps) * scale)
-    residual = jnp.where(move == 0, 0, move / size)
-    settled = residual <= 4 * float(jnp.finfo(scale.dtype).eps)
-    amplification = without_derivative(lambda: iteration.amplification(x, settled))
-    status = first_that_holds(
-        (~usable, Status.NONFINITE_INPUT),
-        (loop.blown_up(move, size, jnp.where(scale > 0, scale, size + move)), Status.DIVERGED),
-        (loop.is_close(half, residual, amplification, tolerable(0 * scale)), Status.CONVERGED),
-        otherwise=Status.STEP_LIMIT.value,
-    )
-    history = {"iterates": iterates, "half_steps": halves}
-    return _finished(objective, scheme, Solution(x, status, jnp.int32(count), residual, **history))
-
-
-def _stacked(x: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: a[None], x)
-
-
-def _joined(*parts: PyTree) -> PyTree:
-    return jax.tree.map(lambda *a: jnp.concatenate(a), *parts)

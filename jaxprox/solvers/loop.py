@@ -82,11 +82,36 @@ class _State(NamedTuple):
     outcome: Outcome
     point: PyTree
     since_restart: Array
-    """Steps since the momentum was last reset."""
     first_move: Array
     best_move: Array
     best_at: Array
     amplification: Array
+
+
+Extrapolation = Callable[[PyTree, PyTree, _State, Array], tuple[PyTree, Array]]
+"""Chooses the point for the next step, and counts the steps since a restart.
+
+It is given the new x, its move from the last point, the state before, and a factor that keeps
+products in range.
+"""
+
+
+def no_momentum(x: PyTree, correction: PyTree, s: _State, per_unit: Array) -> tuple[PyTree, Array]:
+    return x, s.since_restart
+
+
+def restarted_momentum(most: Array) -> Extrapolation:
+    """Nesterov's momentum, up to `most`. It restarts when a step goes against the velocity."""
+
+    def extrapolate(
+        x: PyTree, correction: PyTree, s: _State, per_unit: Array
+    ) -> tuple[PyTree, Array]:
+        velocity = _linalg.subtract(x, s.outcome.x)
+        uphill = _linalg.inner(*_linalg.scaled(per_unit, (correction, velocity))) < 0
+        count = jnp.where(uphill, 0, s.since_restart + 1)
+        return _linalg.add_scaled(x, jnp.minimum(most, count / (count + 3)), velocity), count
+
+    return extrapolate
 
 
 def iterate(
@@ -94,11 +119,11 @@ def iterate(
     x0: PyTree,
     max_steps: Array | int,
     tol: Array,
-    momentum: Array | None = None,
+    extrapolate: Extrapolation = no_momentum,
 ) -> Outcome:
     """Iterates until the relative distance to the limit is below `tol`, or the moves are rounding.
 
-    `momentum` is the largest extrapolation factor. There is no derivative.
+    There is no derivative.
     """
     first_half = iteration.forward(x0)
     dtype, per_unit = tol.dtype, 1 / _linalg.unit_of((x0, first_half))
@@ -125,14 +150,7 @@ def iterate(
             (stuck | (move <= eps / 2 * size), Status.STALLED),
             (move * s.amplification <= tol * size, Status.CONVERGED),
         )
-        point, since_restart = x, s.since_restart
-        if momentum is not None:
-            velocity = _linalg.subtract(x, s.outcome.x)
-            uphill = _linalg.inner(*_linalg.scaled(per_unit, (correction, velocity))) < 0
-            since_restart = jnp.where(uphill, 0, s.since_restart + 1)
-            point = _linalg.add_scaled(
-                x, jnp.minimum(momentum, since_restart / (since_restart + 3)), velocity
-            )
+        point, since_restart = extrapolate(x, correction, s, per_unit)
         outcome = Outcome(x, half, status, k, jnp.where(move == 0, 0, move / size))
         best_move, best_at = _linalg.select(improved, (move, k), (s.best_move, s.best_at))
         return _State(

@@ -13,7 +13,7 @@ from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
 from jaxprox._jax.versions import versioned
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.penalties import trees
-from jaxprox.solvers import compiled
+from jaxprox.solvers import compiled, driver
 from jaxprox.solvers.engine import Settings
 from jaxprox.solvers.solution import Solution, default_tol
 from jaxprox.solvers.splitting import compiled as split
@@ -78,9 +78,9 @@ def minimize(
             raise ValueError(
                 "step cannot go with transform; leave it out, or use forward_backward."
             )
-        solution = split.minimize(bound, penalty, L, start, settings, x0 is None)
+        solution = split.minimize(bound, penalty, L, start, settings, _split_start(x0))
     elif step is None:
-        solution = compiled.minimize(bound, penalty, start, settings, x0 is None)
+        solution = compiled.minimize(bound, penalty, start, settings, _solver(x0))
     else:
         step = _inputs.parameter(step, "step", POSITIVE.scalar(), settings.tol.dtype)
         solution = compiled.with_step(bound, penalty, start, settings, step)
@@ -127,10 +127,18 @@ def path(
     one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), penalties)
     penalties = versioned(penalties, trees.samples(one, penalised))
     if L is None:
-        solutions = compiled.path(bound, penalties, start, settings, len(array), x0 is None)
+        solutions = compiled.path(bound, penalties, start, settings, len(array), _solver(x0))
     else:
-        solutions = split.path(bound, penalties, L, start, settings, len(array), x0 is None)
+        solutions = split.path(bound, penalties, L, start, settings, len(array), _split_start(x0))
     return _in_users_dtype(loss, x0, solutions, (len(array),))
+
+
+def _solver(x0: PyTree) -> driver.Solve:
+    return driver.from_default_start if x0 is None else driver.from_given_start
+
+
+def _split_start(x0: PyTree) -> split.Start:
+    return split.default_start if x0 is None else split.given_start
 
 
 def _settings(

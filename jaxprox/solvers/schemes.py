@@ -1,7 +1,7 @@
 """The two iterations of `forward_backward`: how each is set up, run and read."""
 
+import abc
 import dataclasses
-from typing import Any
 
 from jax import Array
 
@@ -15,15 +15,36 @@ from jaxprox.solvers.solution import Solution
 from jaxprox.solvers.splitting import primal_dual, transforms
 
 
-class Plain(Frozen):
+class Scheme(Frozen, abc.ABC):
     shrink: Traced
     step: Array
 
+    @abc.abstractmethod
+    def set_up(self, objective: Objective, x0: PyTree) -> tuple[loop.Iteration, PyTree]:
+        """The iteration, and its start, which may hold more than x."""
+
+    @abc.abstractmethod
+    def iterate(
+        self, iteration: loop.Iteration, start: PyTree, max_steps: Array, tol: Array
+    ) -> loop.Outcome: ...
+
+    @abc.abstractmethod
+    def attach(self, iteration: loop.Iteration, x: PyTree, converged: Array) -> PyTree:
+        """`x`, with the derivative of a fixed point."""
+
+    @abc.abstractmethod
+    def read(self, solution: Solution) -> Solution:
+        """The user's part of the iteration's solution."""
+
+
+class Plain(Scheme):
     def set_up(self, objective: Objective, x0: PyTree) -> tuple[loop.Iteration, PyTree]:
         return loop.Iteration(objective.repeated_gradient(), self.shrink, self.step), x0
 
-    def iterate(self, iteration: loop.Iteration, *arguments: Any) -> loop.Outcome:
-        return loop.iterate(iteration, *arguments)
+    def iterate(
+        self, iteration: loop.Iteration, start: PyTree, max_steps: Array, tol: Array
+    ) -> loop.Outcome:
+        return loop.iterate(iteration, start, max_steps, tol)
 
     def attach(self, iteration: loop.Iteration, x: PyTree, converged: Array) -> PyTree:
         return implicit.of_iteration(iteration, x, converged)
@@ -32,7 +53,7 @@ class Plain(Frozen):
         return solution
 
 
-class PrimalDual(Plain):
+class PrimalDual(Scheme):
     transform: transforms.Transform
 
     def set_up(self, objective: Objective, x0: PyTree) -> tuple[loop.Iteration, PyTree]:
@@ -44,8 +65,10 @@ class PrimalDual(Plain):
         iteration = primal_dual.iteration(gradient, self.shrink, L, self.step, *constants)
         return iteration, primal_dual.start(L, x0)
 
-    def iterate(self, iteration: loop.Iteration, *arguments: Any) -> loop.Outcome:
-        return primal_dual.iterate(iteration, *arguments)
+    def iterate(
+        self, iteration: loop.Iteration, start: PyTree, max_steps: Array, tol: Array
+    ) -> loop.Outcome:
+        return primal_dual.iterate(iteration, start, max_steps, tol)
 
     def attach(self, iteration: loop.Iteration, x: PyTree, converged: Array) -> PyTree:
         return primal_dual.attach(iteration, x, converged)

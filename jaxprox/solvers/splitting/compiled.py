@@ -1,5 +1,7 @@
 """The compiled programs behind `minimize` and `path` with a transform."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -27,26 +29,28 @@ from jaxprox.solvers.splitting.metric import Metric
 from jaxprox.solvers.splitting.problem import Iterate, Split
 from jaxprox.solvers.splitting.transforms import Transform
 
+Start = Callable[[Split, Metric, Settings], Iterate]
 
-@jit("cold", like="x0", large=True)
+
+@jit("start", like="x0", large=True)
 def minimize(
     loss: Loss,
     penalty: PyTree,
     transform: Transform,
     x0: PyTree,
     settings: Settings,
-    cold: bool,
+    start: Start,
 ) -> Solution:
     problem = Split(loss._objective(x0), penalty, transform, x0)
 
     def run() -> tuple[Metric, Iterate]:
         scales = metric.measure(problem, problem.coordinates.flat(x0))
-        return scales, _solve(problem, scales, _start(problem, scales, settings, cold), settings)
+        return scales, _solve(problem, scales, start(problem, scales, settings), settings)
 
     return _solution(problem, *without_derivative(run))
 
 
-@jit("length", "cold", large=True)
+@jit("length", "start", large=True)
 def path(
     loss: Loss,
     penalties: PyTree,
@@ -54,7 +58,7 @@ def path(
     x0: PyTree,
     settings: Settings,
     length: int,
-    cold: bool,
+    start: Start,
 ) -> Solution:
     objective = loss._objective(x0)
     bare = Split(objective, None, transform, x0)
@@ -72,18 +76,22 @@ def path(
 
     def run() -> Iterate:
         first = Split(objective, jax.tree.map(lambda a: a[0], penalties), transform, x0)
-        return lax.scan(stage, _start(first, scales, settings, cold), penalties, length)[1]
+        return lax.scan(stage, start(first, scales, settings), penalties, length)[1]
 
     found = without_derivative(run)
     return jax.vmap(finish)(penalties, found)
 
 
-def _start(problem: Split, scales: Metric, settings: Settings, cold: bool) -> Iterate:
+def given_start(problem: Split, scales: Metric, settings: Settings) -> Iterate:
     x = problem.coordinates.flat(problem.like)
     z, one = problem.transform(x), jnp.ones((), problem.dtype)
     coupling = jnp.ones_like(problem.etas)
-    start = Iterate(x, z, 0 * z, coupling, jnp.int32(0), jnp.int32(RUNNING), jnp.inf * one)
-    if cold and first_stage.applies(problem.penalised):
+    return Iterate(x, z, 0 * z, coupling, jnp.int32(0), jnp.int32(RUNNING), jnp.inf * one)
+
+
+def default_start(problem: Split, scales: Metric, settings: Settings) -> Iterate:
+    start = given_start(problem, scales, settings)
+    if first_stage.applies(problem.penalised):
         return admm.first_stage(problem, scales, start, settings.max_steps)
     return start
 
