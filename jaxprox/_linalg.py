@@ -1,4 +1,8 @@
-"""Products at full precision, and vector algebra on pytrees."""
+"""Products at full precision, and the vector algebra on pytrees that `optax.tree` cannot do.
+
+Its `scale` and `vdot` would promote a narrow leaf, or fail under strict promotion. Its `norm`
+overflows in float32 from 2e19 on, and underflows below 1e-19.
+"""
 
 import functools
 import operator
@@ -6,6 +10,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxprox._inputs import PyTree, real_dtype, working_dtype
@@ -40,7 +45,7 @@ def tree_dtype(x: PyTree) -> jnp.dtype:
 
 
 def is_empty(x: PyTree) -> bool:
-    return not any(a.size for a in jax.tree.leaves(x))
+    return optax.tree.size(x) == 0
 
 
 def scaled(factor: Array, x: PyTree) -> PyTree:
@@ -49,19 +54,7 @@ def scaled(factor: Array, x: PyTree) -> PyTree:
 
 def add_scaled(x: PyTree, factor: Array, y: PyTree) -> PyTree:
     """`x + factor * y`."""
-    return add(x, scaled(factor, y))
-
-
-def add(x: PyTree, y: PyTree) -> PyTree:
-    return jax.tree.map(operator.add, x, y)
-
-
-def subtract(x: PyTree, y: PyTree) -> PyTree:
-    return jax.tree.map(operator.sub, x, y)
-
-
-def select(condition: Array, x: PyTree, y: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
+    return jax.tree.map(operator.add, x, scaled(factor, y))
 
 
 def inner(x: PyTree, y: PyTree) -> Array:
@@ -103,6 +96,12 @@ def weighted(real: Array, a: Array) -> Array:
 
 def squared(a: Array) -> Array:
     return jnp.real(a * jnp.conj(a))
+
+
+def safe_sqrt(v: Array) -> Array:
+    """A square root whose derivative is finite at 0 and at inf."""
+    edge = (v == 0) | (v == jnp.inf)
+    return jnp.where(edge, lax.stop_gradient(v), jnp.sqrt(jnp.where(edge, 1, v)))
 
 
 def noise(like: Array, seed: Array | int) -> Array:

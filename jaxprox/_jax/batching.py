@@ -5,11 +5,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxprox._jax.closures import hoist
 from jaxprox._jax.meshes import may_be_sharded
-from jaxprox._linalg import select
 
 T = TypeVar("T")
 
@@ -42,7 +42,7 @@ def _lane_by_lane(needed: Array, computed: Any, otherwise: Any) -> Any:
 @_lane_by_lane.def_vmap
 def _(size: int, mapped: list[Any], *arguments: Any) -> tuple[Any, Any]:
     axes = jax.tree.map(lambda m: 0 if m else None, tuple(mapped))
-    out = jax.vmap(select, axes, axis_size=size)(*arguments)
+    out = jax.vmap(optax.tree.where, axes, axis_size=size)(*arguments)
     return out, jax.tree.map(lambda _: True, out)
 
 
@@ -79,3 +79,11 @@ def mapped(fn: Callable[[Array], Array], stack: Array) -> Array:
         return jax.vmap(fn)(stack)
     except NotImplementedError:
         return lax.map(fn, stack)
+
+
+def branchless(fn: Callable[..., Array], closed_over: list[Any], x: Array) -> Array:
+    """`fn` with each `cond` as a selection, by mapping it over an axis of length one.
+
+    A `cond` that is differentiated first and mapped afterwards cannot be transposed.
+    """
+    return jax.vmap(fn)(*jax.tree.map(lambda a: jnp.asarray(a)[None], (closed_over, x)))[0]

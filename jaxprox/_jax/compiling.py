@@ -21,6 +21,14 @@ _OLDER_GENERATOR: dict[str, Any] = (
 )
 
 
+def cpu_loop_options() -> dict[str, Any] | None:
+    """XLA's options for a long loop of small operations, such as a block of trials."""
+    if jax.config.read("jax_disable_most_optimizations"):
+        return None
+    # Level 1 compiles a quarter sooner, and runs about as fast.
+    return {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
+
+
 def jit(
     *static: str, like: str = "x", large: bool = False
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from jaxprox import _linalg
 from jaxprox._inputs import PyTree
@@ -40,6 +41,6 @@ def linearize(fn: _Map, x: PyTree) -> tuple[PyTree, _Map]:
         size = _linalg.unit_of(x)
         h = float(jnp.finfo(size.dtype).eps) ** 0.4 * size / _linalg.unit_of(v)
         ahead, behind = (fn(_linalg.add_scaled(x, t, v)) for t in (h, -h))
-        return _linalg.scaled(0.5 / h, _linalg.subtract(ahead, behind))
+        return _linalg.scaled(0.5 / h, optax.tree.sub(ahead, behind))
 
     return fn(x), difference

@@ -3,7 +3,7 @@
 import abc
 from typing import Any, Self
 
-import jax
+import optax
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -50,7 +50,7 @@ class Loss(Frozen, abc.ABC):
 
     def _result_like(self, x0: PyTree, x: PyTree) -> PyTree:
         """A solution in the dtype of the user's input, which may be less than single precision."""
-        return jax.tree.map(lambda a, b: b.astype(a.dtype), _inputs.as_tree(x0, "x0"), x)
+        return optax.tree.cast_like(x, _inputs.as_tree(x0, "x0"))
 
     def _known_curvature(self, dtype: DTypeLike) -> tuple[Array | None, Array | None]:
         """The user's rho and kappa."""

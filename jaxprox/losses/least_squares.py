@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jaxprox import _linalg
@@ -122,7 +123,7 @@ class _Squares(Regression):
         return self.block(self.like, None).hessian
 
     def fit(self, predictions: PyTree) -> Fit:
-        residual, intercept = _linalg.subtract(predictions, self.y), None
+        residual, intercept = optax.tree.sub(predictions, self.y), None
         if self.has_intercept:
             mean = self.mean(residual, self.weights)
             residual, intercept = residual - mean[None], self._level - mean
@@ -135,7 +136,7 @@ class _Squares(Regression):
         gradient, hessian = self.gradient_from(fit, x), self._gram or exact
 
         def evaluate(new: PyTree) -> tuple[None, PyTree]:
-            return None, _linalg.add(gradient, hessian(_linalg.subtract(new, x)))
+            return None, optax.tree.add(gradient, hessian(optax.tree.sub(new, x)))
 
         residual = length_of(fit.slope) if self.weights is None else jnp.sqrt(2 * fit.value)
         value = self.value_from(fit._replace(value=residual**2 / 2), x)

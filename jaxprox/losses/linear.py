@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 from jax.experimental.sparse import BCOO
 
@@ -135,7 +136,7 @@ class LinearLoss(Loss):
                 "A is a function, so the unknown's shape is not known; pass x0 to the solver, or "
                 f"like= to {type(self).__name__}."
             )
-        x0 = jax.tree.map(jnp.zeros_like, self._like) if x0 is None else _inputs.as_tree(x0, "x0")
+        x0 = optax.tree.zeros_like(self._like) if x0 is None else _inputs.as_tree(x0, "x0")
         x0 = jax.tree.map(_inputs.widen, x0)
         A = data.traced(self.A, "A", x0)
         out = A.program.shapes

@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
 from jaxprox import _inputs, _linalg
@@ -111,7 +112,7 @@ class _Likelihood(Regression):
         predictions = self.A.predict(x)
 
         def fit_at(new: PyTree) -> Fit:
-            return self.fit(predictions + self.A.times(_linalg.subtract(new, x)))
+            return self.fit(predictions + self.A.times(optax.tree.sub(new, x)))
 
         def evaluate(new: PyTree) -> tuple[Array, PyTree]:
             fit = fit_at(new)

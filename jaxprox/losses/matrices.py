@@ -7,10 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 from jax.experimental.sparse import BCOO
 
 from jaxprox._inputs import PyTree
+from jaxprox._jax.indexing import take_columns
 from jaxprox._jax.meshes import may_be_sharded
 from jaxprox._linalg import adjoint_product, matmul, positions, squared, weighted
 
@@ -31,7 +33,7 @@ class Operator(abc.ABC):
 
     def careful_adjoint(self, r: PyTree) -> tuple[PyTree, int]:
         """`adjoint_times(r)`, and the number of terms that any of its sums adds in a row."""
-        return self.adjoint_times(r), sum(a.size for a in jax.tree.leaves(r))
+        return self.adjoint_times(r), optax.tree.size(r)
 
 
 class Matrix(Operator):
@@ -90,13 +92,6 @@ class Dense(Matrix):
 
     def columns_at(self, index: Array, wanted: Array) -> tuple[Matrix, Array]:
         return Dense(take_columns(self.A, index)), jnp.bool(True)
-
-
-def take_columns(A: Array, index: Array) -> Array:
-    """`A[:, index]`, read row by row. XLA would read it by columns, and miss the cache."""
-    return jnp.take_along_axis(
-        A, jnp.broadcast_to(index, (len(A), len(index))), 1, mode="promise_in_bounds"
-    )
 
 
 @dataclasses.dataclass
@@ -162,17 +157,17 @@ class Function(Operator):
         self._function, self._x, self._y, self._name = function, x, y, name
 
     def predict(self, x: PyTree) -> PyTree:
-        return jax.tree.map(lambda a, y: a.astype(y.dtype), self._function(x), self._y)
+        return optax.tree.cast_like(self._function(x), self._y)
 
     def times(self, x: PyTree) -> PyTree:
-        return jax.jvp(self.predict, (jax.tree.map(jnp.zeros_like, x),), (x,))[1]
+        return jax.jvp(self.predict, (optax.tree.zeros_like(x),), (x,))[1]
 
     def adjoint_times(self, r: PyTree) -> PyTree:
         try:
-            (out,) = jax.linear_transpose(self.predict, self._x)(jax.tree.map(jnp.conj, r))
+            (out,) = jax.linear_transpose(self.predict, self._x)(optax.tree.conj(r))
         except (NotImplementedError, AssertionError) as error:
             raise ValueError(
                 f"{self._name} must be linear, in operations that JAX can transpose; a smooth term "
                 "that is not can go in jp.Smooth."
             ) from error
-        return jax.tree.map(jnp.conj, out)
+        return optax.tree.conj(out)

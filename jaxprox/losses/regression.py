@@ -11,11 +11,13 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 from jax.experimental.sparse import BCOO
 
 from jaxprox import _linalg
 from jaxprox._inputs import PyTree, real_dtype
+from jaxprox._jax.indexing import take_columns
 from jaxprox._jax.meshes import may_be_sharded
 from jaxprox._jax.reductions import length_of, sums
 from jaxprox._linalg import adjoint, matmul, squared, weighted
@@ -107,7 +109,7 @@ class Regression(Objective):
 
     def block(self, x: Array, rows: Array | None) -> Block:
         assert isinstance(self.A, matrices.Dense)
-        A = self.A.A if rows is None else matrices.take_columns(self.A.A, rows)
+        A = self.A.A if rows is None else take_columns(self.A.A, rows)
         curvature = self.weights if self.quadratic else self.fit(self.A.times(x)).curvature
         if self.has_intercept:
             A = A - self.mean(A, curvature)[None]
@@ -146,7 +148,7 @@ class Regression(Objective):
         if not isinstance(self.A, matrices.Matrix):
             size = (self.kappa() / self.most_curvature) ** 0.5
             columns = jax.tree.map(lambda a: jnp.full(a.shape, size), self.like)
-            n = sum(a.size for a in jax.tree.leaves(self.like))
+            n = optax.tree.size(self.like)
             return columns, lambda x: (4 + n**0.5) * size * _linalg.norm(x)
         squares = local = self.scales / self.most_curvature
         if self.has_intercept and isinstance(self.A, matrices.Sparse):  # It is not centred.
@@ -212,7 +214,7 @@ class Regression(Objective):
         """The dense matrix that has the intercept and the weights built in."""
         assert isinstance(self.A, matrices.Dense)
         A = self.A.A - self.mean(self.A.A, self.weights)[None] if self.has_intercept else self.A.A
-        return A if self.weights is None else weighted(_root(self.weights), A)
+        return A if self.weights is None else weighted(_linalg.safe_sqrt(self.weights), A)
 
     def greatest_curvature(self) -> Array:
         if not isinstance(self.A, matrices.Dense):
@@ -248,8 +250,3 @@ def _working_set_size(m: int, n: int) -> int:
     if m * n <= _SMALL_MATRIX:
         return n if n >= 2 * m else 0
     return min(n // 2, max(256, min(n // 16, 3 * m // 2)))
-
-
-def _root(weights: Array) -> Array:
-    """A square root with a finite derivative at zero."""
-    return jnp.where(weights == 0, 0, jnp.sqrt(jnp.where(weights == 0, 1, weights)))

@@ -5,6 +5,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jaxprox import _inputs, _linalg
@@ -92,12 +93,12 @@ class _Function(Objective):
 
     def _evaluate(self, x: PyTree) -> tuple[Array, PyTree]:
         value, gradient = jax.value_and_grad(self.value)(x)
-        return value, jax.tree.map(jnp.conj, gradient)
+        return value, optax.tree.conj(gradient)
 
     def _hessian(self, x: PyTree) -> Map:
         def reverse(v: PyTree) -> PyTree:
             pullback = jax.vjp(self.gradient, x)[1]
-            return jax.tree.map(jnp.conj, pullback(jax.tree.map(jnp.conj, v))[0])
+            return optax.tree.conj(pullback(optax.tree.conj(v))[0])
 
         # The Hessian is symmetric, so reverse mode serves a function that has no forward mode.
         if not differentiable(self.gradient, x) and traces(reverse, x):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxprox import _linalg
@@ -111,7 +112,7 @@ def upper_bound(gram: Callable[[PyTree], PyTree], like: PyTree) -> Array:
         state, total = carry
         return (extend(state)[0], _linalg.add_scaled(total, weight, state[1])), None
 
-    nothing = jax.tree.map(jnp.zeros_like, start)
+    nothing = optax.tree.zeros_like(start)
     v = lax.scan(gather, (first, nothing), svd(tridiagonal)[2][0])[0][1]
     v = _linalg.scaled(1 / _linalg.norm(v), v)
     top = with_first_derivative_of(top, _linalg.inner(v, gram(v)), "A Lanczos bound")

@@ -1,7 +1,6 @@
 """Compiles a trial's program once, and runs ranges of trials on threads or on a mesh of devices."""
 
 import collections
-import contextlib
 import functools
 import os
 from collections.abc import Iterable, Iterator
@@ -15,7 +14,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxprox import _memory
-from jaxprox._jax import factorise, mappings
+from jaxprox._jax import compiling, factorise, mappings, threads
 from jaxprox._jax.digests import is_key, on_the_host
 from jaxprox._jax.tracing import Program, Traced
 from jaxprox.montecarlo import chunks
@@ -24,15 +23,6 @@ _BLOCK_ENTRIES = 2**18
 _BLOCK_TRIALS = 2**15
 _BLOCKS_PER_WORKER = 64
 _AXIS = "trials"
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,  # It compiles a quarter sooner, and runs about as fast.
-    "xla_cpu_prefer_vector_width": 512,
-}
-_THREAD_SETTINGS = (
-    "enable_x64 default_matmul_precision default_prng_impl threefry_partitionable "
-    "numpy_dtype_promotion numpy_rank_promotion debug_nans debug_infs"
-).split()
-"""JAX keeps these for each thread, and a callback must find the caller's."""
 
 
 class Engine:
@@ -54,7 +44,7 @@ class Engine:
         # One XLA computation of small operations keeps one core busy, so threads fill the others.
         self._workers = _cores() if on_cpu and len(devices) == 1 and not alone else 1
         size = chunks.size(program, n_trials, chunk_size, on_cpu, self._workers * len(devices))
-        self._settings = tuple(getattr(jax.config, f"jax_{name}") for name in _THREAD_SETTINGS)
+        self._settings = threads.settings()
         self._block = _block(program, size, devices, self._settings)
         self._trial, self._key, self._stride = trial, key, size * len(devices)
 
@@ -79,9 +69,7 @@ class Engine:
         workers = self._workers_that_fit()
 
         def block(span: range) -> list[np.ndarray]:
-            with contextlib.ExitStack() as stack:
-                for name, value in zip(_THREAD_SETTINGS, self._settings, strict=True):
-                    stack.enter_context(getattr(jax, name)(value))
+            with threads.using(self._settings):  # A callback must find the caller's.
                 buffers = compiled(values, key, self._span(span))
                 n = -(-len(span) // self._stride)
                 arrays = [np.asarray(b.addressable_data(0))[:, :n] for b in buffers]
@@ -142,9 +130,8 @@ class _Block:
                 run = jax.shard_map(
                     run, mesh=self._mesh, in_specs=whole, out_specs=whole, check_vma=False
                 )
-            tuned = on_cpu and not jax.config.read("jax_disable_most_optimizations")
             lowered = jax.jit(run).lower(*arguments)
-            self._executable = lowered.compile(_CPU_OPTIONS if tuned else None)
+            self._executable = lowered.compile(compiling.cpu_loop_options() if on_cpu else None)
             if (use := self._executable.memory_analysis()) is not None:
                 self.n_bytes = use.temp_size_in_bytes + use.output_size_in_bytes
         return self._executable

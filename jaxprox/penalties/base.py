@@ -19,9 +19,9 @@ from jaxprox._jax.versions import versioned
 from jaxprox._linalg import tree_dtype
 from jaxprox._pytree import Frozen
 from jaxprox.penalties import atoms, roots
+from jaxprox.shrinkage.bits import largest_float
 from jaxprox.shrinkage.elementwise import soft_magnitudes
 from jaxprox.shrinkage.polar import keep_phase
-from jaxprox.shrinkage.rowwise import largest_float
 
 Kernel = Callable[[PyTree], PyTree]
 Stage = Callable[[PyTree, PyTree, Array], PyTree]

@@ -178,9 +178,3 @@ def convex_if(condition: Any) -> Array:
 def weigh(weight: Array, m: Array) -> Array:
     """`weight * m`, where an infinite weight on zero costs nothing."""
     return scale_threshold(jnp.where((m == 0) & jnp.isinf(weight), 0, weight), m)
-
-
-def safe_sqrt(v: Array) -> Array:
-    """A square root whose derivative is finite at 0 and at inf."""
-    edge = (v == 0) | (v == jnp.inf)
-    return jnp.where(edge, jax.lax.stop_gradient(v), jnp.sqrt(jnp.where(edge, 1, v)))

@@ -12,10 +12,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
+from jax.numpy.linalg import norm
 
 from jaxprox._jax.factorise import in_turn, svd
-from jaxprox._linalg import Carry, matmul, noise, select
+from jaxprox._linalg import Carry, matmul, noise
 from jaxprox.shrinkage.polar import Kernel
 
 _MOST_LOCAL_SEARCHES = 5
@@ -77,18 +79,23 @@ def solve(f: Operator, x: Array, z: Array, delta: Array) -> tuple[Found, Array]:
     def advance(state: Carry) -> Carry:
         best, first, count, _ = state
         begun = count > 0
-        frame = select(begun, _local_frame(f, best, z, delta), global_frame(z))
+        frame = optax.tree.where(begun, _local_frame(f, best, z, delta), global_frame(z))
         start = jnp.where(begun, frame.centre + frame.radius * _direction(z), x)
         out = search(f, start, z, delta, frame)
-        first = select(begun, first, out)
-        kept = ~begun | (out.solved & (_length(out.p - first.p) <= bound(first)))
-        moving = ~begun | (_length(out.u - frame.centre) > frame.radius)
+        first = optax.tree.where(begun, first, out)
+        kept = ~begun | (out.solved & (norm(out.p - first.p) <= bound(first)))
+        moving = ~begun | (norm(out.u - frame.centre) > frame.radius)
         # A global search that ran out of rounds is made good by local ones that come to rest.
         out = out._replace(solved=first.solved | ~moving)
-        return select(kept, out, best), first, count + 1, kept & moving & (out.gap < jnp.inf)
+        return (
+            optax.tree.where(kept, out, best),
+            first,
+            count + 1,
+            kept & moving & (out.gap < jnp.inf),
+        )
 
     def bound(found: Found) -> Array:
-        return jnp.sqrt(2 * found.gap / delta) + 4 * eps * _length(found.p)
+        return jnp.sqrt(2 * found.gap / delta) + 4 * eps * norm(found.p)
 
     def unsettled(state: Carry) -> Array:
         return state[3] & (state[2] <= _MOST_LOCAL_SEARCHES)
@@ -96,10 +103,10 @@ def solve(f: Operator, x: Array, z: Array, delta: Array) -> tuple[Found, Array]:
     start = _nothing(x), _nothing(x), jnp.int32(0), jnp.bool(True)
     best, first, *_ = lax.while_loop(unsettled, advance, start)
     # If T jumps at zero, u stays there, and p has digits that large atoms would cancel.
-    p = jnp.where(_length(best.u) <= _NEAR * _rounding(best.mixture, z, delta), z / delta, best.p)
+    p = jnp.where(norm(best.u) <= _NEAR * _rounding(best.mixture, z, delta), z / delta, best.p)
     # The searches look a little to one side, which must not leave a trace where x is zero.
-    p = jnp.where((z == 0) & (jnp.abs(p) <= _NEAR * eps * _length(p)), 0, p)
-    return best._replace(p=p), bound(first) + _length(p - first.p)
+    p = jnp.where((z == 0) & (jnp.abs(p) <= _NEAR * eps * norm(p)), 0, p)
+    return best._replace(p=p), bound(first) + norm(p - first.p)
 
 
 def global_frame(z: Array) -> Frame:
@@ -133,8 +140,8 @@ def search(f: Operator, start: Array, z: Array, delta: Array, frame: Frame) -> F
         m, empty = s.mixture, ~s.active.any()
         mean = matmul(m.weights, m.atoms)
         move = matmul(frame.root, matmul((z - frame.centre) - delta * mean, frame.root))
-        u, far = frame.centre + move, _length(move) > s.radius
-        near = frame.centre + jnp.where(far, s.radius / _length(move), 1) * move
+        u, far = frame.centre + move, norm(move) > s.radius
+        near = frame.centre + jnp.where(far, s.radius / norm(move), 1) * move
         new = _atom(f, jnp.where(empty, start, near) + s.nudge * _direction(z), frame)
 
         apart = m.atoms - new.atoms[None]
@@ -148,13 +155,13 @@ def search(f: Operator, start: Array, z: Array, delta: Array, frame: Frame) -> F
         p = mean + matmul(frame.jacobian, move)
         better = (gap < s.best.gap) & ~far & ~empty
         solved = gap <= eps**0.75 * (floor / eps + matmul(jnp.abs(mean), size))
-        best = select(better, Found(m, u, p, gap, solved), s.best)
+        best = optax.tree.where(better, Found(m, u, p, gap, solved), s.best)
 
         # After a step that a weight blocked, the remaining atoms settle before one is added.
         slot = (jnp.arange(slots) == jnp.argmin(jnp.where(s.active, m.weights, -1))) & ~s.blocked
         grown = jax.tree.map(lambda old, a: _put(slot | empty, a, old), m, new)
         offsets, costs = grown.atoms - mean[None], jnp.where(slot, 0, costs)
-        weights, active, blocked = select(
+        weights, active, blocked = optax.tree.where(
             empty,
             (slot.astype(z.dtype), slot, False),
             _newton_step(grown.weights, s.active | slot, matmul(offsets, frame.root), costs, delta),
@@ -173,7 +180,7 @@ def search(f: Operator, start: Array, z: Array, delta: Array, frame: Frame) -> F
         # The solution lies where T jumps, which is where a formula for T may divide 0 by 0.
         nudge = jnp.maximum(_GROWTH * s.nudge, _rounding(m, z, delta) + float(info.tiny) ** 0.4)
         again = s._replace(nudge=nudge, patience=s.patience - 1, rounds=s.rounds + 1)
-        return select(jnp.isfinite(new.values + new.atoms.sum()), advanced, again)
+        return optax.tree.where(jnp.isfinite(new.values + new.atoms.sum()), advanced, again)
 
     def unsettled(s: _State) -> Array:
         return (s.patience > 0) & (s.rounds < 200 + 100 * n)
@@ -230,14 +237,10 @@ def _put(slots: Array, new: Array, old: Array) -> Array:
 
 def _rounding(mixture: Mixture, z: Array, delta: Array) -> Array:
     """That of u."""
-    size = _length(z) + delta * _length(matmul(mixture.weights, jnp.abs(mixture.atoms)))
+    size = norm(z) + delta * norm(matmul(mixture.weights, jnp.abs(mixture.atoms)))
     return float(jnp.finfo(z.dtype).eps) * size
 
 
 def _direction(like: Array) -> Array:
     """One that lies along no jump."""
     return noise(like, 0) / len(like) ** 0.5
-
-
-def _length(v: Array) -> Array:
-    return jnp.sqrt((v * v).sum())

@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._inputs import NONNEGATIVE, ArrayLike
+from jaxprox._linalg import safe_sqrt
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.builtin import Elementwise, convex_if, field, safe_sqrt
+from jaxprox.penalties.builtin import Elementwise, convex_if, field
 from jaxprox.penalties.mcp import MCP
 from jaxprox.shrinkage.elementwise import hard_magnitudes
 

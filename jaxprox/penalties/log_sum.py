@@ -7,8 +7,8 @@ from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike
 from jaxprox._jax.autodiff import as_root
 from jaxprox.penalties.builtin import field
 from jaxprox.penalties.jumps import Jump, OneJump
+from jaxprox.shrinkage.bits import largest_float
 from jaxprox.shrinkage.crossings import slope_at
-from jaxprox.shrinkage.rowwise import largest_float
 
 
 class LogSum(OneJump):

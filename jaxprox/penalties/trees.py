@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jaxprox import _linalg
@@ -137,7 +138,7 @@ def prox_error_bound(penalties: PyTree, x: PyTree, steps: PyTree) -> PyTree:
 
     def one(penalty: Penalty, part: PyTree, steps: PyTree) -> PyTree:
         if penalty._layers[-1]._elementwise or _linalg.is_empty(part):
-            return jax.tree.map(jnp.zeros_like, steps)
+            return optax.tree.zeros_like(steps)
         bound = jnp.max(penalty.prox_error_bound(part, _linalg.peak(steps)))
         return jax.tree.map(lambda s: jnp.full_like(s, bound), steps)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import optax
 from jax import Array
 
 from jaxprox import _inputs, _linalg
@@ -169,7 +170,7 @@ def _prox(combinator: Combinator, x: PyTree, step: Array) -> PyTree:
     if _linalg.is_empty(x):
         return x
     out = combinator._through(lambda v: combinator.penalty.prox(v, step), _widened(x))
-    return jax.tree.map(lambda new, old: new.astype(old.dtype), out, x)
+    return optax.tree.cast_like(out, x)
 
 
 @jit()

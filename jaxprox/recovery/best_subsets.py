@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxprox import _inputs
 from jaxprox._jax.batching import at_own_pace, when
 from jaxprox._jax.compiling import jit
-from jaxprox._linalg import select
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearLoss
 from jaxprox.recovery import refit, search
@@ -121,7 +121,7 @@ def _table(model: Squares, first: Array, max_k: int) -> _Row:
         k = jnp.where(goal.chooses, size, task.k)
         value = Goal(k, False).value(model.evidence, found.fit.cost, found.fit.floor, size)
         old = jax.tree.map(lambda a: a[k], table)
-        new = select(
+        new = optax.tree.where(
             value < old.value, _Row(found.fit.support, value, found.settled, old.moves), old
         )
         new = new._replace(moves=old.moves + found.moves)

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
 from jaxprox._jax.batching import when
-from jaxprox._linalg import Carry, argmax, argmin, select
+from jaxprox._linalg import Carry, argmax, argmin
 from jaxprox.recovery.models import Fit, Squares
 from jaxprox.recovery.scores import Goal
 from jaxprox.recovery.tableau import Tableau
@@ -49,7 +50,7 @@ def descend(model: Squares, goal: Goal, support: Array, route: Route) -> Found:
         supports, untried, costs, moves = when(
             better & untried.any(), lambda: propose(fit, value, rounds == 0), unchanged
         )
-        fit, value = select(better, (fit, value), (found.fit, found.value))
+        fit, value = optax.tree.where(better, (fit, value), (found.fit, found.value))
         costs, moves = jnp.minimum(found.costs, costs), found.moves + moves
         found = Found(fit, value, ~untried.any(), costs, moves)
         return found, supports, untried, rounds + better.astype(jnp.int32)

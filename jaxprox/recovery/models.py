@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxprox._jax.factorise import solve_positive
-from jaxprox._linalg import Carry, matmul, select, squared, weighted
+from jaxprox._linalg import Carry, matmul, squared, weighted
 from jaxprox.recovery import tableau
 from jaxprox.recovery.columns import Columns, at
 from jaxprox.recovery.scores import Evidence
@@ -120,7 +121,7 @@ class Likelihood(Squares):
             newton = -solve_positive(hessian, gradient, 16 * eps * jnp.diagonal(hessian).max())
             taken = new, new_cost, newton, -matmul(newton, gradient)
             halved = z, cost, step / 2, fall / 2
-            return *select(new_cost <= cost, taken, halved), count + 1
+            return *optax.tree.where(new_cost <= cost, taken, halved), count + 1
 
         def moving(state: Carry) -> Array:
             _, cost, _, fall, count = state

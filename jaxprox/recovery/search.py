@@ -8,11 +8,12 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxprox import _linalg
 from jaxprox._jax.batching import when
-from jaxprox._linalg import argmin, select, squared
+from jaxprox._linalg import argmin, squared
 from jaxprox.recovery import continuation
 from jaxprox.recovery.descent import Found, descend, nothing_found
 from jaxprox.recovery.models import Fit, Squares
@@ -93,7 +94,7 @@ def search(
         totals = {"costs": jnp.minimum(best.costs, found.costs), "moves": best.moves + found.moves}
         # The first descent's rival is its own start.
         rival = jnp.where(better, best.fit.support, found.fit.support)
-        best = select(better, found, best)._replace(**totals)
+        best = optax.tree.where(better, found, best)._replace(**totals)
         apart = _share_outside(best.fit, rival)
         agrees = (apart <= _SAME) & (count > 0)
         ballot = jnp.stack([jnp.bool(True), count >= n_greedy]).astype(jnp.int32)

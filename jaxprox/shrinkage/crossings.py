@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxprox import _inputs
 from jaxprox._jax.autodiff import as_root, with_derivative_of
 from jaxprox._jax.closures import without_derivative
-from jaxprox._linalg import select
+from jaxprox.shrinkage.bits import from_ordered_bits, ordered_bits
 from jaxprox.shrinkage.polar import Kernel
-from jaxprox.shrinkage.rowwise import from_ordered_bits, ordered_bits
 
 
 class Crossing(NamedTuple):
@@ -87,7 +87,7 @@ def crossing(
     def halve(i: Array, probes: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         first, middle, last = probes
         past = beyond(number(middle[0]), middle[1]) & (i > 0)
-        first, last = select(past, first, middle), select(past, middle, last)
+        first, last = optax.tree.where(past, first, middle), optax.tree.where(past, middle, last)
         a, b = first[0], last[0]
         return first, probe((a & b) + ((a ^ b) >> 1)), last
 

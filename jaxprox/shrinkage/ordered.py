@@ -10,10 +10,11 @@ from jaxprox import _inputs
 from jaxprox._inputs import NONDECREASING, POSITIVE, ArrayLike
 from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.compiling import jit
+from jaxprox._jax.indexing import gather
+from jaxprox._jax.rowwise import in_batches
 from jaxprox.shrinkage.elementwise import scale_threshold, share_of, soft_magnitudes
 from jaxprox.shrinkage.polar import keep_phase
 from jaxprox.shrinkage.pooling import pool
-from jaxprox.shrinkage.rowwise import gather, in_batches
 from jaxprox.shrinkage.sorting import ranks, sort
 
 

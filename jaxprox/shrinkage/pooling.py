@@ -18,12 +18,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxprox._jax.autodiff import with_derivative_of
-from jaxprox._linalg import select
+from jaxprox._jax.indexing import gather, read, scatter_add, write
+from jaxprox._jax.rowwise import rowwise
 from jaxprox.shrinkage import bisection
-from jaxprox.shrinkage.rowwise import gather, read, rowwise, scatter_add, write
 
 
 class Pooled(NamedTuple):
@@ -151,7 +152,7 @@ def _sweep(*rows: Array, ordered: bool = False) -> tuple[Array, ...]:
 
     def hand_down(block: tuple[Array, ...], entry: tuple[Array, ...]) -> tuple[Any, Any]:
         """From the end, each entry belongs to the block before it, or is the last of another."""
-        _, last, z_last, last_shift = block = select(entry[1] < block[0], entry, block)
+        _, last, z_last, last_shift = block = optax.tree.where(entry[1] < block[0], entry, block)
         return block, (last, (entry[2] - z_last) + last_shift)
 
     index = jnp.arange(end, dtype=jnp.int32)

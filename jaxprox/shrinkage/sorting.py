@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.shrinkage.rowwise import float_bits, gather, read, rowwise, scatter_add, write
+from jaxprox._jax.indexing import gather, read, scatter_add, write
+from jaxprox._jax.rowwise import rowwise
+from jaxprox.shrinkage.bits import float_bits
 
 _LONGEST_COUNTED = 64
 _LONGEST_SEARCHED = 2**12

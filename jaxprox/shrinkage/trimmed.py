@@ -12,8 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax.rowwise import in_batches
+from jaxprox.shrinkage.bits import largest_float
 from jaxprox.shrinkage.elementwise import scale_threshold, share_of, soft_magnitudes
-from jaxprox.shrinkage.rowwise import in_batches, largest_float
 
 _PIECE = 1024
 _LONGEST_UNROLLED, _FEWEST_UNROLLED = 64, 1024

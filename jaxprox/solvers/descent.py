@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxprox._jax.reductions import sums
-from jaxprox._linalg import select
 from jaxprox.solvers.problem import Model, Point, Problem
 
 _GROWTH, _GROWING_STEPS = 1.1, 8
@@ -96,18 +96,18 @@ def descend(
             old.factor * jnp.where(accepted, growth, shrinkage), largest * model.widest_factor
         )
         out = Descent(
-            select(accepted, new, here),
+            optax.tree.where(accepted, new, here),
             jnp.where(accepted, old.factor, old.used),
             jnp.where(failures > 0, jnp.nan, factor),
             old.steps + 1,
             jnp.where(accepted & (changes == 0), old.unchanged + 1, 0),
         )
-        motion = select(
+        motion = optax.tree.where(
             accepted & (alignment >= 0), (velocity, gradient_move, since_restart + 1), (0, 0, 0)
         )
         # With an exact extrapolation, only the step can have been at fault.
         velocity, gradient_move, since_restart = (
-            select(accepted, motion, state[1:]) if quadratic else motion
+            optax.tree.where(accepted, motion, state[1:]) if quadratic else motion
         )
         return out, velocity, gradient_move, since_restart
 

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxprox._inputs import ArrayLike
 from jaxprox._jax.reductions import sums
-from jaxprox._linalg import noise, select
+from jaxprox._linalg import noise
 from jaxprox.solvers import descent, evidence, guarantees, newton
 from jaxprox.solvers.problem import Model, Problem
 from jaxprox.solvers.solution import RUNNING, Status, first_that_holds, tolerable
@@ -140,7 +141,9 @@ def _round(problem: Problem, s: State, settings: Settings, budget: Array) -> Sta
         & ~held
         & (jnp.abs(d.slope) <= (jnp.maximum(tolerable(tol), eps**0.5) * local.size) ** 2)
     )
-    flatness = select(solved & (changes == 0) & ~end.cut, s.flatness, evidence.unknown(x.dtype))
+    flatness = optax.tree.where(
+        solved & (changes == 0) & ~end.cut, s.flatness, evidence.unknown(x.dtype)
+    )
     flatness = evidence.probe(model, local, flatness, near, limit)
     reading = evidence.read(model, local, d, flatness, (scaled, raw))
     fall = model.value - loss - end.loss_rise + model.in_units(s.penalty - end.penalty)

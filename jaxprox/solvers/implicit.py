@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
 from jaxprox._jax.autodiff import sparse_jvp, with_derivative_of
+from jaxprox._jax.batching import branchless
 from jaxprox._jax.closures import hoist
 from jaxprox._jax.linearize import by_autodiff
 from jaxprox.solvers import engine, faces, krylov, loop
@@ -116,8 +117,9 @@ def attach(
         (inputs, _, one_or_nan, extras), x = primals, solution(*primals)
 
         def maps(inputs: Any) -> tuple[Map, Map]:
-            return partial(_branchless, pure_gradient, inputs[0]), partial(
-                _branchless, pure_shrink, inputs[1]
+            return (
+                partial(branchless, pure_gradient, inputs[0]),
+                partial(branchless, pure_shrink, inputs[1]),
             )
 
         def update(inputs: Any) -> Array:
@@ -128,11 +130,3 @@ def attach(
         return x, one_or_nan * solve(*maps(inputs), x, rhs, *extras)
 
     return solution((data, parameters), x, jnp.where(converged, 1, jnp.nan).astype(x.dtype), extras)
-
-
-def _branchless(fn: Callable[..., Array], closed_over: list[Any], x: Array) -> Array:
-    """`fn` with each `cond` as a selection, by mapping it over an axis of length one.
-
-    A `cond` that is differentiated first and mapped afterwards cannot be transposed.
-    """
-    return jax.vmap(fn)(*jax.tree.map(lambda a: jnp.asarray(a)[None], (closed_over, x)))[0]

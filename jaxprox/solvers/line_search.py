@@ -8,10 +8,10 @@ face alone, and stops an entry that would cross zero there. The search follows t
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxprox._jax.reductions import sums
-from jaxprox._linalg import select
 from jaxprox.solvers.problem import Model, Problem
 
 _MOST_TRIALS = 40
@@ -70,7 +70,9 @@ def search(problem: Problem, model: Model, line: Line, steps: Array) -> Found:
         )
         cost, gain = 2 * distance + (1 - t) * slope_lost, t * (slope - t * line.curvature / 2)
         good = cost <= jnp.abs(gain) / 2 + (4 * eps) ** 2
-        best = select(good, Found(t, x, (half - x) / long, (t < 1) | (zeroed > 0)), s.best)
+        best = optax.tree.where(
+            good, Found(t, x, (half - x) / long, (t < 1) | (zeroed > 0)), s.best
+        )
         low, high = best.share, jnp.where(good, s.high, t)
         done = (good & ((t == 1) | (cost >= gain / 64))) | (high - low <= eps**0.75 * high)
         return _State(

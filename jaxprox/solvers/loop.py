@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxprox import _linalg
@@ -47,7 +48,7 @@ class Iteration(NamedTuple):
 
         def product(v: PyTree) -> PyTree:
             curvature_term = jacobian(_linalg.scaled(self.step, hessian(v)))
-            return _linalg.add(_linalg.subtract(v, jacobian(v)), curvature_term)
+            return optax.tree.add(optax.tree.sub(v, jacobian(v)), curvature_term)
 
         return Coordinates(x).wrap(product)
 
@@ -106,7 +107,7 @@ def restarted_momentum(most: Array) -> Extrapolation:
     def extrapolate(
         x: PyTree, correction: PyTree, s: _State, per_unit: Array
     ) -> tuple[PyTree, Array]:
-        velocity = _linalg.subtract(x, s.outcome.x)
+        velocity = optax.tree.sub(x, s.outcome.x)
         uphill = _linalg.inner(*_linalg.scaled(per_unit, (correction, velocity))) < 0
         count = jnp.where(uphill, 0, s.since_restart + 1)
         return _linalg.add_scaled(x, jnp.minimum(most, count / (count + 3)), velocity), count
@@ -139,7 +140,7 @@ def iterate(
         """One step. It says CONVERGED or STALLED only to ask for a check."""
         k, half = s.outcome.steps + 1, iteration.forward(s.point)
         x = iteration.shrink(half)
-        correction = _linalg.subtract(x, s.point)
+        correction = optax.tree.sub(x, s.point)
         move, size = length(correction), jnp.maximum(length(half), eps * scale)
         first_move, improved = jnp.where(k == 1, move, s.first_move), move < s.best_move
         # Rounding can keep the move above its floor for ever, with a steep or an inexact prox.
@@ -152,7 +153,7 @@ def iterate(
         )
         point, since_restart = extrapolate(x, correction, s, per_unit)
         outcome = Outcome(x, half, status, k, jnp.where(move == 0, 0, move / size))
-        best_move, best_at = _linalg.select(improved, (move, k), (s.best_move, s.best_at))
+        best_move, best_at = optax.tree.where(improved, (move, k), (s.best_move, s.best_at))
         return _State(
             outcome, point, since_restart, first_move, best_move, best_at, s.amplification
         )

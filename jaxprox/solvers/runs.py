@@ -7,6 +7,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxprox import _linalg
@@ -41,7 +42,7 @@ def to_tolerance_recorded(
 
     def replay(old: tuple[PyTree, PyTree], k: Array) -> tuple[PyTree, PyTree]:
         half = iteration.forward(old[0])
-        new = _linalg.select(k < out.steps, (iteration.shrink(half), half), old)
+        new = optax.tree.where(k < out.steps, (iteration.shrink(half), half), old)
         return new, new
 
     (x, _), (iterates, halves) = lax.scan(replay, (x0, x0), jnp.arange(length, dtype=jnp.int32))
@@ -84,9 +85,9 @@ def _judged_by_last_step(
 
     # If the iterates overflowed, the first step shows whether the parameters were to blame.
     overflowed, first = ~_linalg.all_finite(half), iteration.shrink(first_half)
-    usable = sound_start & _linalg.all_finite(_linalg.select(overflowed, first, x))
+    usable = sound_start & _linalg.all_finite(optax.tree.where(overflowed, first, x))
     scale = _linalg.norm((x0, first_half))
-    move = _linalg.norm(_linalg.subtract(x, before))
+    move = _linalg.norm(optax.tree.sub(x, before))
     size = jnp.maximum(_linalg.norm(half), float(jnp.finfo(scale.dtype).eps) * scale)
     residual = jnp.where(move == 0, 0, move / size)
     settled = residual <= 4 * float(jnp.finfo(scale.dtype).eps)

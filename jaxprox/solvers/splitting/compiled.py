@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxprox import _linalg
@@ -69,7 +70,7 @@ def path(
         carried = last._replace(
             x=out.x, z=out.z, y=out.y, coupling=out.coupling, steps=0 * out.steps
         )
-        return _linalg.select(_linalg.all_finite(carried[:4]), carried, last), out
+        return optax.tree.where(_linalg.all_finite(carried[:4]), carried, last), out
 
     def finish(penalty: PyTree, out: Iterate) -> Solution:
         return _solution(Split(objective, penalty, transform, x0), scales, out)

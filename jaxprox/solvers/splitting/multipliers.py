@@ -7,9 +7,9 @@ gain more, so the moves of the rounds fall ever faster and are the evidence for 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
-from jaxprox._linalg import select
 from jaxprox.solvers import faces
 from jaxprox.solvers.engine import Settings
 from jaxprox.solvers.solution import RUNNING, Status, first_that_holds, tolerable
@@ -62,7 +62,7 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
         trusted = out.solved & (s.damping <= s.least_damping)
         following, status = _judge(r, out, jnp.maximum(move, length), tol, trusted)
         following = following._replace(couplings=_grown(problem, metric, r, out))
-        r = select(ended, following, _continued(r))
+        r = optax.tree.where(ended, following, _continued(r))
         status = first_that_holds(
             (~jnp.isfinite(length + out.primal_residual.sum()), Status.DIVERGED),
             (r.idle > 2 * _PATIENCE, Status.STALLED),

@@ -11,8 +11,8 @@ convex even where T is steeper than 1. With the dual variable v in the units of 
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxprox import _linalg
@@ -20,7 +20,7 @@ from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
 from jaxprox._jax.batching import when
 from jaxprox._jax.closures import without_derivative
-from jaxprox._linalg import Carry, add_scaled, norm, scaled, subtract
+from jaxprox._linalg import Carry, add_scaled, norm, scaled
 from jaxprox.losses.matrices import Function
 from jaxprox.solvers import implicit, krylov, loop
 from jaxprox.solvers.solution import RUNNING, Status, blank_if_bad, first_that_holds
@@ -41,7 +41,9 @@ def iteration(
     def forward_move(pair: PyTree) -> PyTree:
         x, v = pair
         image = L.predict(x)
-        direction = subtract(scaled(step, gradient(x)), L.adjoint_times(add_scaled(v, a, image)))
+        direction = optax.tree.sub(
+            scaled(step, gradient(x)), L.adjoint_times(add_scaled(v, a, image))
+        )
         return scaled(tau, direction), scaled(-one_minus_a, image)
 
     def backward(half: PyTree) -> PyTree:
@@ -53,7 +55,7 @@ def iteration(
 
 
 def start(L: Function, x: PyTree) -> PyTree:
-    return x, jax.tree.map(jnp.zeros_like, L.predict(x))
+    return x, optax.tree.zeros_like(L.predict(x))
 
 
 class _State(NamedTuple):
@@ -80,7 +82,7 @@ def iterate(iteration: loop.Iteration, pair: PyTree, max_steps: Array, tol: Arra
 
         new, half, before = lax.fori_loop(0, count, one, (old.x, old.half, old.x))
         size = jnp.maximum(jnp.maximum(norm(new[0]), norm(half[0])), eps * scale)
-        lengths = norm(subtract(new[0], old.x[0])), norm(subtract(new, before))
+        lengths = norm(optax.tree.sub(new[0], old.x[0])), norm(optax.tree.sub(new, before))
         window, last = (jnp.where(move == 0, 0, move / size) for move in lengths)
         moves = s.moves.then(window)
         status = progress.verdict(moves, jnp.maximum(moves.distance, last), tol, count == length)
