@@ -18,6 +18,7 @@ STUDIES = (
     "completion",
     "learning",
     "potts",
+    "recipes",
 )
 
 if __name__ == "__main__":

@@ -1,33 +1,108 @@
-"""Every Python block of the README and the manual runs, in order within its page."""
+"""Every Python block of the README and the manual runs, and gives what its page says it does."""
 
 import re
-from pathlib import Path
+import tomllib
 
 import jax
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import jaxprox as jp
+from experiments import manual
+from tests.reference import close
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
-ROOT = Path(__file__).parents[1]
-PAGES = {
-    path.name: re.findall(r"^```python\n(.*?)^```", path.read_text(encoding="utf-8"), re.S | re.M)
-    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-}
+DOCS = manual.ROOT / "docs"
 
 
-@pytest.mark.parametrize("page", [page for page, blocks in PAGES.items() if blocks])
-def test_the_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {"__name__": "__main__"}
+def run(page, folder):
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        for block in PAGES[page]:
-            exec(compile(block, page, "exec"), names)
-    if page == "README.md":
-        best = {name: curve.min() for name, curve in names["result"].mean.items()}
-        assert best["firm"] < 0.9 * best["hard"]
+        return manual.run_page(page, folder)
+
+
+@pytest.mark.parametrize("page", [p.name for p in sorted(DOCS.glob("*.md")) if manual.examples(p)])
+def test_the_examples_run(page, tmp_path):
+    assert run(DOCS / page, tmp_path)["jp"] is jp
+
+
+def test_the_readme(tmp_path):
+    readme = manual.ROOT / "README.md"
+    assert len(manual.examples(readme)[0].splitlines()) <= 8
+    names = run(readme, tmp_path)
+    assert np.flatnonzero(names["fit"].x).tolist() == [7, 42]
+    close(names["fit"].x[np.array([7, 42])], [3, -2], 0, atol=0.05)
+    best = {name: curve.min() for name, curve in names["result"].mean.items()}
+    assert best["firm"] < 0.9 * best["hard"]
+
+
+def table(X, model, search, subsets, **_):
+    assert list(X.columns[model.support_]) == ["sex", "bmi", "bp", "s1", "s2", "s5"]
+    assert search.best_params_ == {"k": 6}
+    assert "s1" in set(X.columns[subsets[3]]) - set(X.columns[subsets[4]])
+
+
+def image(image, sampled, convex, relaxed, **_):
+    assert round(100 * sampled.mean()) == 6
+    assert convex.converged
+    assert (relaxed.converged, relaxed.guarantee) == (True, jp.Guarantee.STATIONARY)
+    assert np.std(relaxed.x - image) < np.std(convex.x - image) / 5
+
+
+def directions(truth, found, **_):
+    assert len(found) == 3
+    close(found, truth, 0, atol=0.5)
+
+
+def low_rank(sparse, fits, errors, **_):
+    assert fits.converged.all()
+    assert np.round(errors, 2).tolist() == [0.15, 0.04]
+    assert np.linalg.matrix_rank(fits.x["low"][-1], 1e-3) == 3
+    assert np.array_equal(fits.x["sparse"][-1] != 0, sparse != 0)
+
+
+def pruning(pruned, accuracy, **_):
+    assert sum(map(np.count_nonzero, pruned["150 weights"]["weights"])) == 150
+    for layer in pruned["2 of 4"]["weights"]:
+        assert (np.count_nonzero(layer.reshape(16, 4, -1), axis=1) == 2).all()
+    assert accuracy["150 weights"] > 0.88
+    assert accuracy["2 of 4"] > 0.95
+
+
+def own_operator(before, after, result, **_):
+    assert not before.findings["continuous"]
+    assert after.passed
+    close(after.lipschitz, 2, 1e-3)
+    assert result.mean["relaxed"].min() < 0.8 * result.mean["clipping"]
+    assert result.mean["rounding"] > 0.5
+
+
+CLAIMS = {f.__name__: f for f in (table, image, directions, low_rank, pruning, own_operator)}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("page", manual.RECIPES, ids=lambda page: page.stem)
+def test_a_recipe_draws_its_picture_and_does_what_it_says(page, tmp_path):
+    names = run(page, tmp_path)
+    plt.close("all")
+    CLAIMS[page.stem](**names)
+    (shown,) = re.findall(r"!\[.*\]\((.*)\)", page.read_text(encoding="utf-8"))
+    assert plt.imread(tmp_path / shown).shape == plt.imread(page.with_name(shown)).shape
+
+
+def test_every_page_is_in_the_navigation_and_the_readme():
+    nav = tomllib.loads((manual.ROOT / "zensical.toml").read_text())["project"]["nav"]
+    readme = (manual.ROOT / "README.md").read_text(encoding="utf-8")
+    pages = {page.relative_to(DOCS).as_posix() for page in DOCS.rglob("*.md")}
+    assert set(re.findall(r"[\w/]+\.md", str(nav))) == pages
+    assert set(re.findall(r"docs/([\w/]+\.md)", readme)) == pages
+
+
+def test_the_changelog_and_the_citation_name_this_version():
+    assert re.findall(r"^## (.*)", (DOCS / "changelog.md").read_text(), re.M)[0] == jp.__version__
+    assert f"\nversion: {jp.__version__}\n" in (manual.ROOT / "CITATION.cff").read_text()
 
 
 def test_the_reference_lists_every_public_name():
-    listed = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs" / "api.md").read_text(), re.M)
+    listed = re.findall(r"^::: .*\.(\w+)$", (DOCS / "api.md").read_text(), re.M)
     assert sorted(listed) == sorted({*jp.__all__, "sklearn"} - {"__version__"})

@@ -1,35 +1,31 @@
-"""What the README's example and `minimize` cost the first time that they are called."""
+"""What the README's examples and `minimize` cost the first time that they are called."""
 
 import contextlib
 import functools
 import io
-import re
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 import jaxprox as jp
+from experiments import manual
 from experiments.benchmarks import problems, timing
 from experiments.report import Report
 
 
 def run(report: Report) -> None:
-    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
-    example = re.findall(r"```python\n(.*?)```", readme, re.S)[0]
-    names: dict[str, Any] = {}
-    start = time.perf_counter()
-    with contextlib.redirect_stdout(io.StringIO()):
-        exec(example, names)
-    middle = time.perf_counter()
-    jp.monte_carlo(report.key, names["trial"], names["result"].n_trials, progress=False)
-    first, second = middle - start, time.perf_counter() - middle
-    row = [f"{seconds:.1f}" for seconds in (first, second, first - second)]
+    examples = zip(("recover", "sweep"), manual.examples(manual.ROOT / "README.md"), strict=True)
+    rows = []
+    for name, example in examples:
+        first, second = (_seconds(example) for _ in range(2))
+        rows.append([name, *(f"{seconds:.1f}" for seconds in (first, second, first - second))])
     report.table(
-        "The README's example, in seconds", ["first call", "second call", "compiling"], [row]
+        "The README's examples, in seconds",
+        ["example", "first run", "second run", "compiling"],
+        rows,
     )
 
     rows = []
@@ -53,6 +49,13 @@ def run(report: Report) -> None:
     }
     rows = [[name, *_operations(call, loss)] for name, call in calls.items()]
     report.table("Lowered operations at 100 x 50", ["call", "x alone", "every field"], rows)
+
+
+def _seconds(example: str) -> float:
+    start = time.perf_counter()
+    with contextlib.redirect_stdout(io.StringIO()):
+        exec(example, {})
+    return time.perf_counter() - start
 
 
 def _operations(call: Callable[[jp.LeastSquares], Any], loss: jp.LeastSquares) -> list[str]:

@@ -51,7 +51,7 @@ def compare(
     return best
 
 
-def show(ax: Axes, picture: np.ndarray, title: str) -> None:
-    ax.imshow(picture, cmap="gray", vmin=0, vmax=1)
+def show(ax: Axes, picture: np.ndarray, title: str, white: float = 1.0) -> None:
+    ax.imshow(picture, cmap="gray", vmin=0, vmax=white)
     ax.set_title(title, fontsize=10)
     ax.axis("off")

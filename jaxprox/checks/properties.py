@@ -15,9 +15,11 @@ _Shape = int | tuple[int, ...]
 def mol_grad(
     key: Array, operator: _Operator, shape: _Shape, *, scale: float = 1.0, n_samples: int = 768
 ) -> Report:
-    """Is `operator` the Lipschitz gradient of a convex function, and with what beta?
+    """Is `operator` the gradient of a convex function, with a slope of at most some 1 / beta?
 
-    Runs every check of this module on one search. The others take the same arguments.
+    The paper calls such an operator a monotone Lipschitz-gradient (MoL-Grad) denoiser.
+
+    This runs every check of this module on one search. The others take the same arguments.
 
     Args:
         key: A random key.

@@ -42,7 +42,7 @@ class Penalty(Frozen, abc.ABC):
     constructor's arguments. The class is registered as a pytree for you: floats and arrays are its
     leaves, and Python integers, strings and functions are static.
 
-    `relax` and `envelope` treat such a penalty by the atom method, in at most 64 real dimensions.
+    `relax` and `envelope` treat such a penalty by a search, in at most 64 real dimensions.
     If the penalty is a sum over entries, subclass `Separable`, which has no limit.
 
     `c * penalty` is a penalty too, for a number c that is zero or more. At zero, only the
@@ -111,7 +111,7 @@ class Penalty(Frozen, abc.ABC):
     def prox_error_bound(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
         """A bound on the distance from `prox(x, step)` to the true minimiser, for each vector.
 
-        Zero, meaning exact up to rounding, unless the prox comes from the atom method.
+        Zero, meaning exact up to rounding, except for the relaxation of your own `Penalty`.
         """
         return jnp.zeros_like(self.value(_inputs.as_array(x, "x")))
 

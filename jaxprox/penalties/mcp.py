@@ -12,6 +12,9 @@ from jaxprox.shrinkage.elementwise import firm_magnitudes
 class MCP(Elementwise):
     """The sum of `strength * |x| - |x|^2 / (2 * gamma)`, constant beyond `gamma * strength`.
 
+    This is the minimax concave penalty. It is `relax(L0(t**2 / 2), gamma - 1)` for gamma above 1,
+    with `t = gamma * strength`.
+
     The convention is that of ncvreg and skglm. The prox is firm shrinkage while `step < gamma`,
     and hard shrinkage at `strength * sqrt(gamma * step)` from there on.
 

@@ -16,10 +16,10 @@ from jaxprox.penalties.wrapper import Wrapper
 
 
 def envelope(penalty: Penalty) -> Penalty:
-    """The l.s.c. 1-weakly-convex envelope, `(f + |x|^2 / 2)** - |x|^2 / 2` (Theorem 1).
+    """The largest function below the penalty that adding `|x|^2 / 2` makes convex (Theorem 1).
 
-    It is the largest 1-weakly convex function below the penalty. Its prox at step 1 contains the
-    penalty's, with the jumps filled in; `prox` returns the penalty's own selection.
+    The paper calls it the l.s.c. 1-weakly-convex envelope. At step 1 its minimisers are the
+    penalty's, with the jumps filled in. Of those, `prox` returns the one that the penalty does.
 
     Examples:
         >>> print(jp.envelope(jp.L0(2.0)).value([[1.0], [5.0]]))  # MCP(2, 1)

@@ -19,7 +19,7 @@ from jaxprox.shrinkage.sorting import ranks, sort
 
 
 def rowl(x: ArrayLike, weights: ArrayLike, *, axis: int = -1) -> Array:
-    """ROWL shrinkage: soft-shrinks the i-th largest magnitude by the i-th weight.
+    """Reversely ordered weighted l1 shrinkage: soft-shrinks the i-th largest by the i-th weight.
 
     A minimiser of `weights . sorted(|p|) + |p - x|^2 / 2`, magnitudes sorted downwards. It jumps
     where two magnitudes cross. Of equal magnitudes, the earlier gets the smaller weight.
@@ -38,7 +38,7 @@ def rowl(x: ArrayLike, weights: ArrayLike, *, axis: int = -1) -> Array:
 
 
 def erowl(x: ArrayLike, weights: ArrayLike, delta: ArrayLike, *, axis: int = -1) -> Array:
-    """eROWL shrinkage: the continuous relaxation of `rowl`, the paper's R_delta.
+    """Enhanced ROWL shrinkage: the continuous relaxation of `rowl`, the paper's R_delta.
 
     The prox of ROWL's 1-weakly-convex envelope divided by `1 + delta`, and so the
     `(1 + 1 / delta)`-Lipschitz gradient of a convex function. Magnitudes that are far apart shrink

@@ -1,0 +1,14 @@
+"""Runs the manual's recipes, each of which draws the picture on its page."""
+
+import contextlib
+import io
+
+from experiments import manual
+from experiments.report import Report
+
+
+def run(report: Report) -> None:
+    for page in manual.RECIPES:
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            manual.run_page(page, report.folder)
+        report.text += [f"{page.name}:", printed.getvalue()]
