@@ -66,11 +66,21 @@ class _Sweep(NamedTuple):
     gradient: Array
     compensation: Array
     """What rounding has taken from `gradient`."""
+    action: Array
+    """What to do next, as a sum of the flags below.
+
+    At a tie, a comparison depends on rounding. XLA may copy it into the kernel of each field, past
+    any barrier, and round each copy differently. So it is made once, and carried by the loop.
+    """
     firsts: Array
     gradients: Array
     compensations: Array
     curvatures: Array
     next_weights: Array
+
+
+_ACTIVATE, _MERGE, _ACTIVATE_NEW, _JOIN = 1, 2, 4, 8
+"""With neither of the first two, an entry is pushed. The last two say what becomes of it."""
 
 
 def _sweep(*rows: Array, ordered: bool = False) -> tuple[Array, ...]:
@@ -79,76 +89,90 @@ def _sweep(*rows: Array, ordered: bool = False) -> tuple[Array, ...]:
     z, c, w, alphas, betas = (a.ravel() for a in rows)
     end, dtype = n_rows * n, z.dtype
 
-    def advance(s: _Sweep) -> _Sweep:
-        """Activates one weight, or merges two blocks, or pushes one entry, in that priority."""
-        alpha, beta = read(alphas, s.row), read(betas, s.row)
-        size = s.last - s.first + 1
-        n_active = jnp.maximum(s.next_weight - s.first, 0)
-        curvature = alpha * size.astype(dtype) + beta * n_active.astype(dtype)
-        # Writing before reading lets XLA update in place.
-        firsts = write(s.firsts, s.last, s.first)
-        curvatures = write(s.curvatures, s.last, curvature)
-        gradients = write(s.gradients, s.last, s.gradient)
-        compensations = write(s.compensations, s.last, s.compensation)
-        z_last = read(z, s.last)
+    def top_curvature(s: _Sweep) -> Array:
+        size, n_active = s.last - s.first + 1, jnp.maximum(s.next_weight - s.first, 0)
+        return read(alphas, s.row) * size.astype(dtype) + read(betas, s.row) * n_active.astype(
+            dtype
+        )
 
-        below, has_below = jnp.maximum(s.first - 1, 0), s.first > s.row * n
-        curvature_below = read(curvatures, below)
-        gradient_below = read(gradients, below) - curvature_below * (read(z, below) - z_last)
+    def block_below(s: _Sweep) -> tuple[Array, Array, Array]:
+        """Its last index, its curvature, and its gradient at the top block's last z."""
+        below = jnp.maximum(s.first - 1, 0)
+        curvature, distance = read(s.curvatures, below), read(z, below) - read(z, s.last)
+        return below, curvature, read(s.gradients, below) - curvature * distance
+
+    def next_entry(s: _Sweep) -> tuple[Array, Array]:
+        """Its index, and whether it starts a row."""
+        row_end = (s.row + 1) * n
+        finished = s.last + 1 == row_end
+        if ordered:
+            finished |= (s.first == s.last) & (s.next_weight <= s.last)
+        return jnp.where(finished, row_end, s.last + 1), finished
+
+    def decide(s: _Sweep) -> _Sweep:
+        """Activating a weight comes before merging two blocks, and that before pushing an entry."""
+        alpha, beta, curvature = read(alphas, s.row), read(betas, s.row), top_curvature(s)
+        z_last, has_below = read(z, s.last), s.first > s.row * n
+        _, curvature_below, gradient_below = block_below(s)
 
         # A weight is active for good only if a merge cannot bring the level back down to it.
         excess = z_last - read(w, s.next_weight)
         in_top = (s.first <= s.next_weight) & (s.next_weight <= s.last)
         lasting = ~has_below | (excess * curvature_below >= gradient_below)
         activate = in_top & lasting & (excess * curvature > s.gradient)
-        merge = ~activate & has_below & (gradient_below * curvature > s.gradient * curvature_below)
-
-        # The barriers keep XLA from deciding afresh for each field of the state.
-        activate, merge = lax.optimization_barrier((activate, merge))
+        merge = has_below & (gradient_below * curvature > s.gradient * curvature_below)
 
         # A pushed entry activates its weight and joins the top block at once, if it is going to.
-        push, row_end = ~(activate | merge), (s.row + 1) * n
-        finished = s.last + 1 == row_end
-        if ordered:
-            finished |= (s.first == s.last) & (s.next_weight <= s.last)
-        new_row, new = push & finished, jnp.where(finished, row_end, s.last + 1)
+        new = s.last + 1
         new_gradient, new_excess = -read(c, new), read(z, new) - read(w, new)
-        at_once = push & ~new_row & (s.next_weight == new) & (new_excess * alpha > new_gradient)
+        at_once = (s.next_weight == new) & (new_excess * alpha > new_gradient)
         at_once &= (z_last - read(w, new)) * curvature >= s.gradient
         new_gradient += jnp.where(at_once, beta * new_excess, 0)
         new_curvature = alpha + jnp.where(at_once, beta, 0)
-        fall = curvature * (z_last - read(z, new))  # Of the top block's gradient, to the new z.
-        violates = (s.gradient - fall) * new_curvature > new_gradient * curvature
-        separate = push & (new_row | ~violates)
+        gradient_at_new = s.gradient - curvature * (z_last - read(z, new))
+        joins = gradient_at_new * new_curvature > new_gradient * curvature
 
-        separate, at_once, new_row = lax.optimization_barrier((separate, at_once, new_row))
-        added = jnp.where(
-            push, new_gradient - fall, jnp.where(activate, beta * excess, gradient_below)
+        pushed = _ACTIVATE_NEW * at_once.astype(jnp.int32) + _JOIN * joins.astype(jnp.int32)
+        return s._replace(action=jnp.where(activate, _ACTIVATE, jnp.where(merge, _MERGE, pushed)))
+
+    def act(s: _Sweep) -> _Sweep:
+        beta, curvature, z_last = read(betas, s.row), top_curvature(s), read(z, s.last)
+        # Writing before reading lets XLA update in place.
+        s = s._replace(
+            firsts=write(s.firsts, s.last, s.first),
+            gradients=write(s.gradients, s.last, s.gradient),
+            compensations=write(s.compensations, s.last, s.compensation),
+            curvatures=write(s.curvatures, s.last, curvature),
+            next_weights=write(s.next_weights, s.row, s.next_weight),
         )
-        gradient, compensation = _two_sum(s.gradient, added)
-        inherited = jnp.where(merge, read(compensations, below), 0)
-        gradient, compensation = _two_sum(gradient, compensation + s.compensation + inherited)
+        (below, _, gradient_below), (new, finished) = block_below(s), next_entry(s)
+        activate, merge = s.action == _ACTIVATE, s.action == _MERGE
+        push = ~(activate | merge)
+        new_row = push & finished
+        at_once = (s.action & _ACTIVATE_NEW != 0) & ~finished
+        separate = push & (finished | (s.action & _JOIN == 0))
 
-        return _Sweep(
+        new_gradient = jnp.where(at_once, beta * (read(z, new) - read(w, new)), 0) - read(c, new)
+        if_pushed = new_gradient - curvature * (z_last - read(z, new))
+        if_activated = beta * (z_last - read(w, s.next_weight))
+        added = jnp.where(push, if_pushed, jnp.where(activate, if_activated, gradient_below))
+        gradient, compensation = _two_sum(s.gradient, added)
+        inherited = jnp.where(merge, read(s.compensations, below), 0)
+        gradient, compensation = _two_sum(gradient, compensation + s.compensation + inherited)
+        activated = (activate | at_once).astype(jnp.int32)
+        return s._replace(
             row=s.row + new_row.astype(jnp.int32),
-            first=jnp.where(separate, new, jnp.where(merge, read(firsts, below), s.first)),
+            first=jnp.where(separate, new, jnp.where(merge, read(s.firsts, below), s.first)),
             last=jnp.where(push, new, s.last),
-            next_weight=jnp.where(
-                new_row, new, s.next_weight + (activate | at_once).astype(jnp.int32)
-            ),
+            next_weight=jnp.where(new_row, new, s.next_weight + activated),
             gradient=jnp.where(separate, new_gradient, gradient),
             compensation=jnp.where(separate, 0, compensation),
-            firsts=firsts,
-            gradients=gradients,
-            compensations=compensations,
-            curvatures=curvatures,
-            next_weights=write(s.next_weights, s.row, s.next_weight),
         )
 
     zero, floats = jnp.int32(0), jnp.zeros(end, dtype)
     tables = jnp.arange(end, dtype=jnp.int32), floats, floats, floats, jnp.zeros(n_rows, jnp.int32)
-    s = _Sweep(zero, zero, zero, zero, -c[0], floats[0], *tables)
-    s = lax.while_loop(lambda s: s.last < end, advance, s)
+    s = decide(_Sweep(zero, zero, zero, zero, -c[0], floats[0], zero, *tables))
+    s = lax.while_loop(lambda s: s.last < end, lambda s: decide(act(s)), s)
 
     def hand_down(block: tuple[Array, ...], entry: tuple[Array, ...]) -> tuple[Any, Any]:
         """From the end, each entry belongs to the block before it, or is the last of another."""

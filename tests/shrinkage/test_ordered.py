@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -153,6 +154,16 @@ def test_pooling_by_bisection_matches_the_loop(seed, digits, delta, scale, dtype
         shift = jax.jit(bisection.blocks)(*rows)[2]
         expected = jax.jit(pooling._sweep)(*map(np.float64, rows))[2]
         close(shift, expected, 0, atol=64 * np.finfo(dtype).eps * scale * unit)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_pooling_of_many_rows_full_of_ties(dtype):
+    """At a tie either choice is right, but each field of the loop must make the same one."""
+    rng = np.random.default_rng(0)
+    x, w = np.abs(2 * rng.normal(size=(3000, 37))).round(1), rng.uniform(0, 3, (3000, 37)).round(1)
+    x, w = -np.sort(-x), -np.sort(-w)
+    expected = [scipy.optimize.isotonic_regression(row, increasing=False).x for row in x - w]
+    close(jp.SLOPE(dtype(w)).prox(dtype(x)), np.maximum(expected, 0), 0, atol=1e-5)
 
 
 def test_bisection_keeps_a_long_block_whole_and_equal_entries_apart():
