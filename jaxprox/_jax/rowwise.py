@@ -1,4 +1,4 @@
-"""Kernels that loop over the entries of each row, which no JAX maps or caches well by itself."""
+"""Maps and batches kernels that loop over the entries of each row. Every JAX needs this."""
 
 import math
 from collections.abc import Callable

@@ -132,10 +132,8 @@ class Regression(Objective):
             prediction += jnp.abs(fit.intercept) * fit.curvature.sum() ** 0.5
         residual, (product, n_terms) = length_of(slope), self.A.careful_adjoint(fit.slope)
         # Rounding errors add up as a random walk does. A term can also be lost to underflow.
-        relative, underflow = (
-            (1 + n_terms**0.5 / 8) * eps,
-            n_terms * float(jnp.finfo(self.dtype).tiny),
-        )
+        relative = (1 + n_terms**0.5 / 8) * eps
+        underflow = n_terms * float(jnp.finfo(self.dtype).tiny)
         entries = jax.tree.map(lambda c: relative * c * residual + underflow, columns)
         return Rounding(
             self._with_ridge(product, x),

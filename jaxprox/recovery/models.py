@@ -113,10 +113,8 @@ class Likelihood(Squares):
             new = z + step
             new_cost, slope, curvature = logistic(matmul(features, new), self.signs, self.weights)
             ridge_gradient = matmul(ridge, new)
-            new_cost, gradient = (
-                new_cost + matmul(new, ridge_gradient),
-                matmul(slope, features) + ridge_gradient,
-            )
+            new_cost += matmul(new, ridge_gradient)
+            gradient = matmul(slope, features) + ridge_gradient
             hessian = matmul(features.T, weighted(curvature, features)) + ridge
             newton = -solve_positive(hessian, gradient, 16 * eps * jnp.diagonal(hessian).max())
             taken = new, new_cost, newton, -matmul(newton, gradient)

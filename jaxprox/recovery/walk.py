@@ -150,7 +150,7 @@ def _allowed(prices: Prices, state: Walk, size: Array, travels: Array, bias: Arr
 
 
 def _towards_feasible(move: _Move, state: Walk) -> tuple[_Move, Walk]:
-    """As in Lawson and Hanson's method, the coefficient that would ratios zero first must leave."""
+    """As in Lawson and Hanson's method, the coefficient that would reach zero first must leave."""
     x, start = state.tableau.x.sum(1), state.feasible
     ratios = jnp.where(x < 0, start / (start - x), jnp.inf)
     forced = (x < 0).any()

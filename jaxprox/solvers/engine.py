@@ -52,7 +52,6 @@ class State(NamedTuple):
     """Minus a subgradient of the penalty at x, which is the loss's gradient at a solution."""
     diagonal: Array
     last_long_move: Array
-    """The last move that was long."""
     penalty: Array
     """Its value at x, or NaN before the first round."""
     plan: Plan

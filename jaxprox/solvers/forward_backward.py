@@ -13,10 +13,7 @@ from jaxprox._jax.tracing import trace
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.solvers import runs
 from jaxprox.solvers.schemes import Plain, PrimalDual
-from jaxprox.solvers.solution import (
-    Solution,
-    default_tol,
-)
+from jaxprox.solvers.solution import Solution, default_tol
 from jaxprox.solvers.splitting import progress, transforms
 
 _Map = Callable[[PyTree], PyTree]

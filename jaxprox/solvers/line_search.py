@@ -59,9 +59,8 @@ def search(problem: Problem, model: Model, line: Line, steps: Array) -> Found:
         on_line = z + t * move
         half = on_line + long * (line.subgradient + t * line.subgradient_move)
         x = problem.prox(half, long)
-        correction = jnp.where(
-            jnp.abs(on_line - x) <= 8 * eps * (jnp.abs(half) + magnitude), 0, on_line - x
-        )
+        rounding = 8 * eps * (jnp.abs(half) + magnitude)
+        correction = jnp.where(jnp.abs(on_line - x) <= rounding, 0, on_line - x)
         distance, slope_lost, slope, zeroed = sums(
             model.scaled(correction) ** 2,
             model.work(line.descent, correction),
@@ -111,6 +110,6 @@ def search(problem: Problem, model: Model, line: Line, steps: Array) -> Found:
 def _long_steps(problem: Problem, steps: Array, size: Array, subgradient: Array) -> Array:
     """Steps that move each entry by about `size`, but no shorter than `steps`."""
     curvature = jnp.where(size > 0, subgradient / size, 0)
-    # Long steps magnify the rounding of J, which only a face that is flat does not correction_size.
+    # Long steps magnify the rounding of J, which only a face that is flat does not have.
     least = jnp.maximum(problem.eps ** (0.5 if problem.curved else 1) / steps, 2 * problem.eta)
     return problem.steps(jnp.minimum(jnp.maximum(curvature, least), 1 / steps))

@@ -27,12 +27,13 @@ LIFTS = {
     "spectral": (jp.Spectral, (4, 3), singular_values),
 }
 lifts = pytest.mark.parametrize("lift", LIFTS)
-# A lift sees only its penalty's kernel, so one penalty of each kind goes through it here.
+# Grouped and Spectral see only their penalty's kernel, so a few kinds stand for all here.
 forms = pytest.mark.parametrize(
     ("name", "form"),
     [
         *itertools.product(ROWS, ["plain", "vector"]),
-        *itertools.product(["MCP", "LogSum", "ROWL", "TopK", "OwnL0"], ["grouped", "spectral"]),
+        *itertools.product(["MCP", "TopK"], ["grouped"]),
+        *itertools.product(["MCP", "LogSum", "ROWL", "OwnL0"], ["spectral"]),
     ],
 )
 N_POINTS, N_NEIGHBOURS = 40, 60

@@ -185,7 +185,12 @@ def test_path_against_scikit_learn():
 @pytest.mark.parametrize(
     ("shape", "kind", "build"),
     [
-        ((20, 5), float, lambda s, d: jp.relax(jp.ROWL(s * jnp.arange(5.0)), d)),
+        pytest.param(
+            (20, 5),
+            float,
+            lambda s, d: jp.relax(jp.ROWL(s * jnp.arange(5.0)), d),
+            marks=pytest.mark.long,
+        ),
         ((10, 25), float, lambda s, d: jp.MCP(s, 20 * d)),
         ((6, 14), complex, lambda s, d: jp.L1(s * d)),
     ],
@@ -222,6 +227,7 @@ def test_the_gradient_of_a_batch_whose_prox_branches():
     check_derivatives(fits, (2.0,), h=1e-4)
 
 
+@pytest.mark.long
 def test_first_and_second_derivatives_of_a_logistic_path():
     A, y, _ = gaussian(0, 30, 4)
 

@@ -26,7 +26,6 @@ class _State(NamedTuple):
     point: Iterate
     moves: progress.Moves
     least_primal_residual: Array
-    """The least length of L x - z so far."""
     floor: Array
     """Under the coupling. It rises while a nonconvex penalty keeps the iterates cycling."""
     iterations: Array

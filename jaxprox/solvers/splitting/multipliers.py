@@ -119,15 +119,13 @@ def _judge(r: _Round, out: Step, move: Array, tol: Array, trusted: Array) -> tup
     error = jnp.maximum(move, primal_residual)
     idle = jnp.where(error > 0.7 * r.least_error, r.idle + 1, 0)
     close = (jnp.maximum(moves.distance, primal_residual) <= tol) & (moves.before <= 8 * tol)
-    at_rest = (
-        (idle >= 2)
-        & (primal_residual <= 8 * eps)
-        & (jnp.maximum(move, moves.before) <= tolerable(tol))
-    )
+    at_rest = (idle >= 2) & (primal_residual <= 8 * eps)
+    at_rest &= jnp.maximum(move, moves.before) <= tolerable(tol)
     status = first_that_holds(
         (trusted & (close | at_rest), Status.CONVERGED), (idle >= _PATIENCE, Status.STALLED)
     )
     least = jnp.where(error <= eps**0.25, jnp.minimum(error, r.least_error), jnp.inf)
-    return _Round(
+    following = _Round(
         out.point.x, 0 * r.length, r.couplings, out.primal_residual, moves, least, idle
-    ), status
+    )
+    return following, status

@@ -56,10 +56,8 @@ def by_conjugate_gradients(problem: Split, metric: Metric, start: Iterate, sweep
             product = hessian(d)
             return product + problem.adjoint(sweep.couplings * problem.times(d)), product
 
-        b, forcing = (
-            -gradient - coupling_gradient,
-            jnp.where(last, _CAREFUL, _ROUGH).astype(x.dtype),
-        )
+        b = -gradient - coupling_gradient
+        forcing = jnp.where(last, _CAREFUL, _ROUGH).astype(x.dtype)
         out = linear.solve(matrix, preconditioner, b, forcing, jnp.minimum(_MOST_PRODUCTS, left))
         if problem.objective.quadratic:
             return x + out.x, gradient + out.image, jnp.maximum(out.products, 1)
