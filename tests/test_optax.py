@@ -111,3 +111,25 @@ def test_the_conventions_of_adamw():
         new = equinox.apply_updates(model, step.update(gradient, step.init(model), model)[0])
         arrays = jax.tree.leaves(equinox.filter(new, equinox.is_array))
         assert sum(map(np.count_nonzero, arrays)) == nonzeros
+
+
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize("relaxed", [False, True])
+@jax.numpy_dtype_promotion("standard")
+def test_top_k_sees_one_rounding_of_its_input(relaxed):
+    """Unoptimised, XLA computes Adam's step again in each kernel, and rounds it differently."""
+    params, gradient, mean = np.float32(np.random.default_rng(0).normal(size=(3, 2048, 64)))
+    params, pattern = params / 50, jp.Blocks(jp.TopK(2), 4, axis=0)
+    adam, penalty = optax.adam(0.01), jp.relax(pattern, 1.0) if relaxed else pattern
+    optimiser = optax.chain(adam, jp.optax.proximal(penalty, 1.0))
+    state = optax.tree.set(optimiser.init(params), mu=mean, nu=mean**2 + 1)
+
+    def step(_, carry):
+        params, state, gradient = carry
+        updates, state = optimiser.update(gradient * params, state, params)
+        return optax.apply_updates(params, updates), state, gradient
+
+    run = jax.jit(lambda n, *carry: jax.lax.fori_loop(0, n, step, carry)[0])
+    got = run(1, params, state, gradient)
+    half = params + jax.jit(adam.update)(gradient * params, state[0])[0]
+    close(got, penalty.prox(np.asarray(half)), 0, atol=1e-6)

@@ -69,8 +69,8 @@ class _Sweep(NamedTuple):
     action: Array
     """What to do next, as a sum of the flags below.
 
-    At a tie, a comparison depends on rounding. XLA may copy it into the kernel of each field, past
-    any barrier, and round each copy differently. So it is made once, and carried by the loop.
+    At a tie, a comparison depends on rounding. XLA may copy it into the kernel of each field, and
+    round each copy differently. So it is made once, and carried by the loop.
     """
     firsts: Array
     gradients: Array

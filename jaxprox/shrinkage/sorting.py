@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxprox._jax.indexing import gather, read, scatter_add, write
 from jaxprox._jax.rowwise import rowwise
+from jaxprox._jax.storing import stored
 from jaxprox.shrinkage.bits import float_bits
 
 _LONGEST_COUNTED = 64
@@ -28,7 +29,7 @@ def sort(m: Array) -> tuple[Array, Array]:
 
 @rowwise
 def ranks(m: Array) -> Array:
-    keys = ~float_bits(jnp.abs(m))  # abs clears the sign bit of -0 and NaN.
+    keys = ~float_bits(jnp.abs(stored(m)))  # abs clears the sign bit of -0 and NaN.
     return lax.platform_dependent(keys, cpu=_on_cpu, default=_by_argsort)
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._jax.rowwise import in_batches
+from jaxprox._jax.storing import stored
 from jaxprox.shrinkage.bits import largest_float
 from jaxprox.shrinkage.elementwise import scale_threshold, share_of, soft_magnitudes
 
@@ -22,7 +23,7 @@ _LONGEST_UNROLLED, _FEWEST_UNROLLED = 64, 1024
 
 def largest(m: Array, k: Array) -> Array:
     """Marks the k largest magnitudes of each row. Of equal ones, the earlier come first."""
-    m, k = lax.stop_gradient((m, k))
+    m, k = stored(m), lax.stop_gradient(k)
     kth = _last_level(lambda t, m: (m >= t).astype(m.dtype), m, k)
     tied = m == kth
     places = k.astype(jnp.int32) - (m > kth).sum(-1, keepdims=True, dtype=jnp.int32)
@@ -58,7 +59,8 @@ class _Block(NamedTuple):
 
 
 def _block(m: Array, k: Array, strength: Array, beta: Array, one_minus_beta: Array) -> _Block:
-    fixed_m, fixed_k, fixed_strength, fixed_beta = lax.stop_gradient((m, k, strength, beta))
+    fixed_m = stored(m)
+    fixed_k, fixed_strength, fixed_beta = lax.stop_gradient((k, strength, beta))
 
     def width_at(t: Array) -> Array:
         return jnp.maximum(fixed_beta * jnp.minimum(t, fixed_strength), jnp.finfo(m.dtype).tiny)
