@@ -12,7 +12,6 @@ import jaxprox as jp
 from experiments import manual
 from tests.reference import close
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 DOCS = manual.ROOT / "docs"
 
 
@@ -21,11 +20,13 @@ def run(page, folder):
         return manual.run_page(page, folder)
 
 
+@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize("page", [p.name for p in sorted(DOCS.glob("*.md")) if manual.examples(p)])
 def test_the_examples_run(page, tmp_path):
     assert run(DOCS / page, tmp_path)["jp"] is jp
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_the_readme(tmp_path):
     readme = manual.ROOT / "README.md"
     assert len(manual.examples(readme)[0].splitlines()) <= 8
