@@ -20,12 +20,14 @@ def run(page, folder):
         return manual.run_page(page, folder)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize("page", [p.name for p in sorted(DOCS.glob("*.md")) if manual.examples(p)])
 def test_the_examples_run(page, tmp_path):
     assert run(DOCS / page, tmp_path)["jp"] is jp
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("unoptimised")
 def test_the_readme(tmp_path):
     readme = manual.ROOT / "README.md"

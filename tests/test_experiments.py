@@ -48,6 +48,7 @@ def test_a_cell_of_table_1_near_the_papers(tmp_path):
     assert not list(tmp_path.glob("*.npz"))
 
 
+@pytest.mark.long
 def test_the_rivals_give_our_answers():
     rng = np.random.default_rng(0)
     x, w = rng.normal(size=(5, 30)), np.linspace(0, 3, 30)
@@ -61,6 +62,7 @@ def test_the_rivals_give_our_answers():
     )
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("unoptimised")
 @jax.numpy_dtype_promotion("standard")
 def test_the_regression_peers_solve_our_problem():

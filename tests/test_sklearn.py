@@ -54,6 +54,7 @@ def test_a_penalty_gives_the_lasso_at_any_strength_in_one_compilation():
     assert not seen
 
 
+@pytest.mark.long
 def test_the_classifier_chooses_features_and_fits_them_as_scikit_learn_does():
     X, y = load_breast_cancer(return_X_y=True)
     X, labels = X[:250].copy(), np.array(["malignant", "benign"])[y[:250]]

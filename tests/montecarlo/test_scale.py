@@ -39,7 +39,7 @@ def expected(trial, n):
     return [values.mean(0), values.std(0, ddof=1) / n**0.5]
 
 
-@pytest.mark.parametrize("count", [1, 4])
+@pytest.mark.parametrize("count", [pytest.param(1, marks=pytest.mark.long), 4])
 def test_devices_agree_and_factorisations_do_not_hang(count):
     with started("devices", count) as process:
         results = output(process)

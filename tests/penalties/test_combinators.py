@@ -70,6 +70,7 @@ def test_nonnegative_checks_a_users_penalty():
         penalty.prox(x)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("unoptimised")
 def test_minimize_takes_them_all_on_a_raw_table():
     A, y = load_diabetes(return_X_y=True, scaled=False)

@@ -23,6 +23,7 @@ def test_pure_noise_gives_nothing():
     assert jp.recover(tables[0, :, 1:], np.zeros(M)).scores.argmax() == 0
 
 
+@pytest.mark.long
 def test_a_bootstrap_sample_of_noise_is_not_fitted_exactly():
     rng = np.random.default_rng(0)
     tables = [a[rng.integers(M // 2, size=M)] for a in rng.normal(size=(10, M, N + 1))]

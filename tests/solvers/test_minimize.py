@@ -99,6 +99,7 @@ def test_the_guarantee_follows_the_step():
         assert solution.status == (jp.Status.DIVERGED if step == 10 else jp.Status.CONVERGED)
 
 
+@pytest.mark.long
 def test_momentum_saves_steps_and_a_warm_start_saves_more():
     A, y, _ = gaussian(0, 20, 40)
     loss, penalty = jp.LeastSquares(A, y), jp.L1(0.05)

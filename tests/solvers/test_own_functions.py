@@ -52,6 +52,7 @@ def test_a_constraint_for_each_entry_on_a_raw_table():
     close(solution.x, expected, 1e-5)
 
 
+@pytest.mark.long
 def test_penalties_that_jump_do_not_depend_on_the_columns_units():
     for penalty in OwnL0(0.3), jp.TopK(2):
         plain, raw = (jp.minimize(jp.LeastSquares(a, Y), penalty) for a in (A, RAW))
@@ -85,6 +86,7 @@ def test_a_loss_with_a_gradient_of_its_own(host):
     close(solution.x, LASSO, 1e-4)
 
 
+@pytest.mark.long
 def test_losses_whose_curvature_misleads():
     """Huber's has none at the start, Poisson's overflows, and Rosenbrock's is not convex."""
     counts = np.float32(np.random.default_rng(0).poisson(np.exp(3 + A[:, 0])))

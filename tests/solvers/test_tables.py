@@ -132,6 +132,7 @@ def test_the_logistic_lasso(name):
             assert not standardised or solution.error_bound <= 100 * max(1e-5 * size, error)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csc_matrix])
 def test_weighted_logistic_regression_against_scikit_learn(form):
     A, y = table("breast_cancer", standardised=form is not np.asarray)
@@ -172,6 +173,7 @@ def conic(A, y, penalty):
     return x.value
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("kind", ["sorted", "grouped", "spectral"])
 def test_coupled_penalties_against_cvxpy(kind):
@@ -194,6 +196,7 @@ def test_coupled_penalties_against_cvxpy(kind):
             )
 
 
+@pytest.mark.long
 def test_a_ridge_makes_a_wide_relaxed_problem_convex():
     A, y = (a[:30] for a in table("digits", True))
     penalty = jp.relax(jp.L0(2.0), 1.0)  # It is 0.5-weakly convex.
