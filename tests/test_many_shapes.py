@@ -24,7 +24,7 @@ def denoised(y):
 
 
 def compile_beyond_the_limit(way):
-    """Leaves room for two more programs, and then asks for three."""
+    """Leaves room for two more programs, and then asks for five."""
 
     def check(n):
         y = np.arange(2, n + 2, dtype="f")
@@ -44,7 +44,7 @@ def compile_beyond_the_limit(way):
     with contextlib.ExitStack() as taken:
         for _ in range(spare):
             taken.enter_context(mmap.mmap(-1, mmap.PAGESIZE))
-        for n in range(4, 7):
+        for n in range(4, 9):
             check(n)
 
 
