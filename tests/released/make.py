@@ -16,8 +16,10 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 import jaxprox as jp
+from jaxprox.sklearn import SparseRegressor
 
 N_TRIALS = 600
 A = np.float32([[2, 0, 1], [0, 1, 1], [1, -1, 0], [0.5, 2, -3]])
@@ -58,6 +60,31 @@ def objects():
     }
 
 
+def fitted_objects():
+    """The losses, penalties and estimators that 8367d17 added, each with what it gave."""
+    options = {"intercept": True, "weights": [1, 2, 0.5, 1], "ridge": 0.1}
+    losses = [
+        jp.LeastSquares(scipy.sparse.csr_array(A), Y, **options),
+        jp.Logistic(A, Y > 1, **options),
+    ]
+    penalties = [
+        2.0 * jp.L1(0.1),
+        jp.NonNegative(jp.L1(0.1)),
+        jp.Box(-0.5, 0.5),
+        jp.Flat(jp.TopK(2)),
+        jp.Along(jp.Blocks(jp.TopK(1), 3), 0),
+        jp.Grouped(jp.L1(0.1), groups=[0, 0, 1]),
+    ]
+    estimator = SparseRegressor(penalty=jp.L1(0.5)).fit(A, Y)
+    return {
+        "fits": [(loss, jp.minimize(loss, penalties[0])) for loss in losses],
+        "proxes": [(penalty, penalty.prox(A[3])) for penalty in penalties],
+        # scikit-learn warns of a pickle from another version of itself, so this is only our part.
+        "estimator": (type(estimator), vars(estimator)),
+        "kept": jp.monte_carlo(jax.random.key(0), plain_trial, 50, keep=True),
+    }
+
+
 def interrupted(trial, path):
     """Keeps the file as it was after the third save of a run. Returns the run's result."""
     from jaxprox.montecarlo import checkpoint, progress
@@ -83,5 +110,6 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir()
     results = {name: interrupted(trial, folder / f"{name}.npz") for name, trial in TRIALS.items()}
-    (folder / "objects.pickle").write_bytes(pickle.dumps(objects() | {"finished": results}))
+    stored = objects() | fitted_objects() | {"finished": results}
+    (folder / "objects.pickle").write_bytes(pickle.dumps(stored))
     shutil.copy(Path(jp.__file__).parents[1] / "tests" / "public_api.txt", folder)

@@ -18,19 +18,31 @@ import jaxprox as jp
 from tests.reference import close
 from tests.released import make
 
-FOLDER = Path(__file__).parent / "6a78f6f"
+HERE = Path(__file__).parent
+FORMATS = {"6a78f6f": 1, "8367d17": 2}
+"""Each release, with the format of its checkpoints."""
+LINES = {line for r in FORMATS for line in (HERE / r / "public_api.txt").read_text().splitlines()}
+
+
+def load(release):
+    return pickle.loads((HERE / release / "objects.pickle").read_bytes())
+
+
+@pytest.fixture(scope="module", params=FORMATS)
+def release(request):
+    return request.param
 
 
 @pytest.fixture(scope="module")
-def stored():
-    return pickle.loads((FOLDER / "objects.pickle").read_bytes())
+def stored(release):
+    return load(release)
 
 
-@pytest.mark.parametrize("line", (FOLDER / "public_api.txt").read_text().splitlines())
+@pytest.mark.parametrize("line", sorted(LINES))
 def test_a_released_signature_accepts_its_calls(line):
     name, bracket, parameters = line.partition("(")
     name, _, number = name.partition(" = ")
-    thing = pkgutil.resolve_name("jaxprox:" + name.removeprefix("jp."))
+    thing = pkgutil.resolve_name("jaxprox" + name.removeprefix("jp"))
     if number:
         assert thing == int(number)
     if not bracket:
@@ -79,15 +91,30 @@ def test_other_pickles_are_whole(stored):
     assert stored["result"].values is None
 
 
+def test_pickled_options_combinators_and_estimators_give_what_they_gave():
+    stored = load("8367d17")
+    for penalty, expected in stored["proxes"]:
+        close(penalty.prox(make.A[3]), expected, 1e-6)
+    for loss, expected in stored["fits"]:
+        solution = jp.minimize(loss, stored["proxes"][0][0])
+        close([*solution.x, solution.intercept], [*expected.x, expected.intercept], 1e-4)
+    kind, fields = stored["estimator"]
+    estimator = kind()
+    vars(estimator).update(fields)
+    close(estimator.predict(make.A), estimator.fit(make.A, make.Y).predict(make.A), 1e-4)
+    close(stored["kept"].values["draw"].mean(0), stored["kept"].mean["draw"], 1e-6)
+
+
 @pytest.mark.parametrize("name", make.TRIALS)
-def test_an_interrupted_checkpoint_resumes(stored, name, tmp_path):
-    path = shutil.copy(FOLDER / f"{name}.npz", tmp_path)
+def test_an_interrupted_checkpoint_resumes(release, stored, name, tmp_path):
+    path = shutil.copy(HERE / release / f"{name}.npz", tmp_path)
     with np.load(path) as archive:
         assert 0 < archive["tally.0.n_finite"].min() < make.N_TRIALS
         software = json.loads(str(archive["header"]))["software"]
-    # The file's hash can be found again only if neither JAX nor the library changed the program.
-    same = name == "plain" and f"jax {jax.__version__}," in software
-    with contextlib.nullcontext() if same else pytest.warns(RuntimeWarning, match="format 1"):
+    # Format 1 has only a hash, which is found again if neither JAX nor the library changed the
+    # program. Format 2 is verified by running its trials again.
+    verified = FORMATS[release] > 1 or (name == "plain" and f"jax {jax.__version__}," in software)
+    with contextlib.nullcontext() if verified else pytest.warns(RuntimeWarning, match="format 1"):
         result = jp.monte_carlo(
             jax.random.key(1), make.TRIALS[name], make.N_TRIALS, checkpoint=path
         )
