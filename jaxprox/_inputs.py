@@ -3,6 +3,7 @@
 A bad concrete value raises. A traced value cannot, so it becomes NaN where it breaks its rule.
 """
 
+import functools
 import numbers
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
@@ -70,7 +71,7 @@ def show(value: Any) -> str:
     return text if len(text) <= 80 else text[:77] + "..."
 
 
-def _floating(value: ArrayLike, name: str) -> Any:
+def floating(value: ArrayLike, name: str) -> Any:
     """`value` as an inexact JAX or NumPy array. Concrete host data stays on the host."""
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
@@ -148,7 +149,7 @@ def _blame_a_pytree(value: Any, name: str) -> None:
 
 def as_array(value: ArrayLike, name: str, min_ndim: int = 0) -> Array:
     """Data as a JAX array: integers become floats, floats keep their dtype, masked entries NaN."""
-    array = jnp.asarray(_floating(value, name))
+    array = jnp.asarray(floating(value, name))
     require_ndim(array.shape, name, min_ndim)
     return array.astype(array.dtype)  # Drops the weak type, which a loop's carry would trip on.
 
@@ -195,6 +196,11 @@ def zeros_like(a: Any) -> np.ndarray:
 
 def working_dtype(*dtypes: DTypeLike) -> np.dtype:
     """The dtype to compute in: the common one, and at least single precision."""
+    return _widest(dtypes, jax.dtypes.canonicalize_dtype(float))
+
+
+@functools.cache
+def _widest(dtypes: tuple[DTypeLike, ...], default: np.dtype) -> np.dtype:
     with jax.numpy_dtype_promotion("standard"):
         return jnp.result_type(jnp.float32, *dtypes)
 
@@ -209,7 +215,7 @@ def widen(x: Array) -> Array:
 
 def checked(value: ArrayLike, name: str, rule: Rule) -> Any:
     """A real parameter, validated if it is concrete: a float, or a NumPy or JAX array."""
-    array = _floating(value, name)
+    array = floating(value, name)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, got {show(value)}; pass its magnitude.")
     if rule.ndim == 0 and array.ndim:
@@ -243,7 +249,7 @@ def nan_unless(condition: Array, x: Array) -> Array:
 
 def at_most(low: ArrayLike, high: ArrayLike, names: tuple[str, str], remedy: str) -> Any:
     """Whether low <= high, for the caller to turn into NaN. Raises if that is known to fail."""
-    low, high = _floating(low, names[0]), _floating(high, names[1])
+    low, high = floating(low, names[0]), floating(high, names[1])
     if is_traced(low, high):
         low, high = broadcast(**{names[0]: jnp.asarray(low), names[1]: jnp.asarray(high)})
         dtype = working_dtype(low.dtype, high.dtype)

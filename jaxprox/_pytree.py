@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform, get_origin
 
 import jax
 from jax.tree_util import GetAttrKey
@@ -25,7 +25,8 @@ class Frozen:
     """The names of other attributes that are static, such as tuples of axes."""
 
     def __init_subclass__(cls) -> None:
-        if "__init__" not in vars(cls) and inspect.get_annotations(cls):
+        fields = [a for a in inspect.get_annotations(cls).values() if get_origin(a) is not ClassVar]
+        if "__init__" not in vars(cls) and fields:
             dataclasses.dataclass(cls, eq=False, repr=False, frozen=True)
             # The guard below serves instead, and a user's own @dataclass may now add its own.
             del cls.__setattr__, cls.__delattr__

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxprox import _inputs, _linalg
+from jaxprox import _arrays, _inputs
 from jaxprox._inputs import NONNEGATIVE, PyTree
 from jaxprox.penalties import trees
 from jaxprox.penalties.base import Penalty
@@ -80,7 +80,7 @@ def proximal(
         chex.assert_trees_all_equal_shapes(moves, params)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         rate = _inputs.parameter(
-            rate, "learning_rate", NONNEGATIVE.scalar(), _linalg.tree_dtype(params)
+            rate, "learning_rate", NONNEGATIVE.scalar(), _arrays.tree_dtype(params)
         )
 
         def land(penalty: Penalty, moves: PyTree, params: PyTree) -> PyTree:

@@ -10,7 +10,7 @@ from jax.sharding import NamedSharding
 
 import jaxprox as jp
 from jaxprox._jax.compiling import jit
-from jaxprox.losses.matrices import Dense
+from jaxprox.linalg.matrices import Dense
 from tests.catalogue import OwnL0
 from tests.reference import close
 

@@ -21,6 +21,11 @@ _OLDER_GENERATOR: dict[str, Any] = (
 )
 
 
+def is_eager() -> bool:
+    """Whether no transformation is tracing."""
+    return type(find_top_trace(())).__name__ == "EvalTrace"
+
+
 def cpu_loop_options() -> dict[str, Any] | None:
     """XLA's options for a long loop of small operations, such as a block of trials."""
     if jax.config.read("jax_disable_most_optimizations"):
@@ -64,8 +69,7 @@ def jit(
             if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
                 with jax.disable_jit(False):
                     return call(*args)
-            eager = large and type(find_top_trace(())).__name__ == "EvalTrace"
-            return (outermost if eager else plain)(*args)
+            return (outermost if large and is_eager() else plain)(*args)
 
         return call
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxprox import _linalg
+from jaxprox import _arrays
 from jaxprox._inputs import PyTree
 from jaxprox._jax.closures import traces
 from jaxprox._jax.programs import equations
@@ -38,9 +38,9 @@ def linearize(fn: _Map, x: PyTree) -> tuple[PyTree, _Map]:
         return by_autodiff(fn, x)
 
     def difference(v: PyTree) -> PyTree:
-        size = _linalg.unit_of(x)
-        h = float(jnp.finfo(size.dtype).eps) ** 0.4 * size / _linalg.unit_of(v)
-        ahead, behind = (fn(_linalg.add_scaled(x, t, v)) for t in (h, -h))
-        return _linalg.scaled(0.5 / h, optax.tree.sub(ahead, behind))
+        size = _arrays.unit_of(x)
+        h = float(jnp.finfo(size.dtype).eps) ** 0.4 * size / _arrays.unit_of(v)
+        ahead, behind = (fn(_arrays.add_scaled(x, t, v)) for t in (h, -h))
+        return _arrays.scaled(0.5 / h, optax.tree.sub(ahead, behind))
 
     return fn(x), difference

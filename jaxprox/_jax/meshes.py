@@ -82,6 +82,8 @@ def as_traced(program: ClosedJaxpr, values: list[Any], arguments: list[Any]) -> 
 
 def may_be_sharded(a: Array) -> bool:
     """Inside `untyped`, only the compiler knows."""
+    if isinstance(a, np.ndarray):
+        return False
     meshes = jax.sharding.get_abstract_mesh(), jax.typeof(a).sharding.mesh
     return any(mesh.shape[axis] > 1 for mesh in meshes for axis in mesh.auto_axes)
 

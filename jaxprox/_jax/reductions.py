@@ -14,21 +14,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprox._arrays import namespace
+
 _LONGEST_FUSED = 2048
 
 
 def sums(*terms: Array) -> list[Array]:
     """The sum of each array. They have one shape, and booleans are counted."""
     arrays = [a.astype(jnp.int32) if a.dtype == bool else a for a in terms]
-    if arrays[0].size > _LONGEST_FUSED:
+    if not _fuses(arrays[0]):
         return [a.sum(dtype=a.dtype) for a in arrays]
     return _fused(operator.add, arrays)
 
 
 def maxima(*magnitudes: Array) -> list[Array]:
-    if magnitudes[0].size > _LONGEST_FUSED:
+    if not _fuses(magnitudes[0]):
         return [a.max() for a in magnitudes]
     return _fused(lax.max, list(magnitudes))
+
+
+def _fuses(a: Array) -> bool:
+    return isinstance(a, Array) and a.size <= _LONGEST_FUSED
 
 
 def _fused(combine: Callable[[Array, Array], Array], arrays: list[Array]) -> list[Array]:
@@ -40,12 +46,13 @@ def _fused(combine: Callable[[Array, Array], Array], arrays: list[Array]) -> lis
 
 def norms(*arrays: Array) -> list[Array]:
     """The Euclidean norm of each array, at any scale. They have one shape."""
-    magnitudes = list(map(jnp.abs, arrays))
-    units = [jnp.maximum(peak, jnp.finfo(peak.dtype).tiny) for peak in maxima(*magnitudes)]
+    xp, magnitudes = namespace(*arrays), list(map(abs, arrays))
+    units = [xp.maximum(peak, jnp.finfo(peak.dtype).tiny) for peak in maxima(*magnitudes)]
     squares = sums(*((m / unit) ** 2 for m, unit in zip(magnitudes, units, strict=True)))
-    return [unit * jnp.sqrt(total) for unit, total in zip(units, squares, strict=True)]
+    return [unit * xp.sqrt(total) for unit, total in zip(units, squares, strict=True)]
 
 
 def length_of(tree: Any) -> Array:
     """The Euclidean norm of a pytree."""
-    return functools.reduce(jnp.hypot, (norms(a)[0] for a in jax.tree.leaves(tree)))
+    lengths = [norms(a)[0] for a in jax.tree.leaves(tree)]
+    return functools.reduce(namespace(*lengths).hypot, lengths)

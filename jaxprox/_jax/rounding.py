@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from jaxprox import _linalg
+from jaxprox import _arrays
 from jaxprox._inputs import PyTree
 from jaxprox._jax.programs import CALLS, bind, evaluate
 
@@ -34,7 +34,7 @@ def rounding_error(fn: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
             if jax.sharding.get_abstract_mesh().explicit_axes:
                 seed = jax.sharding.reshard(sample, jax.P())
             # Half of it is common to all entries, since the errors of a sum need not cancel.
-            draws = _linalg.noise(jnp.zeros(a.size + 1, jnp.float32), next(seeds) + seed)
+            draws = _arrays.noise(jnp.zeros(a.size + 1, jnp.float32), next(seeds) + seed)
             size = _EXAGGERATION * float(jnp.finfo(a.dtype).eps) / 2
             return a + a * (size * (draws[1:] + draws[0])).reshape(a.shape).astype(a.dtype)
 

@@ -3,11 +3,12 @@
 import abc
 from typing import Any, Self
 
+import numpy as np
 import optax
 from jax import Array
-from jax.typing import DTypeLike
 
 from jaxprox import _inputs
+from jaxprox._arrays import tree_dtype
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
 from jaxprox._jax.compiling import jit
 from jaxprox._pytree import Frozen
@@ -52,13 +53,19 @@ class Loss(Frozen, abc.ABC):
         """A solution in the dtype of the user's input, which may be less than single precision."""
         return optax.tree.cast_like(x, _inputs.as_tree(x0, "x0"))
 
-    def _known_curvature(self, dtype: DTypeLike) -> tuple[Array | None, Array | None]:
+    def _known_curvature(self, x: PyTree) -> tuple[Array | None, Array | None]:
         """The user's rho and kappa."""
-        rho, kappa = self._strong_convexity, self._smoothness
-        return (
-            None if rho is None else _inputs.parameter(rho, "strong_convexity", NONNEGATIVE, dtype),
-            None if kappa is None else _inputs.parameter(kappa, "smoothness", POSITIVE, dtype),
-        )
+        rho = self._parameter("_strong_convexity", NONNEGATIVE, x)
+        return rho, self._parameter("_smoothness", POSITIVE, x)
+
+    def _parameter(self, field: str, rule: _inputs.Rule, x: PyTree) -> Any:
+        """A field, if it is stored, as a real array of the kind and the precision of `x`."""
+        value, name, dtype = vars(self).get(field), field.lstrip("_"), tree_dtype(x)
+        if value is None:
+            return None
+        if isinstance(x, np.ndarray):
+            return np.asarray(_inputs.checked(value, name, rule), dtype)
+        return _inputs.parameter(value, name, rule, dtype)
 
 
 @jit()

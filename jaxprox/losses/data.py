@@ -10,10 +10,14 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
+from jax.typing import DTypeLike
 
 from jaxprox import _inputs
 from jaxprox._inputs import ArrayLike, PyTree
+from jaxprox._jax.phases import fits_the_host
 from jaxprox._jax.tracing import Traced, trace
+
+_ALIGNMENT = 64
 
 
 def matrix_problem(A: ArrayLike, y: ArrayLike) -> tuple[Array | BCOO, Array]:
@@ -24,24 +28,46 @@ def matrix_problem(A: ArrayLike, y: ArrayLike) -> tuple[Array | BCOO, Array]:
     return problem
 
 
+def as_array(value: ArrayLike, name: str) -> Array:
+    """`_inputs.as_array`, but it compiles nothing for a new shape, and copies only once."""
+    array = _inputs.floating(value, name)
+    return cast(array, jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def cast(array: Any, dtype: DTypeLike) -> Array:
+    """A JAX array that no later change to a NumPy one can reach."""
+    if isinstance(array, Array) and array.dtype == dtype and not jax.typeof(array).weak_type:
+        return array
+    if not fits_the_host(array):
+        return jnp.asarray(array).astype(dtype)
+    # JAX takes over the memory of an aligned array, and would copy any other more slowly.
+    size = array.size * np.dtype(dtype).itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    copy = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(array.shape)
+    with np.errstate(over="ignore"):
+        copy[...] = array
+    return jax.device_put(copy)
+
+
 def as_matrix(A: ArrayLike, name: str = "A") -> Array | BCOO:
     """A dense array, or a sparse one as a plain list of entries."""
     if scipy.sparse.issparse(A):
-        A = A.tocoo(copy=True)
-        A.sum_duplicates()
-        positions = jnp.asarray(np.stack(A.coords, 1), jnp.int32)
-        return BCOO((_inputs.as_array(A.data, name), positions), shape=A.shape)
+        if not (A.format in ("csr", "csc") and A.has_canonical_format):
+            A = A.tocsr(copy=True)
+            A.sum_duplicates()
+        A = A.tocoo(copy=False)
+        return BCOO((as_array(A.data, name), cast(np.stack(A.coords, 1), np.int32)), shape=A.shape)
     if isinstance(A, BCSR):
         A = A.to_bcoo()
     if not isinstance(A, BCOO):
-        return _inputs.as_array(A, name)
+        return as_array(A, name)
     if A.n_batch or A.n_dense:
         A = A.update_layout(n_batch=0, n_dense=0)
-    return BCOO((_inputs.as_array(A.data, name), A.indices), shape=A.shape)
+    return BCOO((as_array(A.data, name), A.indices), shape=A.shape)
 
 
 def matched(A: Any, y: ArrayLike) -> tuple[Any, Array]:
-    y = _inputs.as_array(y, "y")
+    y = as_array(y, "y")
     if A.ndim != 2 or 0 in A.shape:
         raise ValueError(
             f"A must be a matrix with rows and columns, got shape {A.shape}; "

@@ -6,16 +6,17 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from jaxprox import _inputs, _linalg
+from jaxprox import _inputs
 from jaxprox._inputs import NONNEGATIVE, ArrayLike, PyTree
 from jaxprox._jax.compiling import jit
 from jaxprox.losses import data
 from jaxprox.losses.base import Loss
-from jaxprox.losses.regression import Regression
+from jaxprox.losses.regression import Formulas, Regression
 
 _WEIGHTS = NONNEGATIVE._replace(
     holds=lambda w: NONNEGATIVE.holds(w) & (w > 0).any(),
@@ -89,24 +90,21 @@ class LinearLoss(Loss):
         return y
 
     @abc.abstractmethod
-    def _objective(self, x: PyTree) -> Regression: ...
+    def _formulas(self, y: PyTree, weights: Array | None, intercept: bool) -> Formulas: ...
+
+    def _objective(self, x: PyTree) -> Regression:
+        return Regression(self._formulas, **self._parts(x))
 
     def _parts(self, x: PyTree) -> dict[str, Any]:
-        """The arguments of `Regression`."""
-        dtype = _linalg.tree_dtype(x)
-        weights, ridge = self.weights, vars(self).get("ridge")
+        """The data of `Regression`."""
         return {
             "A": self.A,
             "x": x,
             "y": self.y,
             "intercept": self.intercept,
-            "weights": None
-            if weights is None
-            else _inputs.parameter(weights, "weights", _WEIGHTS, dtype),
-            "ridge": None
-            if ridge is None
-            else _inputs.parameter(ridge, "ridge", NONNEGATIVE, dtype),
-            "known": self._known_curvature(dtype),
+            "weights": self._parameter("weights", _WEIGHTS, x),
+            "ridge": self._parameter("ridge", NONNEGATIVE, x),
+            "known": self._known_curvature(x),
         }
 
     def _bind(self, x0: PyTree) -> tuple[Self, PyTree]:
@@ -117,7 +115,7 @@ class LinearLoss(Loss):
         A, y = data.matched(data.as_matrix(self.A), self.y)
         shape = (A.shape[1], *y.shape[1:])
         dtype = _inputs.working_dtype(A.dtype, y.dtype)
-        x0 = jnp.zeros(shape, dtype) if x0 is None else _inputs.as_array(x0, "x0")
+        x0 = data.as_array(np.zeros(shape, dtype) if x0 is None else x0, "x0")
         if x0.shape != shape:
             raise ValueError(
                 f"x0 must have shape {shape} to match A {A.shape} and y {y.shape}, got {x0.shape}; "
@@ -125,10 +123,10 @@ class LinearLoss(Loss):
             )
         dtype = _inputs.working_dtype(dtype, x0.dtype)
         if isinstance(A, BCOO):
-            A = BCOO((A.data.astype(dtype), A.indices), shape=A.shape)
+            A = BCOO((data.cast(A.data, dtype), A.indices), shape=A.shape)
         else:
-            A = A.astype(dtype)
-        return self._with(A=A, y=y.astype(dtype)), x0.astype(dtype)
+            A = data.cast(A, dtype)
+        return self._with(A=A, y=data.cast(y, dtype)), data.cast(x0, dtype)
 
     def _bind_function(self, x0: PyTree) -> tuple[Self, PyTree]:
         if x0 is None and self._like is None:
@@ -148,8 +146,8 @@ class LinearLoss(Loss):
     def _result_like(self, x0: PyTree, x: PyTree) -> PyTree:
         if callable(self.A):
             return super()._result_like(self._like if x0 is None else x0, x)
-        start = self.y if x0 is None else _inputs.as_array(x0, "x0")
-        return x.astype(self.A.dtype) if self.A.dtype == self.y.dtype == start.dtype else x
+        start = self.y if x0 is None else data.as_array(x0, "x0")
+        return data.cast(x, self.A.dtype) if self.A.dtype == self.y.dtype == start.dtype else x
 
 
 @jit()

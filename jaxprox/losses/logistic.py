@@ -1,22 +1,25 @@
 """The logistic loss."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array, lax
+import scipy.special
+from jax import Array
 
-from jaxprox import _inputs, _linalg
+from jaxprox import _arrays, _inputs
+from jaxprox._arrays import Carry, namespace
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.closures import without_derivative
-from jaxprox._linalg import Carry
-from jaxprox.losses.interface import Expansion, Map
+from jaxprox._jax.phases import while_loop
+from jaxprox.linalg.means import mean, or_ones, shares_of
+from jaxprox.losses import data
 from jaxprox.losses.linear import LinearLoss
-from jaxprox.losses.regression import Fit, Regression
+from jaxprox.losses.regression import Fit, Formulas
 
 _MOST_INTERCEPT_STEPS = 100
 
@@ -59,7 +62,7 @@ class Logistic(LinearLoss):
     @property
     def strong_convexity(self) -> Array:
         """The paper's rho. It is the ridge, since the rest flattens out far from the data."""
-        return jnp.asarray(self.ridge, _linalg.tree_dtype(self.y))
+        return jnp.asarray(self.ridge, _arrays.tree_dtype(self.y))
 
     def _response(self, A: Any, y: PyTree) -> Array:
         if getattr(y, "ndim", None) != 1:
@@ -67,7 +70,7 @@ class Logistic(LinearLoss):
                 f"y must be a vector of two classes, got {_inputs.show(y)}; for more classes, put "
                 "jax.vmap around one against the rest."
             )
-        return y if callable(A) else y.astype(_inputs.real_dtype(A.dtype))
+        return y if callable(A) else data.cast(y, _inputs.real_dtype(A.dtype))
 
     def _check_classes(self) -> None:
         y = np.asarray(self.y, float)
@@ -86,89 +89,85 @@ class Logistic(LinearLoss):
             raise TypeError("A and x0 must be real for Logistic; give each part a column.")
         return loss, x0
 
-    def _objective(self, x: PyTree) -> Regression:
-        return _Likelihood(**self._parts(x))
+    def _formulas(self, y: Array, weights: Array | None, intercept: bool) -> Formulas:
+        return _Likelihood(y, or_ones(weights, y), intercept)
 
     def _parts(self, x: PyTree) -> dict[str, Any]:
-        signs = jnp.where(self.y > 0, 1, -1).astype(self.y.dtype)
-        return super()._parts(x) | {"y": _inputs.nan_unless(_are_classes(self.y), signs)}
+        xp = namespace(self.y)
+        signs = xp.where(_are_classes(self.y), xp.where(self.y > 0, 1, -1), np.nan)
+        return super()._parts(x) | {"y": signs.astype(self.y.dtype)}
 
 
 def _are_classes(y: Any) -> Any:
     return ((y == 0) | (y == 1)).all() | (abs(y) == 1).all()
 
 
-class _Likelihood(Regression):
+def row_loss(margins: Array) -> Array:
+    """A margin is a prediction times the sign of its class."""
+    return namespace(margins).logaddexp(-margins, 0)
+
+
+def row_derivatives(margins: Array) -> tuple[Array, Array]:
+    """Minus the first, which is the probability of the wrong class, and the second."""
+    sigmoid = jax.nn.sigmoid if isinstance(margins, Array) else scipy.special.expit
+    wrong = sigmoid(-margins)
+    return wrong, wrong * sigmoid(margins)
+
+
+@dataclasses.dataclass
+class _Likelihood(Formulas):
+    signs: Array
+    weights: Array
+    intercept: bool
     most_curvature = 0.25
 
     def fit(self, predictions: Array) -> Fit:
-        intercept = self._best_intercept(predictions) if self.has_intercept else None
-        margins = self.y * (predictions if intercept is None else predictions + intercept)
-        wrong, curvature = self._misfit(margins)
-        value = self.or_ones(self.weights) * jax.nn.softplus(-margins)
-        return Fit(value.sum(), -self.y * wrong, curvature, intercept)
+        intercept = self._best_intercept(predictions) if self.intercept else None
+        margins = self.signs * (predictions if intercept is None else predictions + intercept)
+        wrong, curvature = self._derivatives(margins)
+        value = (self.weights * row_loss(margins)).sum()
+        return Fit(value, -self.signs * wrong, curvature, intercept)
 
-    def expand(self, x: PyTree) -> Expansion:
-        predictions = self.A.predict(x)
-
-        def fit_at(new: PyTree) -> Fit:
-            return self.fit(predictions + self.A.times(optax.tree.sub(new, x)))
-
-        def evaluate(new: PyTree) -> tuple[Array, PyTree]:
-            fit = fit_at(new)
-            return self.value_from(fit, new), self.gradient_from(fit, new)
-
-        def hessian(new: PyTree) -> Map:
-            return self.hessian(fit_at(new).curvature)
-
-        fit = self.fit(predictions)
-        value, diagonal = self.value_from(fit, x), self.diagonal(fit.curvature)
-        gradient, residual = self.gradient_from(fit, x), jnp.sqrt(2 * fit.value)
-        return Expansion(value, gradient, diagonal, residual, evaluate, hessian, hessian)
-
-    def _misfit(self, margins: Array) -> tuple[Array, Array]:
-        """The weighted probability of the wrong class, and the curvature."""
-        wrong = self.or_ones(self.weights) * jax.nn.sigmoid(-margins)
-        return wrong, wrong * jax.nn.sigmoid(margins)
+    def _derivatives(self, margins: Array) -> list[Array]:
+        return [self.weights * derivative for derivative in row_derivatives(margins)]
 
     def _best_intercept(self, predictions: Array) -> Array:
         """It makes the misfits of the two classes equal. Their log ratio is nearly linear in it."""
-        positive, weights = self.y > 0, self.or_ones(self.weights)
+        xp, positive = namespace(predictions), self.signs > 0
 
         def by_class(a: Array) -> Array:
-            return jnp.where(jnp.stack([positive, ~positive]), a[None], 0).sum(1)
+            return xp.where(xp.stack([positive, ~positive]), a[None], 0).sum(1)
 
         def advance(state: Carry) -> Carry:
             b, low, high, _, count = state
-            wrong, curvature = self._misfit(self.y * (predictions + b))
+            wrong, curvature = self._derivatives(self.signs * (predictions + b))
             sums = by_class(wrong)
-            excess = jnp.where(sums[0] == sums[1], 0, jnp.log(sums[0] / sums[1]))
-            low, high = jnp.where(excess > 0, b, low), jnp.where(excess < 0, b, high)
-            new = b + jnp.where(excess == 0, 0, excess / (by_class(curvature) / sums).sum())
-            new = jnp.where((low <= new) & (new <= high), new, (low + high) / 2)
-            return new, low, high, jnp.abs(new - b), count + 1
+            excess = xp.where(sums[0] == sums[1], 0, xp.log(sums[0] / sums[1]))
+            low, high = xp.where(excess > 0, b, low), xp.where(excess < 0, b, high)
+            new = b + xp.where(excess == 0, 0, excess / (by_class(curvature) / sums).sum())
+            new = xp.where((low <= new) & (new <= high), new, (low + high) / 2)
+            return new, low, high, abs(new - b), count + 1
 
         def moving(state: Carry) -> Array:
             close = float(jnp.finfo(predictions.dtype).eps) ** (1 / 3)
             return (state[3] > close) & (state[4] < _MOST_INTERCEPT_STEPS)
 
         def search() -> Array:
-            sizes = by_class(weights)
-            odds = jnp.log(sizes[0] / sizes[1])
+            sizes = by_class(self.weights)
+            odds = xp.log(sizes[0] / sizes[1])
             bracket = odds - predictions.max(), odds - predictions.min()
-            start = (
-                odds - self.mean(predictions, weights),
-                *bracket,
-                jnp.ones_like(odds),
-                jnp.int32(0),
-            )
-            return lax.while_loop(moving, advance, start)[0]
+            guess = odds - mean(predictions, shares_of(self.weights))
+            return while_loop(moving, advance, (guess, *bracket, xp.ones_like(odds), np.int32(0)))[
+                0
+            ]
 
         def newton(b: Array) -> Array:
-            wrong, curvature = self._misfit(self.y * (predictions + b))
+            wrong, curvature = self._derivatives(self.signs * (predictions + b))
             total = curvature.sum()
-            return b + (self.y * wrong).sum() / jnp.where(total > 0, total, 1)
+            return b + (self.signs * wrong).sum() / xp.where(total > 0, total, 1)
 
         # One more Newton step gives the last digits, and a second the first three derivatives.
+        if xp is np:
+            return newton(search())
         b = newton(without_derivative(search))
         return with_derivative_of(b, newton(b))

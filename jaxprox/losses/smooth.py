@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox import _inputs, _linalg
+from jaxprox import _arrays, _inputs
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.closures import traces
 from jaxprox._jax.linearize import differentiable, linearize
 from jaxprox._jax.rounding import rounding_error
-from jaxprox.losses import data, scales, spectrum
+from jaxprox.linalg import diagonals, spectra
+from jaxprox.linalg.hessians import Hessian
+from jaxprox.losses import data
 from jaxprox.losses.base import Loss
-from jaxprox.losses.interface import Expansion, Map, Objective, Rounding
+from jaxprox.losses.interface import Expansion, Objective, Rounding
 
 
 class Smooth(Loss):
@@ -61,7 +63,7 @@ class Smooth(Loss):
         return self._with(function=function), x0
 
     def _objective(self, x: PyTree) -> Objective:
-        return _Function(self.function, *self._known_curvature(_linalg.tree_dtype(x)))
+        return _Function(self.function, *self._known_curvature(x))
 
 
 class _Function(Objective):
@@ -71,36 +73,32 @@ class _Function(Objective):
         self._function, self.rho, self._kappa = function, rho, kappa
 
     def value(self, x: PyTree) -> Array:
-        return self._function(x).astype(_linalg.tree_dtype(x))
+        return self._function(x).astype(_arrays.tree_dtype(x))
 
     def gradient(self, x: PyTree) -> PyTree:
-        return self._evaluate(x)[1]
-
-    def kappa(self) -> Array | None:
-        return self._kappa
+        return optax.tree.conj(jax.grad(self.value)(x))
 
     def expand(self, x: PyTree) -> Expansion:
-        value, gradient = self._evaluate(x)
-        diagonal, residual = scales.diagonal(self._hessian(x), x), jnp.sqrt(2 * jnp.abs(value))
-        return Expansion(
-            value, gradient, diagonal, residual, self._evaluate, self._hessian, self._hessian
-        )
-
-    def rounding(self, x: PyTree, x_error: PyTree) -> Rounding:
-        kappa = spectrum.upper_bound(self._hessian(x), x) if self._kappa is None else self._kappa
-        error = rounding_error(self.gradient, x)
-        return Rounding(self.gradient(x), error, kappa**0.5 * _linalg.norm(x_error))
-
-    def _evaluate(self, x: PyTree) -> tuple[Array, PyTree]:
         value, gradient = jax.value_and_grad(self.value)(x)
-        return value, optax.tree.conj(gradient)
+        return Expansion(x, value, optax.tree.conj(gradient), jnp.sqrt(2 * jnp.abs(value)))
 
-    def _hessian(self, x: PyTree) -> Map:
+    def hessian(self, at: Expansion) -> Hessian:
         def reverse(v: PyTree) -> PyTree:
-            pullback = jax.vjp(self.gradient, x)[1]
+            pullback = jax.vjp(self.gradient, at.x)[1]
             return optax.tree.conj(pullback(optax.tree.conj(v))[0])
 
         # The Hessian is symmetric, so reverse mode serves a function that has no forward mode.
-        if not differentiable(self.gradient, x) and traces(reverse, x):
+        if not differentiable(self.gradient, at.x) and traces(reverse, at.x):
             return reverse
-        return linearize(self.gradient, x)[1]
+        return linearize(self.gradient, at.x)[1]
+
+    def diagonal(self, at: Expansion) -> PyTree:
+        return diagonals.estimate(self.hessian(at), at.x)
+
+    def rounding(self, at: Expansion, x_error: PyTree) -> Rounding:
+        kappa = spectra.upper_bound(self.hessian(at), at.x) if self._kappa is None else self._kappa
+        error = rounding_error(self.gradient, at.x)
+        return Rounding(at.gradient, error, kappa**0.5 * _arrays.norm(x_error))
+
+    def kappa(self) -> Array | None:
+        return self._kappa

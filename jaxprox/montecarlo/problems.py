@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import _inputs
+from jaxprox._arrays import matmul, unit_of
 from jaxprox._inputs import COUNT, DECIBELS, NONNEGATIVE, ArrayLike
-from jaxprox._linalg import matmul, unit_of
 
 
 class Problem(NamedTuple):

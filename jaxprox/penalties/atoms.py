@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import _inputs
+from jaxprox._arrays import matmul
 from jaxprox._jax.autodiff import tangent, with_first_derivative_of
 from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.factorise import svd
-from jaxprox._linalg import matmul
 from jaxprox.penalties import bundle
 from jaxprox.penalties.bundle import Found, Mixture, Operator
 from jaxprox.shrinkage.polar import Kernel

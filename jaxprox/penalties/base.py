@@ -3,20 +3,20 @@
 import abc
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import _inputs
+from jaxprox._arrays import tree_dtype
 from jaxprox._inputs import POSITIVE, ArrayLike, PyTree
 from jaxprox._jax.autodiff import at_optimum
 from jaxprox._jax.closures import traces
 from jaxprox._jax.programs import unplaced
 from jaxprox._jax.tracing import Traced, trace
 from jaxprox._jax.versions import versioned
-from jaxprox._linalg import tree_dtype
 from jaxprox._pytree import Frozen
 from jaxprox.penalties import atoms, roots
 from jaxprox.shrinkage.bits import largest_float
@@ -66,6 +66,8 @@ class Penalty(Frozen, abc.ABC):
 
     _axes = 1
     """How many axes `value` reduces."""
+    _multiple: ClassVar[Any]
+    """The class of `c * penalty`. It is a subclass of this one, so it enters itself here."""
     __array_ufunc__ = None  # So that a NumPy number times a penalty comes to `__rmul__`.
 
     @abc.abstractmethod
@@ -116,9 +118,7 @@ class Penalty(Frozen, abc.ABC):
         return jnp.zeros_like(self.value(_inputs.as_array(x, "x")))
 
     def __mul__(self, factor: ArrayLike) -> "Penalty":
-        from jaxprox.penalties.scaled import Scaled  # It is a subclass of this one.
-
-        return Scaled(self, factor)
+        return self._multiple(self, factor)
 
     def __rmul__(self, factor: ArrayLike) -> "Penalty":
         return self * factor
@@ -138,6 +138,10 @@ class Penalty(Frozen, abc.ABC):
     def _layers(self) -> tuple["Penalty", ...]:
         """This penalty, then each that it is built around."""
         return (self,)
+
+    @property
+    def _is_built_in(self) -> bool:
+        return type(self).__module__.partition(".")[0] == "jaxprox"
 
     @property
     def _takes_trees(self) -> bool:
@@ -169,7 +173,7 @@ class Penalty(Frozen, abc.ABC):
 
     def _samples(self, x: Array) -> list[Traced]:
         """Traced calls of the methods that a user wrote."""
-        if type(self).__module__.partition(".")[0] == "jaxprox" or not hasattr(x, "dtype"):
+        if self._is_built_in or not hasattr(x, "dtype"):
             return []
         dtype = _inputs.working_dtype(x.dtype)
         step = jax.ShapeDtypeStruct((), _inputs.real_dtype(dtype))
@@ -251,6 +255,11 @@ class Penalty(Frozen, abc.ABC):
         """Whether holding some rows at zero leaves the prox of the others exact."""
         return self._separates_rows
 
+    @property
+    def _takes_any_steps(self) -> bool:
+        """Whether `_shared_steps` is known to change nothing."""
+        return False
+
     def _shared_steps(self, steps: Array) -> Array:
         """The longest steps within `steps` that `_scaled_prox` can take."""
         return jnp.full_like(steps, steps.min())
@@ -292,12 +301,15 @@ class Separable(Penalty):
         return True
 
     def _shared_steps(self, steps: Array) -> Array:
-        return steps if traces(self._entry_by_entry, steps, steps) else super()._shared_steps(steps)
+        return steps if self._steps_may_differ(steps) else super()._shared_steps(steps)
 
     def _scaled_prox(self, x: Array, steps: Array) -> Array:
-        if traces(self._entry_by_entry, steps, steps):
+        if self._steps_may_differ(steps):
             return self._entry_by_entry(x, steps)
         return super()._scaled_prox(x, steps)
+
+    def _steps_may_differ(self, steps: Array) -> bool:
+        return self._takes_any_steps or traces(self._entry_by_entry, steps, steps)
 
     def _entry_by_entry(self, x: Array, steps: Array) -> Array:
         """A user's `prox` takes one step, so each entry gets a call of its own."""

@@ -143,6 +143,10 @@ class Elementwise(Builtin, Separable):
     def _treats_rows_alike(self) -> bool:
         return all(jnp.ndim(value) == 0 for _, value, _ in self._fields())
 
+    @property
+    def _takes_any_steps(self) -> bool:
+        return not self._is_rewritten
+
     def _entry_by_entry(self, x: Array, steps: Array) -> Array:
         if self._is_rewritten:
             return super()._entry_by_entry(x, steps)

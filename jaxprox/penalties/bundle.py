@@ -16,8 +16,8 @@ import optax
 from jax import Array, lax
 from jax.numpy.linalg import norm
 
+from jaxprox._arrays import Carry, matmul, noise
 from jaxprox._jax.factorise import in_turn, svd
-from jaxprox._linalg import Carry, matmul, noise
 from jaxprox.shrinkage.polar import Kernel
 
 _MOST_LOCAL_SEARCHES = 5

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._arrays import safe_sqrt
 from jaxprox._inputs import NONNEGATIVE, THRESHOLD, ArrayLike
-from jaxprox._linalg import safe_sqrt
 from jaxprox.penalties.builtin import field
 from jaxprox.penalties.jumps import Jump, OneJump
 from jaxprox.shrinkage.elementwise import soft_magnitudes

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox import _inputs, _linalg
+from jaxprox import _arrays, _inputs
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox.penalties.base import Kernel, Penalty
 from jaxprox.penalties.box import Box, require_real
@@ -49,7 +49,7 @@ class NonNegative(Combinator):
         out = super().prox(x, step)
         if self._is_exact or _inputs.is_traced(out):
             return out
-        if _linalg.all_finite(self._argument(x)) and not _linalg.all_finite(out):
+        if _arrays.all_finite(self._argument(x)) and not _arrays.all_finite(out):
             raise ValueError(
                 "NonNegative has no exact prox here, as penalty's prox gave NaN or a negative "
                 f"entry, or moved a zero; {_AS_A_SUM}"

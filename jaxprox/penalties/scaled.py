@@ -68,6 +68,9 @@ class Scaled(Wrapper):
         return step * _positive(self._factor(x))
 
 
+Penalty._multiple = Scaled
+
+
 def _positive(factor: ArrayLike) -> ArrayLike:
     if isinstance(factor, float):
         return factor or _LEAST

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import _inputs
+from jaxprox._arrays import adjoint, finite_part, matmul
 from jaxprox._jax.autodiff import sparse_jvp, with_derivative_of
 from jaxprox._jax.closures import for_custom_rule, hoist, without_derivative
 from jaxprox._jax.factorise import svd
-from jaxprox._linalg import adjoint, finite_part, matmul
 from jaxprox.shrinkage.polar import Kernel
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox import _linalg
+from jaxprox import _arrays
 from jaxprox._inputs import PyTree
 from jaxprox._jax.tracing import Traced
 from jaxprox.penalties.base import Penalty, Stage, require_penalty
@@ -56,7 +56,7 @@ def scaled_prox(penalties: PyTree, x: PyTree, steps: PyTree) -> PyTree:
     """The prox with a step for each entry. The steps must come from `shared_steps`."""
 
     def one(penalty: Penalty, part: PyTree, steps: PyTree) -> PyTree:
-        return part if _linalg.is_empty(part) else _like(penalty._scaled_prox(part, steps), part)
+        return part if _arrays.is_empty(part) else _like(penalty._scaled_prox(part, steps), part)
 
     return map_penalised(one, lambda leaf, _: leaf, penalties, x, steps)
 
@@ -64,7 +64,7 @@ def scaled_prox(penalties: PyTree, x: PyTree, steps: PyTree) -> PyTree:
 def shared_steps(penalties: PyTree, steps: PyTree) -> PyTree:
     """Shortens the steps until the entries that a penalty couples have the same one."""
     return map_penalised(
-        lambda p, s: s if _linalg.is_empty(s) else p._shared_steps(s), lambda s: s, penalties, steps
+        lambda p, s: s if _arrays.is_empty(s) else p._shared_steps(s), lambda s: s, penalties, steps
     )
 
 
@@ -72,7 +72,7 @@ def first_stages(penalties: PyTree, steps: PyTree) -> PyTree:
     """For each part, the `Stage` that stands in for its prox at first. `steps` are shared."""
 
     def one(penalty: Penalty, steps: PyTree) -> Stage:
-        if penalty._jumps and not _linalg.is_empty(steps):
+        if penalty._jumps and not _arrays.is_empty(steps):
             return penalty._first_stage(steps)
         return lambda x, steps, _: scaled_prox(penalty, x, steps)
 
@@ -92,7 +92,7 @@ def _like(out: PyTree, part: PyTree) -> PyTree:
 
 
 def value(penalties: PyTree, x: PyTree) -> Array:
-    dtype = _linalg.tree_dtype(x)
+    dtype = _arrays.tree_dtype(x)
 
     def one(penalty: Penalty, part: PyTree) -> Array:
         return jnp.sum(penalty.value(jax.tree.map(jnp.atleast_1d, part))).astype(dtype)
@@ -137,9 +137,9 @@ def prox_error_bound(penalties: PyTree, x: PyTree, steps: PyTree) -> PyTree:
     """For each entry. Only a prox that couples entries is inexact, and it has one step."""
 
     def one(penalty: Penalty, part: PyTree, steps: PyTree) -> PyTree:
-        if penalty._layers[-1]._elementwise or _linalg.is_empty(part):
+        if penalty._layers[-1]._elementwise or _arrays.is_empty(part):
             return optax.tree.zeros_like(steps)
-        bound = jnp.max(penalty.prox_error_bound(part, _linalg.peak(steps)))
+        bound = jnp.max(penalty.prox_error_bound(part, _arrays.peak(steps)))
         return jax.tree.map(lambda s: jnp.full_like(s, bound), steps)
 
     return map_penalised(one, lambda _, steps: jnp.zeros_like(steps), penalties, x, steps)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import _inputs
+from jaxprox._arrays import weighted
 from jaxprox._inputs import COUNT, THRESHOLD, ArrayLike
-from jaxprox._linalg import weighted
 from jaxprox.penalties.base import Stage
 from jaxprox.penalties.builtin import Coupled, convex_if, field, weigh
 from jaxprox.shrinkage import trimmed

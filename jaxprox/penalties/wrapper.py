@@ -8,7 +8,7 @@ import jax
 import optax
 from jax import Array
 
-from jaxprox import _inputs, _linalg
+from jaxprox import _arrays, _inputs
 from jaxprox._inputs import POSITIVE, ArrayLike, PyTree
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.tracing import Traced
@@ -60,6 +60,10 @@ class Wrapper(Penalty):
     @property
     def _allows_working_sets(self) -> bool:
         return self.penalty._allows_working_sets
+
+    @property
+    def _takes_any_steps(self) -> bool:
+        return self._elementwise and self.penalty._takes_any_steps
 
     @property
     def _jumps(self) -> bool:
@@ -146,7 +150,7 @@ class Combinator(Wrapper):
         return lambda x, s, delta: self._through(lambda v: stage(v, self._view_steps(s), delta), x)
 
     def _step(self, step: ArrayLike, x: PyTree) -> Array:
-        return _inputs.parameter(step, "step", POSITIVE.scalar(), _linalg.tree_dtype(x))
+        return _inputs.parameter(step, "step", POSITIVE.scalar(), _arrays.tree_dtype(x))
 
 
 def _widened(x: PyTree) -> PyTree:
@@ -162,12 +166,12 @@ def _view(combinator: Combinator, x: PyTree) -> PyTree:
 @jit()
 def _value(combinator: Combinator, x: PyTree) -> Array:
     dtypes: Any = {_inputs.real_dtype(a.dtype) for a in jax.tree.leaves(x)}
-    return combinator._value(x).astype(dtypes.pop() if len(dtypes) == 1 else _linalg.tree_dtype(x))
+    return combinator._value(x).astype(dtypes.pop() if len(dtypes) == 1 else _arrays.tree_dtype(x))
 
 
 @jit()
 def _prox(combinator: Combinator, x: PyTree, step: Array) -> PyTree:
-    if _linalg.is_empty(x):
+    if _arrays.is_empty(x):
         return x
     out = combinator._through(lambda v: combinator.penalty.prox(v, step), _widened(x))
     return optax.tree.cast_like(out, x)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.sparse import BCOO
 
-from jaxprox._linalg import matmul, squared, weighted
-from jaxprox.losses import matrices
+from jaxprox._arrays import matmul, squared, weighted
+from jaxprox.linalg import matrices
 
 _NEGLIGIBLE = 2.0**-10
 _LARGEST_LEFTOVER = 0.01

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox import _linalg
+from jaxprox import _arrays
+from jaxprox._arrays import adjoint, matmul, squared
 from jaxprox._jax.factorise import solve_positive
-from jaxprox._linalg import adjoint, matmul, squared
-from jaxprox.losses import matrices
+from jaxprox.linalg import matrices
 from jaxprox.recovery.models import Squares
 from jaxprox.shrinkage.trimmed import largest, relaxed_trimmed_magnitudes
 
@@ -47,7 +47,7 @@ def estimates(model: Squares, sizes: Array, n_steps: int) -> Array:
         zero = jnp.zeros((model.y.shape[1], n), model.y.dtype)
         return lax.scan(advance, (zero, zero), jnp.linspace(0, 1, n_steps, dtype=dtype))[0][0]
 
-    noise = _linalg.noise(jnp.zeros((n_starts, n), dtype), 0)
+    noise = _arrays.noise(jnp.zeros((n_starts, n), dtype), 0)
     spread = jnp.linspace(0, _WIDEST_BIAS, n_starts, dtype=dtype)[:, None]
     # A growing k with a fading bias suits wide matrices and magnitudes that differ. The other
     # starts suit equal magnitudes, and stay apart on a tall matrix, where faded ones all agree.
@@ -114,6 +114,6 @@ def _gradient_step(model: Squares) -> Callable[[Array], Array]:
             v / jnp.maximum(jnp.linalg.norm(v), 1e-20).astype(v.dtype), 0 * model.y[:, :1]
         )
 
-    probe = _linalg.noise(columns.squares, 0)[None].astype(model.y.dtype)
+    probe = _arrays.noise(columns.squares, 0)[None].astype(model.y.dtype)
     curvature = jnp.linalg.norm(lax.fori_loop(0, _POWER_STEPS, power, probe))
     return lambda x: x + ascent(x, model.y) / jnp.maximum(curvature, 1).astype(x.dtype)

@@ -7,8 +7,8 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxprox._arrays import Carry, argmax, argmin
 from jaxprox._jax.batching import when
-from jaxprox._linalg import Carry, argmax, argmin
 from jaxprox.recovery.models import Fit, Squares
 from jaxprox.recovery.scores import Goal
 from jaxprox.recovery.tableau import Tableau

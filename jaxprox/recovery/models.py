@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxprox._arrays import Carry, matmul, squared, weighted
 from jaxprox._jax.factorise import solve_positive
-from jaxprox._linalg import Carry, matmul, squared, weighted
 from jaxprox.recovery import tableau
 from jaxprox.recovery.columns import Columns, at
 from jaxprox.recovery.scores import Evidence

@@ -8,13 +8,13 @@ from jax import Array, lax
 from jax.experimental.sparse import BCOO
 
 from jaxprox import _memory
+from jaxprox._arrays import adjoint, argmax, squared, weighted
 from jaxprox._jax.factorise import in_turn
 from jaxprox._jax.meshes import may_be_sharded
-from jaxprox._linalg import adjoint, argmax, squared, weighted
-from jaxprox.losses import matrices
+from jaxprox.linalg import matrices
+from jaxprox.linalg.spectra import square_factor
 from jaxprox.losses.linear import LinearLoss
 from jaxprox.losses.logistic import Logistic
-from jaxprox.losses.spectrum import square_factor
 from jaxprox.recovery import rows
 from jaxprox.recovery.columns import Columns, Units, power_of_two, rounding_error, standardised
 from jaxprox.recovery.models import Likelihood, Squares, logistic

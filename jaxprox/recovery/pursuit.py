@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._linalg import argmax, matmul, squared
+from jaxprox._arrays import argmax, matmul, squared
 from jaxprox.recovery.models import Squares
 from jaxprox.recovery.scores import Goal
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._arrays import adjoint, argmax, matmul, squared, weighted
 from jaxprox._jax.factorise import solve_positive
-from jaxprox._linalg import adjoint, argmax, matmul, squared, weighted
-from jaxprox.losses import matrices
+from jaxprox.linalg import matrices
 from jaxprox.recovery.columns import at, power_of_two
 from jaxprox.recovery.models import Fit, logistic
 from jaxprox.recovery.problem import Problem

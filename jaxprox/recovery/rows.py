@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.sparse import BCOO
 
-from jaxprox import _linalg
+from jaxprox import _arrays
 from jaxprox.recovery.columns import at
 
 
@@ -25,7 +25,7 @@ def observations(A: Array | BCOO, y: Array, weights: Array, n_parameters: Array)
 
 
 def _row_hashes(A: Array | BCOO, seed: int) -> Array:
-    factors = _bits(_linalg.noise(jnp.zeros(A.shape[1], jnp.float32), seed)) | 1
+    factors = _bits(_arrays.noise(jnp.zeros(A.shape[1], jnp.float32), seed)) | 1
     if not isinstance(A, BCOO):
         return (_bits(A) * factors[None]).sum(1, dtype=jnp.uint32) << 1
     terms = _bits(A.data) * at(factors, A.indices[:, 1])

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxprox import _linalg
+from jaxprox import _arrays
+from jaxprox._arrays import argmin, squared
 from jaxprox._jax.batching import when
-from jaxprox._linalg import argmin, squared
 from jaxprox.recovery import continuation
 from jaxprox.recovery.descent import Found, descend, nothing_found
 from jaxprox.recovery.models import Fit, Squares
@@ -150,7 +150,7 @@ def _route(model: Squares, goal: Goal, count: Array, best: Fit, extent: Extent) 
     walked = jnp.arange(len(legs), dtype=jnp.int32)[:, None] < extent.n_legs
     legs = jnp.where(walked, legs, jnp.array([Leg(FREE)], jnp.int32))
 
-    noise = _linalg.noise(model.columns.squares, count)
+    noise = _arrays.noise(model.columns.squares, count)
     spread = jnp.minimum(1 + count.astype(noise.dtype) / 2, _WIDEST_BIAS)
     bias = jnp.exp(jnp.where(goal.chooses & first, 0, spread * noise))
     return Route(legs[:, 0], legs[:, 1], legs[:, 2] > 0, bias, resumes=2)

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
+from jaxprox._arrays import adjoint, argmax, matmul, squared, weighted
 from jaxprox._jax.factorise import in_turn
-from jaxprox._linalg import adjoint, argmax, matmul, squared, weighted
-from jaxprox.losses.matrices import Dense
+from jaxprox.linalg.matrices import Dense
 from jaxprox.recovery.columns import Columns, at
 
 

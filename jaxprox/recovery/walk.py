@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._linalg import argmax, argmin
+from jaxprox._arrays import argmax, argmin
 from jaxprox.recovery.columns import at
 from jaxprox.recovery.models import Fit, Squares
 from jaxprox.recovery.scores import Goal, margin

@@ -10,7 +10,7 @@ The bits of a second float then refine the first, since z - u can be less than o
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._linalg import Carry
+from jaxprox._arrays import Carry
 from jaxprox.shrinkage.bits import float_bits, from_ordered_bits
 
 

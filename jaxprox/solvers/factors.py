@@ -1,16 +1,35 @@
 """Cholesky factors of M = H - eta that allow for rounding, and the distances that they bound."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxprox._jax.batching import when
-from jaxprox._jax.factorise import in_turn
+from jaxprox._arrays import adjoint, matmul, namespace, squared, weighted
+from jaxprox._inputs import real_dtype
 from jaxprox._jax.reductions import norms, sums
-from jaxprox._linalg import matmul, squared, weighted
-from jaxprox.solvers.problem import Problem
-from jaxprox.solvers.subgradient import Subgradient
+from jaxprox.linalg import matrices
+from jaxprox.linalg.cholesky import inverse_factor
+from jaxprox.linalg.means import mean
+from jaxprox.losses.interface import Expansion, Objective
+from jaxprox.solvers.penalised import Penalised
+
+
+class Subgradient(NamedTuple):
+    """A short subgradient of the objective near a solution, with bounds on its rounding."""
+
+    z: Array
+    """The prox of `half` at `steps`, so that (half - z) / steps is a subgradient of the penalty."""
+    half: Array
+    steps: Array
+    offset: Array
+    """A bound on the distance from x to the exact prox, of which z is the rounding."""
+    v: Array
+    entry_error: Array
+    length: Array
+    """A bound on that of v, with its entries' errors."""
+    residual_error: Array
+    """As in the loss's `Rounding`."""
 
 
 class Factor(NamedTuple):
@@ -20,57 +39,72 @@ class Factor(NamedTuple):
     """It is NaN if M may not be positive definite."""
     per_norm: Array
     """One over the length of each column of A, or 0 for a row that is not covered."""
-    leverage: Array
+    leverage: Any
     """Within a distance t in the norm of M, the curvature falls by exp(-leverage * t) at most."""
-    eta: Array
+    eta: Any
 
 
-def blank_factor(problem: Problem, size: int) -> Factor:
-    c, nan = problem.coordinates, jnp.full((), jnp.nan, problem.dtype)
-    dtype = c.tree(jnp.zeros(c.size, c.dtype)).dtype
-    return Factor(jnp.zeros((size, size), dtype), jnp.zeros(size, c.dtype), nan, nan)
+def most_rows(objective: Objective) -> int:
+    """Beyond them a factor would be singular, or would cost more memory than A does."""
+    A = objective.matrix
+    assert A is not None
+    most = min(*A.shape, A.largest_gram)
+    if objective.quadratic or isinstance(A, matrices.Dense):
+        return most
+    return min(most, matrices.MOST_DENSIFIED // A.shape[0])  # The leverage takes dense columns.
 
 
-def factorise(problem: Problem, z: Array, rows: Array | None, inside: Array | None) -> Factor:
-    """The factor at `z` in the `rows` that are marked `inside`. None stands for all."""
-    block = problem.objective.block(problem.coordinates.tree(z), rows)
+def blank(x: Array, size: int) -> Factor:
+    xp, real = namespace(x), real_dtype(x.dtype)
+    unknown = np.full((), np.nan, real)
+    return Factor(xp.zeros((size, size), x.dtype), xp.zeros(size, real), unknown, unknown)
+
+
+def factorise(
+    objective: Objective, penalty: Penalised, at: Expansion, rows: Array | None
+) -> Factor:
+    """The factor in some rows of the unknown, or in all."""
+    assert objective.matrix is not None
+    hessian, (m, n), eta = (
+        objective.hessian_on(at, rows)[0].matrix,
+        objective.matrix.shape,
+        penalty.eta,
+    )
+    xp, lengths = namespace(hessian), hessian.diagonal().real ** 0.5
     # A column of zeros is coupled to no other, and does not make a convex objective less so.
-    covered = (block.norms != 0) | (problem.eta > 0)
-    covered = covered if inside is None else covered & inside
-    per_norm = jnp.where(covered, 1 / block.norms, 0)
-    unit = weighted(per_norm, weighted(per_norm, block.hessian).T).T
-    size = jnp.sqrt(sums(squared(unit).sum(1))[0])
-    rounding = (4 + (block.n_terms + len(unit)) ** 0.5 / 4) * problem.eps * size
-    shift = jnp.diag(jnp.where(covered, -rounding - problem.eta * per_norm**2, 1))
-    root = in_turn(lax.linalg.cholesky, unit + shift.astype(unit.dtype), symmetrize_input=False)
-
-    def invert() -> Array:
-        identity = jnp.diag(covered).astype(unit.dtype)
-        return in_turn(lax.linalg.triangular_solve, root, identity, left_side=True, lower=True)
-
-    inverse, leverage = when(jnp.isfinite(root[-1, -1]), invert, root), jnp.zeros_like(size)
-    if block.rows is not None:
-        leverage = squared(matmul(inverse, weighted(per_norm, block.rows.T))).sum(0).max() ** 0.5
-    return Factor(inverse, per_norm, leverage, problem.eta)
+    covered = ((lengths != 0) | (eta > 0)) & (rows is None or rows < n)
+    per_norm = xp.where(covered, 1 / lengths, 0)
+    unit = weighted(per_norm, hessian) * per_norm[None].astype(hessian.dtype)
+    size = sums(squared(unit).sum(1))[0] ** 0.5
+    rounding = (4 + (m + sums(covered)[0].astype(eta.dtype)) ** 0.5 / 4) * penalty.eps * size
+    shift = xp.diag(xp.where(covered, -rounding - eta * per_norm**2, 1))
+    inverse, leverage = inverse_factor(unit + shift.astype(unit.dtype)), xp.zeros_like(size)
+    if not objective.quadratic:
+        A, _, shares, _ = objective.hessian(at)  # type: ignore[misc]
+        A = A if rows is None else A.columns_at(rows)[0]
+        moves = A.times(weighted(per_norm, adjoint(inverse)))
+        # The intercept moves too, by no more than the largest prediction does.
+        moves = moves if shares is None else 2 * (moves - mean(moves, shares)[None])
+        leverage = squared(moves).sum(1).max() ** 0.5
+    return Factor(inverse, per_norm, leverage, eta)
 
 
 def distance(
-    problem: Problem, sub: Subgradient, factor: Factor, rows: Array | None
+    penalty: Penalised, sub: Subgradient, factor: Factor, rows: Array | None
 ) -> tuple[Array, Array]:
     """Bounds on the distance from z to the minimiser on `rows`: Euclidean, and in the norm of H."""
-    c = problem.coordinates
-    v, error = c.tree(sub.v), c.real_tree(sub.entry_error)
-    z_size = jnp.abs(c.tree(sub.z)).reshape(len(v), -1).max(1)
+    c, xp = penalty.coordinates, namespace(sub.v)
+    v, error, z = c.tree(sub.v), c.real_tree(sub.entry_error), c.tree(sub.z)
+    ignored = factor.per_norm == 0  # As a column of zeros is.
     if rows is not None:
-        v, error, z_size = v[rows], error[rows], z_size[rows]
-    columns = jnp.sqrt(squared(factor.inverse).sum(0))
-    column_norms = columns * factor.per_norm
+        v, error, z, ignored = v[rows], error[rows], z[rows], ignored & (rows < len(v))
+    column_norms = squared(factor.inverse).sum(0) ** 0.5 * factor.per_norm
     whitened = matmul(factor.inverse, weighted(factor.per_norm, v))
-    ignored = weighted((factor.per_norm == 0) & (z_size > 0), v)  # As in a zero column.
+    ignored = weighted(ignored & (z != 0).reshape(len(v), -1).any(1), v)
     length, noise, ignored_gradient = norms(whitened, weighted(column_norms, error), ignored)
     (inverse_norm,) = norms(column_norms)
-    norm_ratio = jnp.sqrt(1 + problem.eta * inverse_norm * inverse_norm)
-    length += noise + norm_ratio * sub.residual_error
+    norm_ratio = (1 + penalty.eta * inverse_norm * inverse_norm) ** 0.5
+    length = length + noise + norm_ratio * sub.residual_error
     fall = factor.leverage * length
-    length = jnp.where((fall < 0.5) & (ignored_gradient == 0), length / (1 - fall), jnp.inf)
+    length = xp.where((fall < 0.5) & (ignored_gradient == 0), length / (1 - fall), np.inf)
     return inverse_norm * length, norm_ratio * length

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox import _inputs, _linalg, _memory
+from jaxprox import _arrays, _inputs, _memory
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
 from jaxprox._jax.tracing import trace
 from jaxprox.losses.base import Loss, require_loss
-from jaxprox.solvers import runs
-from jaxprox.solvers.schemes import Plain, PrimalDual
+from jaxprox.solvers import progress
+from jaxprox.solvers.proximal_gradient import runs
+from jaxprox.solvers.proximal_gradient.schemes import Plain, PrimalDual
 from jaxprox.solvers.solution import Solution, default_tol
-from jaxprox.solvers.splitting import progress, transforms
+from jaxprox.solvers.splitting import transforms
 
 _Map = Callable[[PyTree], PyTree]
 
@@ -63,7 +64,7 @@ def forward_backward(
     _inputs.function(shrink, "shrink", "lambda x: jp.soft(x, 0.1), or a penalty's prox")
     max_steps = _inputs.integer(max_steps, "max_steps")
     bound, start = loss._bind(x0)
-    dtype = _linalg.tree_dtype(start)
+    dtype = _arrays.tree_dtype(start)
     step = _inputs.parameter(step, "step", POSITIVE.scalar(), dtype)
     L, shrunk = (None, start) if transform is None else transforms.bind(transform, start)
     if tol is None:

@@ -3,17 +3,26 @@
 Throughout, the loss is rho-strongly convex and kappa-smooth, and the penalty eta-weakly convex.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.solvers.solution import Guarantee, Status
+from jaxprox._inputs import PyTree
+from jaxprox._jax.phases import select
+from jaxprox.solvers.solution import Guarantee, Solution, Status
 
 
 def momentum_cap(step: Array, rho: Array | float, eta: Array) -> Array:
     """Extrapolating by less than this keeps a Lyapunov function falling, if step <= 1 / kappa."""
     room = jnp.maximum(1 - step * eta, 0) / jnp.maximum(1 - step * rho, 1e-3)
     return 0.9999 * jnp.sqrt(jnp.minimum(room, 1))
+
+
+def momentum(since_restart: Array, cap: Array) -> Array:
+    """Nesterov's factor, this many steps after a restart (O'Donoghue and Candes, 2015)."""
+    return jnp.minimum(since_restart / (since_restart + 3), cap)
 
 
 def descends(step: Array, kappa: Array | None, eta: Array) -> Array:
@@ -25,10 +34,21 @@ def descends(step: Array, kappa: Array | None, eta: Array) -> Array:
 
 def is_sound(status: Array) -> Array:
     """Whether the iteration has a limit to speak of."""
-    failures = Status.DIVERGED, Status.NONFINITE_INPUT, Status.NO_MINIMISER
-    return ~jnp.isin(status, np.array(failures, np.int32))
+    finite = (status != Status.DIVERGED.value) & (status != Status.NONFINITE_INPUT.value)
+    return finite & (status != Status.NO_MINIMISER.value)
 
 
-def guarantee(descending: Array, convex: Array) -> Array:
-    level = jnp.where(convex, jnp.int32(Guarantee.GLOBAL.value), Guarantee.STATIONARY.value)
-    return jnp.where(descending, level, Guarantee.NONE.value)
+def solution(
+    x: PyTree, out: Any, descending: Any, convex: Array, bound: Array, intercept: Array | None
+) -> Solution:
+    """What `minimize` returns. `out` has the status, the steps and the residual."""
+    sound, (none, stationary, best) = is_sound(out.status), map(np.int32, Guarantee)
+    return Solution(
+        x,
+        out.status,
+        out.steps,
+        out.residual,
+        guarantee=select(descending & sound, select(convex, best, stationary), none),
+        error_bound=select(sound & (out.steps > 0), bound, np.full((), np.inf, bound.dtype)),
+        intercept=intercept,
+    )

@@ -18,16 +18,17 @@ from jaxprox._jax.autodiff import sparse_jvp, with_derivative_of
 from jaxprox._jax.batching import branchless
 from jaxprox._jax.closures import hoist
 from jaxprox._jax.linearize import by_autodiff
-from jaxprox.solvers import engine, faces, krylov, loop
-from jaxprox.solvers.krylov import Map
-from jaxprox.solvers.problem import Problem
-from jaxprox.solvers.solution import Status
+from jaxprox.linalg import krylov
+from jaxprox.linalg.krylov import Map
+from jaxprox.solvers.newton.system import Face, System
+from jaxprox.solvers.penalised import Penalised
+from jaxprox.solvers.proximal_gradient.iteration import Iteration
 
-_LONGEST_SOLVE = 5000
+_LONGEST_SOLVE, _LARGEST_FACTOR = 5000, 512
 
 
 def of_iteration(
-    iteration: loop.Iteration,
+    iteration: Iteration,
     x: PyTree,
     converged: Array,
     solve: Callable[..., Array] | None = None,
@@ -41,33 +42,39 @@ def of_iteration(
     return c.tree(x)
 
 
-def of_minimiser(problem: Problem, out: engine.State) -> Array:
+def of_minimiser(
+    gradient: Map,
+    penalty: Penalised,
+    x: Array,
+    slope: Array,
+    scales: Array,
+    factor: Array,
+    converged: Array,
+) -> Array:
     """The same with a prox, whose symmetry allows the solver of the Newton step."""
-    gradient, scales = (
-        problem.coordinates.wrap(problem.objective.gradient),
-        problem.positive(out.diagonal),
-    )
     # A fixed point stays one at a shorter step, which keeps it clear of the prox's jumps.
-    steps = jnp.minimum(out.plan.factor, 1) / 2 * problem.steps(scales)
+    steps = jnp.minimum(factor, 1) / 2 * penalty.steps(scales)
 
     def scaled_gradient(x: Array) -> Array:
         """A new gradient's rounding could put a zero entry past its threshold."""
-        return steps * with_derivative_of(out.slope, gradient(x))
+        return steps * with_derivative_of(slope, gradient(x))
 
-    converged, extras = out.status == Status.CONVERGED.value, (steps, jnp.sqrt(scales))
+    extras = steps, jnp.sqrt(scales)
     return attach(
-        _by_newton, scaled_gradient, lambda u: problem.prox(u, steps), out.x, converged, *extras
+        _by_newton, scaled_gradient, lambda u: penalty.prox(u, steps), x, converged, *extras
     )
 
 
 def _by_bicgstab(scaled_gradient: Map, shrink: Map, x: Array, rhs: Array) -> Array:
     def solve(matrix: Map, b: Array) -> Array:
         def roughly(r: Array) -> krylov.Solved:
-            return krylov.bicgstab(matrix, r, _target(r), jnp.int32(_LONGEST_SOLVE))
+            return krylov.bicgstab(
+                matrix, r, _forcing(r) * krylov.length(r), jnp.int32(_LONGEST_SOLVE)
+            )
 
         return krylov.refined(matrix, roughly, b, jnp.ones_like(b))
 
-    matrix = loop.Iteration(scaled_gradient, shrink, jnp.ones((), x.dtype)).linearised(x)
+    matrix = Iteration(scaled_gradient, shrink, jnp.ones((), x.dtype)).linearised(x)
     return lax.custom_linear_solve(matrix, rhs, solve, solve)
 
 
@@ -75,25 +82,23 @@ def _by_newton(
     scaled_gradient: Map, shrink: Map, x: Array, rhs: Array, steps: Array, root: Array
 ) -> Array:
     at_x, linear = by_autodiff(scaled_gradient, x)
-    face = faces.Face(jax.linearize(shrink, x - at_x)[1], steps, root)
+    face = Face(jax.linearize(shrink, x - at_x)[1], steps, root)
 
     def hessian(v: Array) -> Array:
         return linear(v) / steps
 
     def solve(matrix: Map, b: Array) -> Array:
-        system = faces.System(face, hessian, jnp.bool(True))
-        limit, radius = jnp.int32(_LONGEST_SOLVE), jnp.full((), jnp.inf, b.dtype)
-        return krylov.refined(
-            matrix, lambda r: system.solve(r, _target(r), limit, radius), b, 1 / root
-        )
+        system = System(face, hessian, True, _LARGEST_FACTOR)
+        roughly = partial(system.solve, forcing=_forcing(b), limit=_LONGEST_SOLVE)
+        return krylov.refined(matrix, roughly, b, 1 / root)
 
     b = face.jacobian(rhs / steps - hessian(rhs)) / root
     w = lax.custom_linear_solve(face.matrix(hessian, 0.0), b, solve, symmetric=True)
     return rhs + face.move(w)
 
 
-def _target(r: Array) -> Array:
-    return float(jnp.finfo(r.dtype).eps) ** 0.6 * krylov.length(r)
+def _forcing(b: Array) -> float:
+    return float(jnp.finfo(b.dtype).eps) ** 0.6
 
 
 def attach(

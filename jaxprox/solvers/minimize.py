@@ -6,18 +6,24 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
-from jaxprox import _inputs, _linalg
+from jaxprox import _arrays, _inputs
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
+from jaxprox._jax import phases
 from jaxprox._jax.versions import versioned
+from jaxprox.linalg.padding import rounded_up
+from jaxprox.losses import data
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.penalties import trees
-from jaxprox.solvers import compiled, driver
-from jaxprox.solvers.engine import Settings
-from jaxprox.solvers.solution import Solution, default_tol
-from jaxprox.solvers.splitting import compiled as split
+from jaxprox.solvers.newton import stages
+from jaxprox.solvers.proximal_gradient import fixed_step
+from jaxprox.solvers.solution import Settings, Solution, default_tol
+from jaxprox.solvers.splitting import stages as splitting
 from jaxprox.solvers.splitting import transforms
+
+_FEWEST_STAGES = 8
 
 
 def minimize(
@@ -70,20 +76,22 @@ def minimize(
     require_loss(loss)
     bound, start = loss._bind(x0)
     L, penalised = (None, start) if transform is None else transforms.bind(transform, start)
-    trees.check(penalty, penalised)
-    settings = _settings(start, L, max_steps, tol, accelerate)
-    penalty = versioned(penalty, trees.samples(penalty, penalised))
+    settings = _settings(x0, start, L, max_steps, tol, accelerate)
+    penalty = _checked(penalty, penalised)
     if L is not None:
         if step is not None:
             raise ValueError(
                 "step cannot go with transform; leave it out, or use forward_backward."
             )
-        solution = split.minimize(bound, penalty, L, start, settings, _split_start(x0))
-    elif step is None:
-        solution = compiled.minimize(bound, penalty, start, settings, _solver(x0))
-    else:
+        solution = splitting.minimize(bound, penalty, start, settings, L)
+    elif step is not None:
         step = _inputs.parameter(step, "step", POSITIVE.scalar(), settings.tol.dtype)
-        solution = compiled.with_step(bound, penalty, start, settings, step)
+        solution = fixed_step.minimize(bound, penalty, start, settings, step)
+    elif _suits_the_host(bound, penalty, start, settings):
+        stacked = stages.on_the_host(bound, [penalty], start, settings)
+        solution = jax.device_put(jax.tree.map(lambda a: a[0], stacked))
+    else:
+        solution = stages.minimize(bound, penalty, start, settings)
     return _in_users_dtype(loss, x0, solution, ())
 
 
@@ -120,39 +128,58 @@ def path(
     _inputs.function(penalty, "penalty", "lambda s: jp.MCP(s, 3.0)")
     bound, start = loss._bind(x0)
     L, penalised = (None, start) if transform is None else transforms.bind(transform, start)
-    array = _inputs.as_array(values, "values", 1)
-    for value in () if _inputs.is_traced(values) else np.asarray(values):
-        trees.check(penalty(value), penalised)
-    settings, penalties = _settings(start, L, max_steps, tol, True), jax.vmap(penalty)(array)
+    array = data.as_array(values, "values")
+    _inputs.require_ndim(array.shape, "values", 1)
+    settings, length = _settings(x0, start, L, max_steps, tol, True), len(array)
+    known = () if _inputs.is_traced(values) else _inputs.floating(values, "values")
+    each = [_checked(penalty(value), penalised) for value in np.asarray(known, array.dtype)]
+    if L is None and each and _suits_the_host(bound, each, start, settings):
+        solutions = jax.device_put(stages.on_the_host(bound, each, start, settings))
+        return _in_users_dtype(loss, x0, solutions, (length,))
+
+    if spare := bool(each) and phases.fits_the_host((bound, each, start, L)):
+        # Stages that take no steps round the length up, so that other lengths share the program.
+        size = rounded_up(length, _FEWEST_STAGES, length * optax.tree.size(penalised))
+        array = np.asarray(array)[np.minimum(np.arange(size), length - 1)]
+    limits = np.where(np.arange(len(array)) < length, settings.max_steps, np.int32(0))
+    penalties = jax.vmap(penalty)(array)
     one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), penalties)
-    penalties = versioned(penalties, trees.samples(one, penalised))
-    if L is None:
-        solutions = compiled.path(bound, penalties, start, settings, len(array), _solver(x0))
-    else:
-        solutions = split.path(bound, penalties, L, start, settings, len(array), _split_start(x0))
-    return _in_users_dtype(loss, x0, solutions, (len(array),))
+    problem = bound, versioned(penalties, trees.samples(one, penalised)), start
+    settings = settings._replace(max_steps=limits)
+    solutions = (
+        stages.path(*problem, settings) if L is None else splitting.path(*problem, settings, L)
+    )
+    if spare:
+        solutions = jax.device_put(jax.tree.map(lambda a: np.asarray(a)[:length], solutions))
+    return _in_users_dtype(loss, x0, solutions, (length,))
 
 
-def _solver(x0: PyTree) -> driver.Solve:
-    return driver.from_default_start if x0 is None else driver.from_given_start
+def _checked(penalty: PyTree, x: PyTree) -> PyTree:
+    trees.check(penalty, x)
+    return versioned(penalty, trees.samples(penalty, x))
 
 
-def _split_start(x0: PyTree) -> split.Start:
-    return split.default_start if x0 is None else split.given_start
+def _suits_the_host(loss: Loss, *others: PyTree) -> bool:
+    """A user's function runs only in JAX, so its loss is solved by one program."""
+    return not callable(getattr(loss, "A", abs)) and phases.fits_the_host((loss, others))
 
 
 def _settings(
-    x: PyTree,
+    x0: PyTree,
+    start: PyTree,
     L: transforms.Transform | None,
     max_steps: int,
     tol: ArrayLike | None,
     accelerate: bool,
 ) -> Settings:
-    dtype = _linalg.tree_dtype(x)
-    if tol is not None or L is None:  # With a transform, the default depends on the method.
-        tol = default_tol(dtype) if tol is None else tol
+    dtype = _arrays.tree_dtype(start)
+    if _inputs.is_traced(tol):
         tol = _inputs.parameter(tol, "tol", NONNEGATIVE.scalar(), dtype)
-    return Settings(tol, np.int32(_inputs.integer(max_steps, "max_steps")), np.bool(accelerate))
+    elif tol is not None or L is None:  # With a transform, the default depends on the method.
+        tol = default_tol(dtype) if tol is None else tol
+        tol = np.asarray(_inputs.checked(tol, "tol", NONNEGATIVE.scalar()), dtype)
+    limit = np.int32(_inputs.integer(max_steps, "max_steps"))
+    return Settings(tol, limit, np.bool(accelerate), x0 is None)
 
 
 def _in_users_dtype(

@@ -2,15 +2,17 @@
 
 import dataclasses
 import enum
-from typing import Self
+import functools
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox import _linalg
+from jaxprox import _arrays
 from jaxprox._inputs import PyTree
+from jaxprox._jax.phases import select
 
 
 class _Code(enum.IntEnum):
@@ -109,6 +111,23 @@ class Solution:
         return "; ".join(f"{n} {_ADVICE[Status(c)]}" for c, n in zip(codes, counts, strict=True))
 
 
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["tol", "max_steps", "accelerate"],
+    meta_fields=["default_start"],
+)
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    tol: Any
+    max_steps: Any
+    accelerate: Any
+    default_start: bool
+    """Whether the user gave no x0."""
+
+    def _replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+
 RUNNING = -1
 """The status inside a loop that has not ended."""
 
@@ -119,17 +138,23 @@ def default_tol(dtype: jnp.dtype) -> float:
 
 def tolerable(tol: Array) -> Array:
     """The error that still counts as converged once rounding has ended the progress."""
-    return jnp.maximum(tol, 8 * default_tol(tol.dtype))
+    return _arrays.namespace(tol).maximum(tol, 8 * default_tol(tol.dtype))
 
 
 def first_that_holds(*cases: tuple[Array, Status], otherwise: Array | int = RUNNING) -> Array:
-    status = jnp.asarray(otherwise, jnp.int32)
+    status: Any = np.int32(otherwise) if isinstance(otherwise, int) else otherwise
     for condition, case in reversed(cases):
-        status = jnp.where(condition, case.value, status)
+        status = select(condition, np.int32(case), status)
     return status
 
 
 def blank_if_bad(status: Array, x: PyTree) -> PyTree:
     """NaN in place of a plausible number, if the input was not finite."""
     bad = status == Status.NONFINITE_INPUT.value
-    return _linalg.scaled(jnp.where(bad, jnp.nan, 1.0), x)
+    return _arrays.scaled(_arrays.namespace(bad).where(bad, np.nan, 1.0), x)
+
+
+def concluded(state: Any) -> Any:
+    """The last state of a loop, with the status and the x that a user is given."""
+    status = first_that_holds((state.status == RUNNING, Status.STEP_LIMIT), otherwise=state.status)
+    return state._replace(status=status, x=blank_if_bad(status, state.x))

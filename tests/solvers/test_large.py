@@ -9,15 +9,8 @@ from sklearn.linear_model import Lasso
 
 import jaxprox as jp
 from jaxprox._jax import programs
-from jaxprox.losses import regression
 from tests import exact
 from tests.reference import close, gaussian
-
-
-@pytest.fixture
-def compact(monkeypatch):
-    """Gives small matrices the working sets of large ones."""
-    monkeypatch.setattr(regression, "_SMALL_MATRIX", 0)
 
 
 def scaled_table(m, n, k):
@@ -32,7 +25,6 @@ def relative_error(x, expected):
 
 
 @pytest.mark.long
-@pytest.mark.usefixtures("compact")
 def test_a_path_whose_support_outgrows_the_working_set():
     A, y = scaled_table(500, 340, 30)
     strengths = np.float32([1e4, 300, 30, 3, 0.1])
@@ -55,7 +47,6 @@ def test_a_small_wide_matrix_at_a_weak_strength():
 
 @pytest.mark.usefixtures("unoptimised")
 @pytest.mark.long
-@pytest.mark.usefixtures("compact")
 def test_lanes_with_their_own_strengths_for_each_column():
     A, y = scaled_table(60, 400, 8)
     strengths = np.float32(np.linalg.norm(A, axis=0) * np.array([[3], [0.3], [0.003], [np.nan]]))
@@ -69,7 +60,6 @@ def test_lanes_with_their_own_strengths_for_each_column():
 
 @pytest.mark.usefixtures("unoptimised")
 @pytest.mark.long
-@pytest.mark.usefixtures("compact")
 def test_a_sorted_penalty_on_a_working_set():
     A, y, _ = gaussian(0, 60, 400, 8, dtype=np.float32)
     loss, penalty = jp.LeastSquares(A, y), jp.TrimmedL1(0, 5.0)  # It is the lasso.

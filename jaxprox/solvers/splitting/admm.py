@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._linalg import norm
-from jaxprox.solvers import first_stage as stages
-from jaxprox.solvers.engine import Settings
-from jaxprox.solvers.solution import RUNNING
-from jaxprox.solvers.splitting import progress, sweeps
+from jaxprox._arrays import norm
+from jaxprox.solvers import progress
+from jaxprox.solvers.penalised import DELTAS
+from jaxprox.solvers.solution import RUNNING, Settings
+from jaxprox.solvers.splitting import sweeps
 from jaxprox.solvers.splitting.metric import Metric
 from jaxprox.solvers.splitting.problem import Iterate, Split
 from jaxprox.solvers.splitting.sweeps import Sweep
@@ -83,13 +83,13 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
 def first_stage(problem: Split, metric: Metric, start: Iterate, max_steps: Array) -> Iterate:
     """Iterations with the continuous stand-in for a penalty that jumps."""
     c, couplings = problem.penalised.coordinates, metric.couplings(problem, start.coupling)
-    prox = stages.stand_in(problem.penalised, 1 / couplings)
+    prox = problem.penalised.stand_in(1 / couplings)
 
     def run(point: Iterate, delta: Array) -> tuple[Iterate, None]:
         sweep = Sweep(functools.partial(prox, delta), couplings, 1.0, _STAGE_LENGTH, max_steps // 2)
         return sweeps.by_conjugate_gradients(problem, metric, point, sweep), None
 
-    return lax.scan(run, start, jnp.array(stages.DELTAS, c.dtype))[0]
+    return lax.scan(run, start, jnp.array(DELTAS, c.dtype))[0]
 
 
 def _balanced(problem: Split, metric: Metric, old: Iterate, new: Iterate, coupling: Array) -> Array:

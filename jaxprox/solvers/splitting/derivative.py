@@ -10,15 +10,17 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._arrays import Carry, norm
 from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.linearize import by_autodiff
-from jaxprox._linalg import Carry, norm
+from jaxprox.linalg import cholesky
+from jaxprox.linalg.cholesky import Cholesky
+from jaxprox.linalg.krylov import Map, conjugate_gradients
 from jaxprox.solvers import implicit
-from jaxprox.solvers.krylov import Map
 from jaxprox.solvers.solution import Status
-from jaxprox.solvers.splitting import linear, newton
-from jaxprox.solvers.splitting.linear import Cholesky, Circulant
+from jaxprox.solvers.splitting import newton
+from jaxprox.solvers.splitting.fourier import Circulant
 from jaxprox.solvers.splitting.metric import Metric
 from jaxprox.solvers.splitting.problem import Iterate, Split
 
@@ -53,8 +55,10 @@ def _system(problem: Split, metric: Metric, out: Iterate) -> tuple[Array, Circul
         return couplings, metric.preconditioner(problem, couplings)
     u, hessian = out.z + out.y / couplings, problem.hessian(out.x)
     y_move = newton.linearise(problem, u, couplings).y_move
-    matrix = linear.dense(lambda d: hessian(d) + problem.adjoint(y_move(problem.times(d))), out.x)
-    return couplings, linear.cholesky(matrix, metric.diagonal)
+    matrix = cholesky.from_products(
+        lambda d: hessian(d) + problem.adjoint(y_move(problem.times(d))), out.x
+    )
+    return couplings, newton.factorised(matrix, metric)
 
 
 def _move(
@@ -101,7 +105,7 @@ def _by_multipliers(
         x, _, v, last, streak, count = state
         curved, along = of_x(x)
         b = f - curved - of_w(along + v)[0]
-        out = linear.solve(product, preconditioner, b, _FORCING, _MOST_PRODUCTS)
+        out = conjugate_gradients(product, b, _FORCING, _MOST_PRODUCTS, None, preconditioner)
         x, w = x + out.x, (along + v) + of_x(out.x)[1]
         # Where the penalty holds x still, it is zero, and f gives the size.
         size = jnp.maximum(norm(x / preconditioner.scale), norm(f * preconditioner.scale) / 64)

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._arrays import Carry, noise, norm
 from jaxprox._jax.batching import when
-from jaxprox._linalg import Carry, noise, norm
-from jaxprox.solvers.krylov import Map
-from jaxprox.solvers.splitting.linear import Circulant, Fourier
+from jaxprox.linalg.krylov import Map
+from jaxprox.solvers.penalised import positive
+from jaxprox.solvers.splitting.fourier import Circulant, Fourier
 from jaxprox.solvers.splitting.problem import Split
 
 _PROBES = 4
@@ -86,14 +87,15 @@ def measure(problem: Split, x: Array) -> Metric:
     spectrum, level, convolves, exactly = _spectrum(hessian, fourier, x)
 
     def by_entry() -> Array:
-        found = c.flat(problem.objective.prepared().expand(c.tree(x)).diagonal)
-        return problem.penalised.positive(jnp.where(jnp.isfinite(found), found, 0))
+        found = c.flat(problem.objective.diagonal(problem.objective.expand(c.tree(x))))
+        return positive(jnp.where(jnp.isfinite(found), found, 0))
 
-    exact = problem.objective.exact_diagonal or problem.small
+    A = problem.objective.matrix
+    exact = A is not None or problem.small
     diagonal = curvature = (
         by_entry() if exact else when(~convolves, by_entry, jnp.full_like(x, level))
     )
-    if 0 < problem.objective.n_measurements < len(x):
+    if A is not None and A.shape[0] < len(x):
         diagonal = jnp.maximum(curvature, curvature.mean())
     (weights, lengths), root = _rows(problem, diagonal), jnp.sqrt(diagonal)
 

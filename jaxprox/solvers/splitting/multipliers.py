@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxprox.solvers import faces
-from jaxprox.solvers.engine import Settings
-from jaxprox.solvers.solution import RUNNING, Status, first_that_holds, tolerable
-from jaxprox.solvers.splitting import linear, newton, progress
+from jaxprox.linalg import cholesky
+from jaxprox.solvers import progress
+from jaxprox.solvers.newton import system
+from jaxprox.solvers.solution import RUNNING, Settings, Status, first_that_holds, tolerable
+from jaxprox.solvers.splitting import newton
 from jaxprox.solvers.splitting.metric import Metric
 from jaxprox.solvers.splitting.newton import Step
 from jaxprox.solvers.splitting.problem import Iterate, Split
@@ -45,9 +46,9 @@ class _State(NamedTuple):
 
 def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) -> Iterate:
     one, none, tol = jnp.ones((), problem.dtype), jnp.int32(0), settings.tol
-    floor, hessian = faces.damping(problem.dtype) * one, None
+    floor, hessian = system.damping(problem.dtype) * one, None
     if problem.objective.quadratic:
-        hessian = linear.dense(problem.hessian(start.x), start.x)
+        hessian = cholesky.from_products(problem.hessian(start.x), start.x)
 
     def advance(s: _State) -> _State:
         r = s.round

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._arrays import norm
 from jaxprox._jax.reductions import sums
-from jaxprox._linalg import Carry, norm
-from jaxprox.solvers import faces
-from jaxprox.solvers.krylov import Map
-from jaxprox.solvers.problem import Point
-from jaxprox.solvers.splitting import linear
+from jaxprox.linalg import cholesky
+from jaxprox.linalg.krylov import Map, conjugate_gradients
+from jaxprox.solvers.newton import system
+from jaxprox.solvers.splitting import line_search
 from jaxprox.solvers.splitting.metric import Metric, RelativeNorms
 from jaxprox.solvers.splitting.problem import Iterate, Split
 
-_MOST_PRODUCTS, _MOST_TRIALS = 30, 40
+_MOST_PRODUCTS = 30
 _LONGEST_STEP = 256.0
 """Relative to x."""
 
@@ -48,10 +48,16 @@ class Step(NamedTuple):
 def linearise(problem: Split, u: Array, couplings: Array) -> Linearisation:
     steps = 1 / couplings
     z = problem.penalised.prox(u, steps)
-    jacobian, y = faces.linearised_prox(problem.penalised, Point(z, u, None, u), steps)
+    jacobian, y = system.linearised_prox(problem.penalised, z, u, steps)
     return Linearisation(
-        z, y, jacobian, faces.Face(jacobian, steps, jnp.ones_like(u)).subgradient_move
+        z, y, jacobian, system.Face(jacobian, steps, jnp.ones_like(u)).subgradient_move
     )
+
+
+def factorised(matrix: Array, metric: Metric) -> cholesky.Cholesky:
+    """That of `matrix` plus as little as makes it positive definite."""
+    scale = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diagonal(matrix)), metric.diagonal))
+    return cholesky.factorise(matrix, scale, 4 * float(jnp.finfo(scale.dtype).eps), 1e3, 16)
 
 
 def step(
@@ -63,7 +69,7 @@ def step(
     damping: Array,
 ) -> Step:
     """`dense_hessian` is that of a quadratic loss. `damping` is relative to its diagonal."""
-    eps, floor, c = problem.eps, faces.damping(problem.dtype), problem.coordinates
+    eps, floor, c = problem.eps, system.damping(problem.dtype), problem.coordinates
     shift = floor * metric.curvature + (damping - floor) * metric.diagonal
     image, gradient, hessian = problem.transform(p.x), problem.gradient(p.x), problem.hessian(p.x)
     u = image + p.y / couplings
@@ -77,11 +83,11 @@ def step(
         return product + rest(d), product
 
     if dense_hessian is None:
-        dense = linear.dense(lambda d: matrix(d)[0], p.x)
+        dense = cholesky.from_products(lambda d: matrix(d)[0], p.x)
     else:
-        dense = dense_hessian + linear.dense(rest, p.x)
+        dense = dense_hessian + cholesky.from_products(rest, p.x)
     b = -gradient - problem.adjoint(local.y)
-    out = linear.solve(matrix, linear.cholesky(dense, metric.diagonal), b, eps**0.5, _MOST_PRODUCTS)
+    out = conjugate_gradients(matrix, b, eps**0.5, _MOST_PRODUCTS, None, factorised(dense, metric))
     d, length = out.x, norm(norms.root * out.x)
 
     divisor, relative = jnp.where(length > 0, length, 1), norms.of_move(d)
@@ -126,22 +132,13 @@ def _search(problem: Split, line: _Line, descent: Array, longest: Array) -> Arra
     """The share of the move at which the Lagrangian stops falling. It reads no values."""
     along, unit_along = problem.times(line.move), problem.times(line.unit)
 
-    def try_share(state: Carry) -> Carry:
-        t, low, high, _, count = state
+    def rise(t: Array) -> tuple[Array, Array, None]:
         y = linearise(problem, line.u + t * along, line.couplings).y
         gradient_move = t * line.gradient_move
         if not problem.objective.quadratic:
             gradient_move = problem.gradient(line.x + t * line.move) - line.gradient
-        rises, noises = zip(
-            sums((y - line.y) * unit_along, jnp.abs(line.y * unit_along)),
-            sums(gradient_move * line.unit, jnp.abs(line.gradient * line.unit)),
-            strict=True,
-        )
-        slope = sum(rises) - descent
-        falls = slope <= descent / 10 + 4 * problem.eps * sum(noises)
-        done = falls & ((count == 0) | (slope >= -descent / 2))
-        low, high = jnp.where(falls, t, low), jnp.where(falls, high, t)
-        return jnp.where(low == 0, high / 4, (low + high) / 2), low, high, done, count + 1
+        of_y = sums((y - line.y) * unit_along, jnp.abs(line.y * unit_along))
+        of_x = sums(gradient_move * line.unit, jnp.abs(line.gradient * line.unit))
+        return of_y[0] + of_x[0], 4 * problem.eps * (of_y[1] + of_x[1]), None
 
-    start = longest, 0 * longest, longest, ~(descent > 0), jnp.int32(0)
-    return lax.while_loop(lambda s: ~s[3] & (s[4] < _MOST_TRIALS), try_share, start)[1]
+    return line_search.search(rise, descent, longest, None)[0]

@@ -12,10 +12,11 @@ from jax import Array
 
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
+from jaxprox.linalg.krylov import Map
+from jaxprox.linalg.matrices import Dense
 from jaxprox.losses.interface import Objective
 from jaxprox.penalties import trees
-from jaxprox.solvers.krylov import Map
-from jaxprox.solvers.problem import Penalised
+from jaxprox.solvers.penalised import Penalised
 from jaxprox.solvers.splitting.transforms import Transform
 
 _MOST_FACTORISED, _MOST_WITH_A_MATRIX = 512, 2048
@@ -41,10 +42,11 @@ class Split:
         self.objective, self.like, self.coordinates = objective, x, Coordinates(x)
         self.operator = transform.operator(x)
         self.outputs, self.differences = transform.function.program.shapes, transform.differences
-        self.penalised = Penalised(penalty, self.outputs)
-        self.dtype, self.eps = self.penalised.dtype, self.penalised.eps
+        self.penalised = Penalised.of(penalty, self.outputs)
+        self.dtype, self.eps = self.penalised.coordinates.dtype, self.penalised.eps
         self.gradient = self.coordinates.wrap(objective.gradient)
-        limit = _MOST_WITH_A_MATRIX if objective.largest_block else _MOST_FACTORISED
+        self.dense = isinstance(objective.matrix, Dense)
+        limit = _MOST_WITH_A_MATRIX if self.dense else _MOST_FACTORISED
         self.small = self.coordinates.size <= limit
         """Whether Newton's method solves it. If not, ADMM does."""
 
@@ -61,8 +63,8 @@ class Split:
         )
 
     def hessian(self, x: Array) -> Map:
-        x = self.coordinates.tree(x)
-        return self.coordinates.wrap(self.objective.expand(x).exact_hessian(x))
+        at = self.objective.expand(self.coordinates.tree(x))
+        return self.coordinates.wrap(self.objective.hessian(at))
 
     def parts(self, v: Array) -> list[Array]:
         """A vector like z, cut into its arrays."""

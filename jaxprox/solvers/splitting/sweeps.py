@@ -9,10 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._arrays import Carry
 from jaxprox._jax.batching import largest_in_any_lane
 from jaxprox._jax.reductions import sums
-from jaxprox._linalg import Carry
-from jaxprox.solvers.splitting import linear
+from jaxprox.linalg.krylov import Solved, conjugate_gradients
+from jaxprox.solvers.splitting import line_search
 from jaxprox.solvers.splitting.metric import Metric
 from jaxprox.solvers.splitting.problem import Iterate, Split
 
@@ -58,10 +59,12 @@ def by_conjugate_gradients(problem: Split, metric: Metric, start: Iterate, sweep
 
         b = -gradient - coupling_gradient
         forcing = jnp.where(last, _CAREFUL, _ROUGH).astype(x.dtype)
-        out = linear.solve(matrix, preconditioner, b, forcing, jnp.minimum(_MOST_PRODUCTS, left))
+        out = conjugate_gradients(
+            matrix, b, forcing, jnp.minimum(_MOST_PRODUCTS, left), None, preconditioner
+        )
         if problem.objective.quadratic:
             return x + out.x, gradient + out.image, jnp.maximum(out.products, 1)
-        return *_backtracked(problem, x, gradient, b, out), jnp.maximum(out.products, 1)
+        return *_shortened(problem, x, gradient, b, out), jnp.maximum(out.products, 1)
 
     return _repeat(problem, start, sweep, move, problem.gradient(start.x))
 
@@ -102,20 +105,20 @@ def _repeat(problem: Split, start: Iterate, sweep: Sweep, move: _Move, state: Ca
     return start._replace(x=x, z=z, y=couplings * v, steps=used)
 
 
-def _backtracked(
-    problem: Split, x: Array, gradient: Array, b: Array, out: linear.Solved
+def _shortened(
+    problem: Split, x: Array, gradient: Array, b: Array, out: Solved
 ) -> tuple[Array, Array]:
-    """Halves the move while the loss curves along it by much more than its Hessian said."""
+    """Shortens the move if the loss curves along it by much more than its Hessian said."""
     d = out.x
-    slope, predicted = sums(b * d, out.image * d)
-    noise = 16 * problem.eps * sums(jnp.abs(gradient * d))[0]
+    descent, predicted, size = sums(b * d, out.image * d, jnp.abs(gradient * d))
 
-    def halve(state: Carry) -> Carry:
-        t = state[0] / 2
+    def rise(t: Array) -> tuple[Array, Array, Array]:
         new = problem.gradient(x + t * d)
-        excess = sums((new - gradient) * d)[0] - t * predicted
-        return t, new, excess <= (1.5 - t) * slope + noise
+        return (
+            sums((new - gradient) * d)[0] + t * (descent - predicted),
+            16 * problem.eps * size,
+            new,
+        )
 
-    start = jnp.full((), 2, x.dtype), gradient, jnp.bool(False)
-    t, new, _ = lax.while_loop(lambda state: ~state[2] & (state[0] > 1e-6), halve, start)
-    return x + t * d, new
+    share, gradient = line_search.search(rise, descent, jnp.ones_like(descent), gradient)
+    return x + share * d, gradient

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox import _inputs, _linalg
+from jaxprox import _arrays, _inputs
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.tracing import Traced
 from jaxprox._pytree import Frozen
-from jaxprox.losses import data, matrices, spectrum
+from jaxprox.linalg import matrices, spectra
+from jaxprox.losses import data
 
 
 def differences(x: ArrayLike, *, axis: int | tuple[int, ...] | None = None) -> Array:
@@ -54,16 +55,16 @@ class Transform(Frozen):
     def squared_norm(self, x: PyTree) -> Array:
         """An upper bound."""
         if self.differences:
-            return jnp.full((), 4 * x.ndim, _linalg.tree_dtype(x))
+            return jnp.full((), 4 * x.ndim, _arrays.tree_dtype(x))
         L = self.operator(x)
-        return spectrum.upper_bound(lambda v: L.adjoint_times(L.times(v)), x)
+        return spectra.upper_bound(lambda v: L.adjoint_times(L.times(v)), x)
 
 
 def bind(transform: Any, x: PyTree) -> tuple[Transform, PyTree]:
     """A function or a matrix as it is now, in the precision of `x`, and zeros like its result."""
     data.refuse_foreign_operator(transform, "transform")
     function = transform if callable(transform) else _product_with(transform, x)
-    precision = _linalg.tree_dtype(x)
+    precision = _arrays.tree_dtype(x)
 
     def cast(x: PyTree) -> PyTree:
         out = _inputs.as_tree(function(x), "transform(x)")
@@ -72,7 +73,7 @@ def bind(transform: Any, x: PyTree) -> tuple[Transform, PyTree]:
 
     traced = data.traced(cast, "transform", x)
     like = jax.tree.map(_inputs.zeros_like, traced.program.shapes)
-    if _linalg.is_empty(like):
+    if _arrays.is_empty(like):
         raise ValueError("transform must return at least one number; return an array or a pytree.")
     return Transform(traced, transform is differences), like
 

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
@@ -19,18 +20,23 @@ Carry: TypeAlias = Any
 """The tuple of arrays that a short loop carries."""
 
 
+def namespace(*arrays: Any) -> Any:
+    """NumPy for what a solver holds on the host, and otherwise `jax.numpy`."""
+    return np if all(isinstance(a, np.ndarray | np.generic) for a in arrays) else jnp
+
+
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` at full precision: GPUs and TPUs would otherwise round the factors."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def adjoint(a: Array) -> Array:
-    return jnp.conj(a).mT
+    return a.conj().mT
 
 
 def adjoint_product(A: Array, r: Array) -> Array:
     """A^H r. A vector goes on the left, so that A need not be transposed."""
-    return matmul(r, jnp.conj(A)) if r.ndim == 1 else matmul(adjoint(A), r)
+    return matmul(r, A.conj()) if r.ndim == 1 else matmul(adjoint(A), r)
 
 
 def finite_part(a: Array) -> tuple[Array, Array]:
@@ -60,7 +66,7 @@ def add_scaled(x: PyTree, factor: Array, y: PyTree) -> PyTree:
 def inner(x: PyTree, y: PyTree) -> Array:
     """The real inner product."""
     dtype = tree_dtype(x)
-    parts = jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b).sum().astype(dtype), x, y)
+    parts = jax.tree.map(lambda a, b: (a.conj() * b).real.sum().astype(dtype), x, y)
     return functools.reduce(operator.add, jax.tree.leaves(parts))
 
 
@@ -91,11 +97,11 @@ def all_finite(*alike: PyTree) -> Array:
 
 def weighted(real: Array, a: Array) -> Array:
     """`a` times real factors that run along its leading axes."""
-    return jnp.expand_dims(real, tuple(range(real.ndim, a.ndim))).astype(a.dtype) * a
+    return real.reshape(real.shape + (1,) * (a.ndim - real.ndim)).astype(a.dtype) * a
 
 
 def squared(a: Array) -> Array:
-    return jnp.real(a * jnp.conj(a))
+    return (a * a.conj()).real
 
 
 def safe_sqrt(v: Array) -> Array:
@@ -104,15 +110,22 @@ def safe_sqrt(v: Array) -> Array:
     return jnp.where(edge, lax.stop_gradient(v), jnp.sqrt(jnp.where(edge, 1, v)))
 
 
+def scrambled(bits: Array, seed: Array | int) -> Array:
+    """A hash of each unsigned integer."""
+    bits = bits + namespace(bits).asarray(seed + 1, np.uint32) * np.uint32(40503 * 101)
+    for odd in 0x9E3779B1, 0x6C8E9CF5, 0x2C1B3C6D:
+        bits *= np.uint32(odd)
+        bits ^= bits >> 15
+    return bits
+
+
 def noise(like: Array, seed: Array | int) -> Array:
     """Pseudo-random numbers of mean 0 and variance 1, for probing. They compile in no time."""
-    bits = jnp.arange(like.size, dtype=jnp.uint32) + 40503 * 101 * jnp.uint32(seed + 1)
-    for odd in 0x9E3779B1, 0x6C8E9CF5, 0x2C1B3C6D:
-        bits *= jnp.uint32(odd)
-        bits ^= bits >> 15
-    signed = lax.bitcast_convert_type(bits, jnp.int32).astype(like.dtype) * 2.0**-31
+    xp = namespace(like)
+    bits = scrambled(xp.arange(like.size, dtype=np.uint32), seed)
+    signed = bits.view(np.int32).astype(like.dtype) * 2.0**-31
     # Kept away from zero, so that no entry goes unprobed.
-    return (signed + jnp.where(signed < 0, -0.46, 0.46).astype(like.dtype)).reshape(like.shape)
+    return (signed + xp.where(signed < 0, -0.46, 0.46).astype(like.dtype)).reshape(like.shape)
 
 
 def argmin(a: Array, axis: int = 0) -> Array:
@@ -125,7 +138,9 @@ def argmax(a: Array) -> Array:
 
 
 def positions(marks: Array, size: int) -> Array:
-    """The indices of the first `size` marked entries, padded with one that is out of range."""
+    """The indices of the first `size` marked entries. JAX pads them with one out of range."""
+    if isinstance(marks, np.ndarray):
+        return np.flatnonzero(marks)[:size]
     places = jnp.where(marks, jnp.cumsum(marks, dtype=jnp.int32) - 1, size)
     out = jnp.full(size, len(marks), jnp.int32)
     return out.at[places].set(jnp.arange(len(marks), dtype=jnp.int32), mode="drop")

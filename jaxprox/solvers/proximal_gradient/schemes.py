@@ -10,9 +10,11 @@ from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.tracing import Traced
 from jaxprox._pytree import Frozen
 from jaxprox.losses.interface import Objective
-from jaxprox.solvers import implicit, loop
+from jaxprox.solvers import implicit
+from jaxprox.solvers.proximal_gradient import primal_dual
+from jaxprox.solvers.proximal_gradient.iteration import Iteration, Outcome, iterate
 from jaxprox.solvers.solution import Solution
-from jaxprox.solvers.splitting import primal_dual, transforms
+from jaxprox.solvers.splitting import transforms
 
 
 class Scheme(Frozen, abc.ABC):
@@ -20,16 +22,16 @@ class Scheme(Frozen, abc.ABC):
     step: Array
 
     @abc.abstractmethod
-    def set_up(self, objective: Objective, x0: PyTree) -> tuple[loop.Iteration, PyTree]:
+    def set_up(self, objective: Objective, x0: PyTree) -> tuple[Iteration, PyTree]:
         """The iteration, and its start, which may hold more than x."""
 
     @abc.abstractmethod
     def iterate(
-        self, iteration: loop.Iteration, start: PyTree, max_steps: Array, tol: Array
-    ) -> loop.Outcome: ...
+        self, iteration: Iteration, start: PyTree, max_steps: Array, tol: Array
+    ) -> Outcome: ...
 
     @abc.abstractmethod
-    def attach(self, iteration: loop.Iteration, x: PyTree, converged: Array) -> PyTree:
+    def attach(self, iteration: Iteration, x: PyTree, converged: Array) -> PyTree:
         """`x`, with the derivative of a fixed point."""
 
     @abc.abstractmethod
@@ -38,15 +40,13 @@ class Scheme(Frozen, abc.ABC):
 
 
 class Plain(Scheme):
-    def set_up(self, objective: Objective, x0: PyTree) -> tuple[loop.Iteration, PyTree]:
-        return loop.Iteration(objective.repeated_gradient(), self.shrink, self.step), x0
+    def set_up(self, objective: Objective, x0: PyTree) -> tuple[Iteration, PyTree]:
+        return Iteration(objective.repeated_gradient(), self.shrink, self.step), x0
 
-    def iterate(
-        self, iteration: loop.Iteration, start: PyTree, max_steps: Array, tol: Array
-    ) -> loop.Outcome:
-        return loop.iterate(iteration, start, max_steps, tol)
+    def iterate(self, iteration: Iteration, start: PyTree, max_steps: Array, tol: Array) -> Outcome:
+        return iterate(iteration, start, max_steps, tol)
 
-    def attach(self, iteration: loop.Iteration, x: PyTree, converged: Array) -> PyTree:
+    def attach(self, iteration: Iteration, x: PyTree, converged: Array) -> PyTree:
         return implicit.of_iteration(iteration, x, converged)
 
     def read(self, solution: Solution) -> Solution:
@@ -56,7 +56,7 @@ class Plain(Scheme):
 class PrimalDual(Scheme):
     transform: transforms.Transform
 
-    def set_up(self, objective: Objective, x0: PyTree) -> tuple[loop.Iteration, PyTree]:
+    def set_up(self, objective: Objective, x0: PyTree) -> tuple[Iteration, PyTree]:
         L = self.transform.operator(x0)
         constants = without_derivative(
             lambda: (objective.least_curvature(), self.transform.squared_norm(x0))
@@ -65,12 +65,10 @@ class PrimalDual(Scheme):
         iteration = primal_dual.iteration(gradient, self.shrink, L, self.step, *constants)
         return iteration, primal_dual.start(L, x0)
 
-    def iterate(
-        self, iteration: loop.Iteration, start: PyTree, max_steps: Array, tol: Array
-    ) -> loop.Outcome:
+    def iterate(self, iteration: Iteration, start: PyTree, max_steps: Array, tol: Array) -> Outcome:
         return primal_dual.iterate(iteration, start, max_steps, tol)
 
-    def attach(self, iteration: loop.Iteration, x: PyTree, converged: Array) -> PyTree:
+    def attach(self, iteration: Iteration, x: PyTree, converged: Array) -> PyTree:
         return primal_dual.attach(iteration, x, converged)
 
     def read(self, solution: Solution) -> Solution:

@@ -5,13 +5,15 @@ differs between lanes, and transpose their operator even where no derivative is 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxprox._arrays import Carry, namespace, norm, unit_of
+from jaxprox._jax.phases import while_loop
 from jaxprox._jax.reductions import sums
-from jaxprox._linalg import Carry, norm, unit_of
 
 Map = Callable[[Array], Array]
 
@@ -21,37 +23,69 @@ _MOST_REFINEMENTS = 8
 class Solved(NamedTuple):
     x: Array
     residual: Array
-    """Its length. It is inf if the matrix is not positive definite."""
+    """Its length. It is inf if the solve met negative curvature or the trust radius."""
+    solved: Array
     products: Array
+    image: Array | None = None
+    """The second result of the matrix, at x."""
 
 
 def length(v: Array) -> Array:
     """The Euclidean norm of a vector whose entries are of moderate size."""
-    return jnp.sqrt(sums(v * v)[0])
+    return sums(v * v)[0] ** 0.5
 
 
 def conjugate_gradients(
-    matrix: Map, b: Array, target: Array, limit: Array, radius: Array
+    matrix: Callable[[Array], Any],
+    b: Array,
+    forcing: Array | float,
+    limit: Array | int,
+    radius: Array | None = None,
+    preconditioner: Any = None,
 ) -> Solved:
-    """It stops outside `radius`, and follows negative curvature that far."""
+    """Lowers the residual by the factor `forcing`, with Steihaug's (1983) trust radius.
+
+    It stops outside `radius`, and follows negative curvature that far. With none, it stops there,
+    though not before one step downhill.
+
+    Args:
+        matrix: Returns its product, and with a preconditioner also an `image` to add up.
+        b: The right side. Without a preconditioner, its entries must be of moderate size.
+        forcing: The share of the residual that may be left.
+        limit: The most products.
+        radius: The longest x that is of use.
+        preconditioner: Solves roughly. Its `scale` weighs the residual's entries.
+    """
+    xp, plain = namespace(b), preconditioner is None
+    unit, scale = (1, 1) if plain else (unit_of(preconditioner.scale * b), preconditioner.scale)
+    b = b / unit
 
     def advance(state: Carry) -> Carry:
-        x, r, last, beta, _, count = state
-        direction = r + beta * last
-        product = matrix(direction)
-        curvature, slope, extent = sums(direction * product, direction * r, direction**2)
-        alpha = jnp.where(curvature > 0, slope / curvature, radius * lax.rsqrt(extent))
+        x, image, r, last, before, left, count = state
+        smoothed = r if plain else preconditioner(r)
+        slope = left if plain else sums(r * smoothed)[0]
+        direction = smoothed + slope / before * last
+        product, other = (matrix(direction), None) if plain else matrix(direction)
+        curvature, extent = sums(direction * product, direction**2)
+        downhill = (count == 0).astype(b.dtype) if radius is None else radius / extent**0.5
+        alpha = xp.where(curvature > 0, slope / curvature, downhill)
         x, r = x + alpha * direction, r - alpha * product
-        squared, distance = sums(r * r, x * x)
-        inside = (curvature > 0) & (distance < radius**2)
-        return x, r, direction, squared / slope, jnp.where(inside, squared, jnp.inf), count + 1
+        left, distance = sums((scale * r) ** 2, x * x)
+        inside = (curvature > 0) & (radius is None or distance < radius**2)
+        image = None if plain else image + alpha * other
+        return x, image, r, direction, slope, xp.where(inside, left, np.inf), count + 1
 
     def unsolved(state: Carry) -> Array:
-        return (state[4] > target**2) & (state[4] < jnp.inf) & (state[5] < limit)
+        return (state[5] > forcing**2 * first) & (state[5] < np.inf) & (state[6] < limit)
 
-    start = jnp.zeros_like(b), b, b, jnp.zeros((), b.dtype), sums(b * b)[0], jnp.int32(0)
-    x, *_, squared, count = lax.while_loop(unsolved, advance, start)
-    return Solved(x, jnp.sqrt(squared), count)
+    (first,), zeros = sums((scale * b) ** 2), xp.zeros_like(b)
+    start = zeros, None if plain else zeros, b, zeros, xp.ones_like(first), first, np.int32(0)
+    x, image, *_, left, count = while_loop(unsolved, advance, start)
+    solved = left <= forcing**2 * first
+    if plain:
+        return Solved(x, left**0.5, solved, count)
+    unit = xp.where(xp.isfinite(first), unit, np.nan)
+    return Solved(unit * x, unit * left**0.5, solved, count, unit * image)
 
 
 def bicgstab(matrix: Map, b: Array, target: Array, limit: Array) -> Solved:
@@ -86,7 +120,7 @@ def bicgstab(matrix: Map, b: Array, target: Array, limit: Array) -> Solved:
     x, r, _, _, count = lax.while_loop(
         unsolved, advance, (jnp.zeros_like(b), b, b, b, jnp.int32(0))
     )
-    return Solved(x, length(r), count)
+    return Solved(x, length(r), length(r) <= target, count)
 
 
 def refined(matrix: Map, solve: Callable[[Array], Solved], b: Array, units: Array) -> Array:

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxprox import _linalg
+from jaxprox import _arrays
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
 from jaxprox._jax.batching import when
 from jaxprox._jax.linearize import linearize
-from jaxprox.solvers import krylov
-from jaxprox.solvers.solution import RUNNING, Status, blank_if_bad, first_that_holds, tolerable
+from jaxprox.linalg import krylov
+from jaxprox.solvers.guarantees import momentum
+from jaxprox.solvers.solution import RUNNING, Status, concluded, first_that_holds, tolerable
 
 Map = Callable[[PyTree], PyTree]
 
@@ -36,7 +37,7 @@ class Iteration(NamedTuple):
 
     # Folding the step into a Gram matrix is no faster, and gives a swept step a matrix per lane.
     def forward(self, x: PyTree) -> PyTree:
-        return _linalg.add_scaled(x, -self.step, self.gradient(x))
+        return _arrays.add_scaled(x, -self.step, self.gradient(x))
 
     def update(self, x: PyTree) -> PyTree:
         return self.shrink(self.forward(x))
@@ -44,10 +45,10 @@ class Iteration(NamedTuple):
     def linearised(self, x: PyTree) -> krylov.Map:
         """1 - T' on flat vectors, arranged so that a small curvature does not cancel."""
         gradient, hessian = linearize(self.gradient, x)
-        jacobian = linearize(self.shrink, _linalg.add_scaled(x, -self.step, gradient))[1]
+        jacobian = linearize(self.shrink, _arrays.add_scaled(x, -self.step, gradient))[1]
 
         def product(v: PyTree) -> PyTree:
-            curvature_term = jacobian(_linalg.scaled(self.step, hessian(v)))
+            curvature_term = jacobian(_arrays.scaled(self.step, hessian(v)))
             return optax.tree.add(optax.tree.sub(v, jacobian(v)), curvature_term)
 
         return Coordinates(x).wrap(product)
@@ -64,7 +65,7 @@ class Iteration(NamedTuple):
                 out = krylov.bicgstab(matrix, v, target, jnp.where(state[1], limit, 0))
                 return out.x, state[1] & (out.residual <= target)
 
-            v, solved = lax.fori_loop(0, 2, invert, (_linalg.noise(like, 0), jnp.bool(True)))
+            v, solved = lax.fori_loop(0, 2, invert, (_arrays.noise(like, 0), jnp.bool(True)))
             return jnp.where(solved, jnp.maximum(krylov.length(v), 1), jnp.inf)
 
         return when(needed, estimate, jnp.full_like(self.step, jnp.inf))
@@ -89,50 +90,24 @@ class _State(NamedTuple):
     amplification: Array
 
 
-Extrapolation = Callable[[PyTree, PyTree, _State, Array], tuple[PyTree, Array]]
-"""Chooses the point for the next step, and counts the steps since a restart.
-
-It is given the new x, its move from the last point, the state before, and a factor that keeps
-products in range.
-"""
-
-
-def no_momentum(x: PyTree, correction: PyTree, s: _State, per_unit: Array) -> tuple[PyTree, Array]:
-    return x, s.since_restart
-
-
-def restarted_momentum(most: Array) -> Extrapolation:
-    """Nesterov's momentum, up to `most`. It restarts when a step goes against the velocity."""
-
-    def extrapolate(
-        x: PyTree, correction: PyTree, s: _State, per_unit: Array
-    ) -> tuple[PyTree, Array]:
-        velocity = optax.tree.sub(x, s.outcome.x)
-        uphill = _linalg.inner(*_linalg.scaled(per_unit, (correction, velocity))) < 0
-        count = jnp.where(uphill, 0, s.since_restart + 1)
-        return _linalg.add_scaled(x, jnp.minimum(most, count / (count + 3)), velocity), count
-
-    return extrapolate
-
-
 def iterate(
     iteration: Iteration,
     x0: PyTree,
     max_steps: Array | int,
     tol: Array,
-    extrapolate: Extrapolation = no_momentum,
+    most_momentum: Array | None = None,
 ) -> Outcome:
     """Iterates until the relative distance to the limit is below `tol`, or the moves are rounding.
 
     There is no derivative.
     """
     first_half = iteration.forward(x0)
-    dtype, per_unit = tol.dtype, 1 / _linalg.unit_of((x0, first_half))
+    dtype, per_unit = tol.dtype, 1 / _arrays.unit_of((x0, first_half))
     eps = float(jnp.finfo(dtype).eps)
 
     def length(v: PyTree) -> Array:
-        v = _linalg.scaled(per_unit, v)
-        return jnp.sqrt(_linalg.inner(v, v))
+        v = _arrays.scaled(per_unit, v)
+        return jnp.sqrt(_arrays.inner(v, v))
 
     scale = length((x0, first_half))
 
@@ -151,7 +126,12 @@ def iterate(
             (stuck | (move <= eps / 2 * size), Status.STALLED),
             (move * s.amplification <= tol * size, Status.CONVERGED),
         )
-        point, since_restart = extrapolate(x, correction, s, per_unit)
+        point, since_restart = x, s.since_restart
+        if most_momentum is not None:  # It restarts when a step goes against the velocity.
+            velocity = optax.tree.sub(x, s.outcome.x)
+            uphill = _arrays.inner(*_arrays.scaled(per_unit, (correction, velocity))) < 0
+            since_restart = jnp.where(uphill, 0, since_restart + 1)
+            point = _arrays.add_scaled(x, momentum(since_restart, most_momentum), velocity)
         outcome = Outcome(x, half, status, k, jnp.where(move == 0, 0, move / size))
         best_move, best_at = optax.tree.where(improved, (move, k), (s.best_move, s.best_at))
         return _State(
@@ -178,14 +158,12 @@ def iterate(
             amplification=jnp.where(tol > eps * amplification, 2 * amplification, jnp.inf),
         )
 
-    usable = _linalg.all_finite((x0, first_half, iteration.step, tol))
+    usable = _arrays.all_finite((x0, first_half, iteration.step, tol))
     status = first_that_holds((~usable, Status.NONFINITE_INPUT))
     zero, none = jnp.zeros((), dtype), jnp.int32(0)
     start = Outcome(x0, x0, status, none, zero + jnp.inf)
     state = _State(start, x0, zero, zero, zero + jnp.inf, none, zero + _FIRST_GUESS)
-    out = lax.while_loop(running, run_and_check, state).outcome
-    status = jnp.where(out.status == RUNNING, Status.STEP_LIMIT.value, out.status)
-    return out._replace(status=status, x=blank_if_bad(status, out.x))
+    return concluded(lax.while_loop(running, run_and_check, state).outcome)
 
 
 def blown_up(move: Array, size: Array, scale: Array) -> Array:
@@ -194,6 +172,6 @@ def blown_up(move: Array, size: Array, scale: Array) -> Array:
 
 def is_close(half: PyTree, residual: Array, amplification: Array, tol: Array) -> Array:
     """A move below half a rounding is lost, so none counts as shorter than that."""
-    at_rest = (residual == 0) & (_linalg.peak(half) == 0)
+    at_rest = (residual == 0) & (_arrays.peak(half) == 0)
     floor = float(jnp.finfo(tol.dtype).eps) / 2
     return at_rest | (jnp.maximum(residual, floor) * amplification <= tol)

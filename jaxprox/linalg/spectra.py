@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxprox import _linalg
+from jaxprox import _arrays
 from jaxprox._inputs import PyTree, nan_unless
 from jaxprox._jax.autodiff import with_derivative_of, with_first_derivative_of
 from jaxprox._jax.factorise import svd
@@ -30,21 +30,21 @@ def square_factor(A: Array) -> Array:
     def scaled_gram(B: Array) -> tuple[Array, ...]:
         sizes = ROWS.norms(B.T)
         sizes = jnp.where(sizes > 0, sizes, 1).astype(B.dtype)[None]
-        return sizes, *svd(_linalg.matmul(_linalg.adjoint(B / sizes), B / sizes))[1:]
+        return sizes, *svd(_arrays.matmul(_arrays.adjoint(B / sizes), B / sizes))[1:]
 
     A = lax.stop_gradient(A)
     first_sizes, _, rotation = scaled_gram(A)
-    sizes, s, vh = scaled_gram(_linalg.matmul(A / first_sizes, _linalg.adjoint(rotation)))
-    return _linalg.matmul(_linalg.weighted(jnp.sqrt(s), vh) * sizes, rotation) * first_sizes
+    sizes, s, vh = scaled_gram(_arrays.matmul(A / first_sizes, _arrays.adjoint(rotation)))
+    return _arrays.matmul(_arrays.weighted(jnp.sqrt(s), vh) * sizes, rotation) * first_sizes
 
 
 def extremes(A: Array) -> tuple[Array, Array]:
     """The least and the greatest eigenvalue of A^H A."""
-    finite, A = _linalg.finite_part(A)
+    finite, A = _arrays.finite_part(A)
     if A.shape[0] > A.shape[1] and may_be_sharded(A):
         vh = svd(square_factor(A))[2]
-        ends = _linalg.matmul(A, _linalg.adjoint(jnp.stack([vh[-1], vh[0]])))
-        least, most = nan_unless(finite[0], _linalg.squared(ends).sum(0))
+        ends = _arrays.matmul(A, _arrays.adjoint(jnp.stack([vh[-1], vh[0]])))
+        least, most = nan_unless(finite[0], _arrays.squared(ends).sum(0))
         return least, most
     s = nan_unless(finite[0], svd(A, compute_uv=False))
     return (s[-1] ** 2 if A.shape[0] >= A.shape[1] else 0 * s[0]), s[0] ** 2
@@ -59,15 +59,15 @@ def greatest(A: Array, slack: float = 0.0) -> Array:
     if min(A.shape) not in _SQUARED_SIZES:
         return extremes(A)[1]
     tall = lax.stop_gradient(A if A.shape[0] >= A.shape[1] else A.T)
-    gram = _linalg.matmul(_linalg.adjoint(tall), tall)
+    gram = _arrays.matmul(_arrays.adjoint(tall), tall)
     trace = jnp.real(jnp.trace(gram))
     enough = max(slack, float(jnp.finfo(trace.dtype).eps)) / 2
 
     def square_twice(state: tuple[Array, ...]) -> tuple[Array, ...]:
         power, p, log_bound, _ = state
-        power = _linalg.matmul(power, power)
-        power, p = _linalg.matmul(power, power), 4 * p
-        size = jnp.sqrt(_linalg.inner(power, power))
+        power = _arrays.matmul(power, power)
+        power, p = _arrays.matmul(power, power), 4 * p
+        size = jnp.sqrt(_arrays.inner(power, power))
         # The power's top eigenvalue is between size^2 / trace and size.
         excess = jnp.log(jnp.real(jnp.trace(power)) / size) / p
         return power / size.astype(power.dtype), p, log_bound + jnp.log(size) / p, excess
@@ -89,31 +89,31 @@ def upper_bound(gram: Callable[[PyTree], PyTree], like: PyTree) -> Array:
     keys = jax.random.split(jax.random.key(0), len(leaves))
     noise = [jax.random.normal(k, a.shape, a.dtype) for k, a in zip(keys, leaves, strict=True)]
     start = jax.tree.unflatten(structure, noise)
-    zero = jnp.zeros((), _linalg.tree_dtype(like))
+    zero = jnp.zeros((), _arrays.tree_dtype(like))
 
     def extend(state: tuple[PyTree, PyTree, Array]) -> tuple[PyTree, tuple[Array, Array]]:
         previous, v, beta = state
-        w = _linalg.add_scaled(lax.stop_gradient(gram(v)), -beta, previous)
-        alpha = _linalg.inner(v, w)
-        w = _linalg.add_scaled(w, -alpha, v)
-        beta = _linalg.norm(w)
+        w = _arrays.add_scaled(lax.stop_gradient(gram(v)), -beta, previous)
+        alpha = _arrays.inner(v, w)
+        w = _arrays.add_scaled(w, -alpha, v)
+        beta = _arrays.norm(w)
         exhausted = beta <= 16 * float(jnp.finfo(zero.dtype).eps) * jnp.abs(alpha)
         beta = jnp.where(exhausted, 0, beta)
-        return (v, _linalg.scaled(jnp.where(exhausted, 0, 1 / beta), w), beta), (alpha, beta)
+        return (v, _arrays.scaled(jnp.where(exhausted, 0, 1 / beta), w), beta), (alpha, beta)
 
-    first = start, _linalg.scaled(1 / _linalg.norm(start), start), zero
+    first = start, _arrays.scaled(1 / _arrays.norm(start), start), zero
     alphas, betas = lax.scan(lambda state, _: extend(state), first, length=_LANCZOS_STEPS)[1]
     tridiagonal = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
-    finite, tridiagonal = _linalg.finite_part(tridiagonal)
+    finite, tridiagonal = _arrays.finite_part(tridiagonal)
     top = svd(tridiagonal, compute_uv=False)[0]
 
     # The derivative is that of the Rayleigh quotient. Its vector takes a second pass.
     def gather(carry: PyTree, weight: Array) -> tuple[PyTree, None]:
         state, total = carry
-        return (extend(state)[0], _linalg.add_scaled(total, weight, state[1])), None
+        return (extend(state)[0], _arrays.add_scaled(total, weight, state[1])), None
 
     nothing = optax.tree.zeros_like(start)
     v = lax.scan(gather, (first, nothing), svd(tridiagonal)[2][0])[0][1]
-    v = _linalg.scaled(1 / _linalg.norm(v), v)
-    top = with_first_derivative_of(top, _linalg.inner(v, gram(v)), "A Lanczos bound")
+    v = _arrays.scaled(1 / _arrays.norm(v), v)
+    top = with_first_derivative_of(top, _arrays.inner(v, gram(v)), "A Lanczos bound")
     return nan_unless(finite[0, 0], top / (1 - _LANCZOS_SHORTFALL))

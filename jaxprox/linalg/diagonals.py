@@ -4,17 +4,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox import _linalg
+from jaxprox import _arrays
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
-from jaxprox.losses.interface import Map
+from jaxprox.linalg.hessians import Hessian
+from jaxprox.linalg.krylov import Map
 
 _LARGEST_EXACT = 128
 _SWEEPS, _PROBES = 8, 4
 _SAMPLING_ERROR = 4.0
 
 
-def diagonal(hessian: Map, like: PyTree) -> PyTree:
+def estimate(hessian: Hessian, like: PyTree) -> PyTree:
     coordinates = Coordinates(like)
     product, ones = coordinates.wrap(hessian), jnp.ones(coordinates.size, coordinates.dtype)
     if coordinates.size > _LARGEST_EXACT:
@@ -31,7 +32,7 @@ def _equilibrated(product: Map, ones: Array) -> Array:
 
     def sweep(i: Array, scale: Array) -> Array:
         def add_probe(j: Array, length: Array) -> Array:
-            probe = _linalg.noise(ones, _PROBES * i + j)
+            probe = _arrays.noise(ones, _PROBES * i + j)
             return jnp.hypot(length, product(probe * root) * root / _PROBES**0.5)
 
         root = jax.lax.rsqrt(jnp.where(scale > 0, scale, 1))

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxprox import _linalg
+from jaxprox import _arrays
 from jaxprox._inputs import PyTree
 from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.repetition import repeat
 from jaxprox.losses.base import Loss
 from jaxprox.losses.interface import Objective
-from jaxprox.solvers import loop
-from jaxprox.solvers.schemes import Scheme
+from jaxprox.solvers.proximal_gradient.iteration import Iteration, blown_up, is_close
+from jaxprox.solvers.proximal_gradient.schemes import Scheme
 from jaxprox.solvers.solution import Solution, Status, blank_if_bad, first_that_holds, tolerable
 
 
@@ -75,27 +75,27 @@ def fixed_count_recorded(loss: Loss, scheme: Scheme, x0: PyTree, count: int) -> 
 
 
 def _judged_by_last_step(
-    iteration: loop.Iteration, x0: PyTree, before: PyTree, x: PyTree, count: int
+    iteration: Iteration, x0: PyTree, before: PyTree, x: PyTree, count: int
 ) -> Solution:
     """A fixed count measures nothing on its way. The status comes from the step `before` to `x`."""
     first_half, half = iteration.forward(x0), iteration.forward(before)
     # x reads nothing below this, so a sweep that ignores the status compiles none of it.
-    sound_start = _linalg.all_finite(x0, first_half)
-    x = _linalg.scaled(jnp.where(sound_start, 1.0, jnp.nan), x)
+    sound_start = _arrays.all_finite(x0, first_half)
+    x = _arrays.scaled(jnp.where(sound_start, 1.0, jnp.nan), x)
 
     # If the iterates overflowed, the first step shows whether the parameters were to blame.
-    overflowed, first = ~_linalg.all_finite(half), iteration.shrink(first_half)
-    usable = sound_start & _linalg.all_finite(optax.tree.where(overflowed, first, x))
-    scale = _linalg.norm((x0, first_half))
-    move = _linalg.norm(optax.tree.sub(x, before))
-    size = jnp.maximum(_linalg.norm(half), float(jnp.finfo(scale.dtype).eps) * scale)
+    overflowed, first = ~_arrays.all_finite(half), iteration.shrink(first_half)
+    usable = sound_start & _arrays.all_finite(optax.tree.where(overflowed, first, x))
+    scale = _arrays.norm((x0, first_half))
+    move = _arrays.norm(optax.tree.sub(x, before))
+    size = jnp.maximum(_arrays.norm(half), float(jnp.finfo(scale.dtype).eps) * scale)
     residual = jnp.where(move == 0, 0, move / size)
     settled = residual <= 4 * float(jnp.finfo(scale.dtype).eps)
     amplification = without_derivative(lambda: iteration.amplification(x, settled))
     status = first_that_holds(
         (~usable, Status.NONFINITE_INPUT),
-        (loop.blown_up(move, size, jnp.where(scale > 0, scale, size + move)), Status.DIVERGED),
-        (loop.is_close(half, residual, amplification, tolerable(0 * scale)), Status.CONVERGED),
+        (blown_up(move, size, jnp.where(scale > 0, scale, size + move)), Status.DIVERGED),
+        (is_close(half, residual, amplification, tolerable(0 * scale)), Status.CONVERGED),
         otherwise=Status.STEP_LIMIT.value,
     )
     return Solution(x, status, jnp.int32(count), residual)

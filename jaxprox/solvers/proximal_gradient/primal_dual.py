@@ -15,24 +15,25 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxprox import _linalg
+from jaxprox import _arrays
+from jaxprox._arrays import Carry, add_scaled, norm, scaled
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
 from jaxprox._jax.batching import when
 from jaxprox._jax.closures import without_derivative
-from jaxprox._linalg import Carry, add_scaled, norm, scaled
-from jaxprox.losses.matrices import Function
-from jaxprox.solvers import implicit, krylov, loop
-from jaxprox.solvers.solution import RUNNING, Status, blank_if_bad, first_that_holds
-from jaxprox.solvers.splitting import progress
+from jaxprox.linalg import krylov
+from jaxprox.linalg.matrices import Function
+from jaxprox.solvers import implicit, progress
+from jaxprox.solvers.proximal_gradient.iteration import Iteration, Map, Outcome, blown_up
+from jaxprox.solvers.solution import RUNNING, Status, concluded, first_that_holds
 
 _LARGEST_A = 0.9
 _LONGEST_SOLVE, _MOST_REPEATS = 2000, 20_000
 
 
 def iteration(
-    gradient: loop.Map, shrink: loop.Map, L: Function, step: Array, rho: Array, squared_norm: Array
-) -> loop.Iteration:
+    gradient: Map, shrink: Map, L: Function, step: Array, rho: Array, squared_norm: Array
+) -> Iteration:
     """It acts on the pair (x, v). Its forward step ends at w, the input of `shrink`."""
     a = without_derivative(lambda: jnp.fmin(step * rho / squared_norm, _LARGEST_A))
     one_minus_a = 1 - a
@@ -51,7 +52,7 @@ def iteration(
         v = add_scaled(w, -one_minus_a, shrink(w))
         return add_scaled(x, -2 * tau, L.adjoint_times(v)), v
 
-    return loop.Iteration(forward_move, backward, jnp.ones_like(step))
+    return Iteration(forward_move, backward, jnp.ones_like(step))
 
 
 def start(L: Function, x: PyTree) -> PyTree:
@@ -59,12 +60,12 @@ def start(L: Function, x: PyTree) -> PyTree:
 
 
 class _State(NamedTuple):
-    outcome: loop.Outcome
+    outcome: Outcome
     moves: progress.Moves
     amplification: Array
 
 
-def iterate(iteration: loop.Iteration, pair: PyTree, max_steps: Array, tol: Array) -> loop.Outcome:
+def iterate(iteration: Iteration, pair: PyTree, max_steps: Array, tol: Array) -> Outcome:
     """Iterates until x is within about `tol` of its limit. The limit of v need not be unique."""
     eps = float(jnp.finfo(tol.dtype).eps)
     scale = norm((pair, iteration.forward(pair)))
@@ -94,32 +95,30 @@ def iterate(iteration: loop.Iteration, pair: PyTree, max_steps: Array, tol: Arra
         crawl = jnp.maximum(window / count.astype(tol.dtype), eps / 2)
         flat = asked & ~(crawl * gain <= 8 * jnp.maximum(tol, 1024 * eps))
         status = first_that_holds(
-            (loop.blown_up(lengths[1], norm(new), scale), Status.DIVERGED),
+            (blown_up(lengths[1], norm(new), scale), Status.DIVERGED),
             (flat & (window <= 16 * eps), Status.STALLED),
             otherwise=jnp.where(flat, RUNNING, status),
         )
-        outcome = loop.Outcome(new, half, status, old.steps + count, last)
+        outcome = Outcome(new, half, status, old.steps + count, last)
         return _State(outcome, moves, jnp.where(gain < jnp.inf, gain, jnp.nan))
 
-    usable = _linalg.all_finite((pair, iteration.update(pair), tol))
+    usable = _arrays.all_finite((pair, iteration.update(pair), tol))
     status, unknown = first_that_holds((~usable, Status.NONFINITE_INPUT)), jnp.nan * tol
-    first = loop.Outcome(pair, pair, status, jnp.int32(0), jnp.full_like(tol, jnp.inf))
+    first = Outcome(pair, pair, status, jnp.int32(0), jnp.full_like(tol, jnp.inf))
     state = _State(first, progress.no_moves(tol.dtype), unknown)
-    out = lax.while_loop(running, advance, state).outcome
-    status = jnp.where(out.status == RUNNING, Status.STEP_LIMIT.value, out.status)
-    return out._replace(status=status, x=blank_if_bad(status, out.x))
+    return concluded(lax.while_loop(running, advance, state).outcome)
 
 
-def _amplification(iteration: loop.Iteration, pair: PyTree, needed: Array) -> Array:
+def _amplification(iteration: Iteration, pair: PyTree, needed: Array) -> Array:
     """How far x is from its limit, over its move, if a random gradient is what moves it."""
     c, n = Coordinates(pair), Coordinates(pair[0]).size
-    probe = _linalg.noise(c.flat(pair), 0).at[n:].set(0)
+    probe = _arrays.noise(c.flat(pair), 0).at[n:].set(0)
     target, limit = jnp.full((), 1 / 8, probe.dtype), jnp.where(needed, _LONGEST_SOLVE, 0)
     out = krylov.bicgstab(iteration.linearised(pair), probe, target, limit)
     return jnp.where(out.residual <= target, jnp.abs(out.x[:n]).max(), jnp.inf)
 
 
-def attach(iteration: loop.Iteration, pair: PyTree, converged: Array) -> PyTree:
+def attach(iteration: Iteration, pair: PyTree, converged: Array) -> PyTree:
     """The pair, with the derivative of a fixed point."""
     solve = functools.partial(_by_repeating, Coordinates(pair[0]).size)
     return implicit.of_iteration(iteration, pair, converged, solve)
@@ -146,5 +145,5 @@ def _by_repeating(
         out, moves, _ = lax.while_loop(unsettled, advance, first)
         return jnp.where(moves.distance <= tol, out, jnp.nan)
 
-    matrix = loop.Iteration(scaled_gradient, shrink, jnp.ones((), rhs.dtype)).linearised(pair)
+    matrix = Iteration(scaled_gradient, shrink, jnp.ones((), rhs.dtype)).linearised(pair)
     return lax.custom_linear_solve(matrix, rhs, solve, solve)

@@ -1,0 +1,85 @@
+"""Lets one algorithm run in two ways: as one traced program, or as Python around small ones.
+
+Outside any trace, on a CPU, a solver holds its arrays in NumPy, which compiles nothing at any
+shape. Its loops and branches then run in Python, and each `phase` compiles when it is first
+reached. Under a trace the same code becomes `lax` control flow, with the phases inside it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxprox import _arrays, _memory
+from jaxprox._jax import batching
+from jaxprox._jax.compiling import is_eager, jit
+
+T = TypeVar("T")
+
+
+def fits_the_host(tree: Any) -> bool:
+    """Whether nothing is traced, and NumPy can read every array where it is."""
+    if not is_eager() or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    device, arrays = _memory.default_device(), jax.tree.leaves(tree)
+    return device.platform == "cpu" and all(
+        a.devices() == {device} for a in arrays if isinstance(a, Array)
+    )
+
+
+def to_host(tree: T) -> T:
+    return jax.tree.map(np.asarray, tree)
+
+
+def phase(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Outside a trace, the function is compiled and returns NumPy arrays.
+
+    Only there are the named arguments static, so that a branch on one compiles if it is taken.
+    """
+
+    def decorate(fn: Callable[..., T]) -> Callable[..., T]:
+        compiled = jit(*static, large=True)(fn)
+
+        @functools.wraps(fn)
+        def call(*args: Any) -> T:
+            return to_host(compiled(*args)) if is_eager() else fn(*args)
+
+        return call
+
+    return decorate
+
+
+def while_loop(running: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
+    if not is_eager():
+        return lax.while_loop(running, advance, state)
+    while running(state):
+        state = advance(state)
+    return state
+
+
+def when(needed: Any, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where it is needed. There is no derivative."""
+    if isinstance(needed, Array):
+        return batching.when(needed, compute, otherwise)
+    return compute() if needed else otherwise
+
+
+def select(condition: Any, chosen: T, otherwise: T) -> T:
+    if isinstance(condition, Array):
+        where = _arrays.namespace(condition).where
+        return jax.tree.map(lambda a, b: where(condition, a, b), chosen, otherwise)
+    return chosen if condition else otherwise
+
+
+def scan(advance: Callable[[T, Any], tuple[T, Any]], state: T, items: Any, length: int) -> Any:
+    """The outputs, stacked. Outside a trace `items` is a list, and its length is in no shape."""
+    if not is_eager():
+        return lax.scan(advance, state, items, length)[1]
+    outputs = []
+    for item in items:
+        state, out = advance(state, item)
+        outputs.append(out)
+    return jax.tree.map(lambda *stages: np.stack(stages), *outputs)

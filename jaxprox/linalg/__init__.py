@@ -1,0 +1,1 @@
+"""Matrices, Hessians and linear solvers. Nothing here knows of a loss or a penalty."""

@@ -1,0 +1,99 @@
+"""A Hessian in each of its forms. Calling one gives its product with a move of the unknown."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._arrays import add_scaled, adjoint_product, namespace, squared, weighted
+from jaxprox._inputs import PyTree
+from jaxprox._jax.batching import largest_in_any_lane
+from jaxprox.linalg.means import mean
+from jaxprox.linalg.padding import padded, rounded_up
+
+Hessian = Callable[[PyTree], PyTree]
+
+_FEWEST_ROWS = 256
+_CANCELLATION = 128
+"""A variance within this many roundings of the mean square is that of a constant column."""
+
+
+class Gram(NamedTuple):
+    matrix: Array
+
+    def __call__(self, v: Array) -> Array:
+        if v.ndim == 1 and v.size <= 4:  # A library call for each tiny product would dominate.
+            first = self.matrix[:, 0] * v[0]
+            return sum((self.matrix[:, j] * v[j] for j in range(1, v.size)), first)
+        # With v on the left, a sweep's lanes share one product.
+        return adjoint_product(self.matrix, v)
+
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal().real
+
+    def padded(self, n: int) -> "Gram":
+        return Gram(padded(self.matrix, n, n))
+
+
+class Products(NamedTuple):
+    """A^H C A plus a ridge, where C holds the curvature of each row. None is 1, or no ridge."""
+
+    A: Any
+    curvature: Array | None
+    shares: Array | None
+    """If there is an intercept, the weights of the mean that it takes out of the rows."""
+    ridge: Array | None
+
+    def __call__(self, v: PyTree) -> PyTree:
+        rows = self.A.times(v)
+        if self.shares is not None:
+            rows -= mean(rows, self.shares)[None]
+        out = self.A.adjoint_times(
+            rows if self.curvature is None else weighted(self.curvature, rows)
+        )
+        return out if self.ridge is None else add_scaled(out, self.ridge, v)
+
+    def diagonal(self) -> Array:
+        """If A is a `Matrix`, as for all below."""
+        out = self.A.column_squares(self.curvature)
+        if self.shares is not None:
+            total = len(self.shares) if self.curvature is None else self.curvature.sum()
+            means = self.A.adjoint_times(self.shares.astype(self.A.dtype))
+            spread, eps = out - total * squared(means), float(jnp.finfo(out.dtype).eps)
+            out = namespace(out).where(spread > _CANCELLATION * eps * out, spread, out)
+        return out if self.ridge is None else out + self.ridge
+
+    def gram(self) -> Gram:
+        out = self.A.gram(self.curvature, self.shares)
+        if self.ridge is not None:
+            out = out + weighted(self.ridge, namespace(out).eye(len(out), dtype=out.dtype))
+        return Gram(out)
+
+    def cheapest(self) -> "Gram | Products":
+        """The form that is fastest to apply many times."""
+        return self.gram() if self.A.shape[1] <= self.A.largest_gram else self
+
+    def padded(self, n: int) -> "Products":
+        m = rounded_up(self.A.shape[0], _FEWEST_ROWS, self.A.shape[0] * n)
+        rows = (None if a is None else padded(a, m) for a in (self.curvature, self.shares))
+        return Products(self.A.padded(m, n), *rows, self.ridge)  # type: ignore[call-arg]
+
+
+class Embedded(NamedTuple):
+    """A Hessian that need be right only in some `rows` of the unknown, and for moves in them."""
+
+    rows: Array
+    part: Gram | Products
+    whole: Hessian | None = None
+    """It serves under a trace, where the rows that are needed may be more than `rows` can hold."""
+    outgrown: Array | None = None
+
+    def __call__(self, v: Array) -> Array:
+        def in_part(v: Array) -> Array:
+            out = self.part(v.at[self.rows].get(mode="fill", fill_value=0))
+            return jnp.zeros_like(v).at[self.rows].set(out, mode="drop")
+
+        if self.whole is None:
+            return in_part(v)
+        return lax.cond(largest_in_any_lane(self.outgrown), lambda v: self.whole(v), in_part, v)  # type: ignore[misc]

@@ -1,0 +1,39 @@
+"""Weighted means over the first axis. `shares` are weights that add up to 1."""
+
+import jax
+from jax import Array, lax
+
+from jaxprox._arrays import matmul, namespace, weighted
+from jaxprox._inputs import real_dtype
+from jaxprox._jax.meshes import may_be_sharded
+
+
+def or_ones(weights: Array | None, a: Array) -> Array:
+    return namespace(a).ones(len(a), real_dtype(a.dtype)) if weights is None else weights
+
+
+def shares_of(weights: Array) -> Array:
+    total = weights.sum()  # The curvature of a logistic loss can underflow to zero.
+    return weights / namespace(weights).where(total > 0, total, 1)
+
+
+def mean(a: Array, shares: Array) -> Array:
+    return matmul(shares.astype(a.dtype), a.reshape(len(a), -1)).reshape(a.shape[1:])
+
+
+def centre(a: Array, shares: Array) -> Array:
+    """A row near the mean, whose subtraction leaves a constant column exactly zero."""
+    # Indexing would gather the rows of a sharded array.
+    row = weighted(heaviest(shares), a).sum(0) if may_be_sharded(a) else a[shares.argmax()]
+    return entry_or_mean(row, mean(a, shares))
+
+
+def heaviest(shares: Array) -> Array:
+    """Shares that pick one row that counts."""
+    return jax.nn.one_hot(shares.argmax(), len(shares), dtype=shares.dtype)
+
+
+def entry_or_mean(entries: Array, means: Array) -> Array:
+    """An entry that is this near to its column's mean serves as well, and is exact."""
+    out = namespace(means).where(abs(entries - means) <= abs(means) / 256, entries, means)
+    return lax.stop_gradient(out) if isinstance(out, Array) else out

@@ -1,0 +1,158 @@
+"""Proves that the objective is convex, and bounds the distance to its minimiser.
+
+Let v be a subgradient of the objective at z, H the loss's Hessian, and M = H - eta. If M is
+positive definite, the minimiser is within |M^(-1/2) v| of z in the norm of M. A Cholesky factor of
+M proves that and gives the norm. The factor of the support alone is cheaper and tighter, and is
+enough if a move of that size cannot make a zero entry leave zero.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxprox._arrays import Carry, namespace, noise, positions
+from jaxprox._jax.phases import select, when, while_loop
+from jaxprox._jax.reductions import norms, sums
+from jaxprox.linalg.krylov import conjugate_gradients
+from jaxprox.losses.interface import Expansion, Objective
+from jaxprox.solvers import factors
+from jaxprox.solvers.factors import Factor, Subgradient
+from jaxprox.solvers.newton.working_sets import capacity
+from jaxprox.solvers.penalised import Penalised, positive
+
+_LOCAL_TRIES = 3
+_QUICK_FACTOR = 256
+_REFUTING_STEPS, _REFUTING_FORCING = 32, 0.01
+
+
+class Certificate(NamedTuple):
+    convex: Array
+    bound: Array
+
+
+def blank(objective: Objective, x: Array) -> Factor | None:
+    """A place for the factor of all rows, if there can be one. A path keeps it."""
+    whole = objective.matrix is not None and factors.most_rows(objective) == len(x)
+    return factors.blank(x, len(x)) if whole else None
+
+
+def certify(
+    objective: Objective,
+    penalty: Penalised,
+    at: Expansion,
+    solution: tuple[Array, Array, Array],
+    whole: Factor | None,
+) -> tuple[Certificate, Factor | None]:
+    """`solution` is x, minus a subgradient of the penalty there, and the loss's scales."""
+    rho, eta, xp = objective.rho, penalty.eta, namespace(solution[0])
+    inf = np.full((), np.inf, eta.dtype)
+    nothing = Certificate(np.False_, inf), whole
+    if rho is None:
+        return nothing
+    convex = possible = eta <= rho
+    if objective.quadratic and whole is not None:
+        possible = convex | (eta < np.inf)
+        if len(whole.per_norm) > _QUICK_FACTOR:
+            open_question = possible & ~convex & (whole.eta != eta)
+            possible &= ~_refuted(objective, penalty, at, open_question)
+
+    def prove() -> tuple[Certificate, Factor | None]:
+        sub, found, factor = _subgradient(objective, penalty, at, *solution), convex, whole
+        bound = inf
+        if objective.matrix is not None and penalty.separable:
+            bound = _on_the_support(objective, penalty, at, sub, possible)
+        if whole is not None:
+            needed = possible & (~convex | (bound == np.inf))
+            stale = needed & ((whole.eta != eta) | (not objective.quadratic))
+            factor = when(stale, lambda: factors.factorise(objective, penalty, at, None), whole)
+            found |= needed & xp.isfinite(factor.inverse[-1, -1])
+            bound = xp.fmin(
+                bound, when(needed, lambda: factors.distance(penalty, sub, factor, None)[0], inf)
+            )
+        by_rho = (sub.length + rho**0.5 * sub.residual_error) / (rho - eta)
+        bound = xp.fmin(bound, xp.where(rho > eta, by_rho, np.inf)) + sub.offset
+        return Certificate(found, xp.where(found & (bound >= 0), bound, np.inf)), factor
+
+    return when(possible, prove, nothing)
+
+
+def _refuted(objective: Objective, penalty: Penalised, at: Expansion, needed: Array) -> Array:
+    """Whether a few products find negative curvature in M. That spares a factorisation."""
+    c = penalty.coordinates
+
+    def search() -> Array:
+        hessian, root = c.wrap(objective.hessian(at)), positive(c.flat(objective.scales)) ** 0.5
+        out = conjugate_gradients(
+            lambda v: (hessian(v / root) - penalty.eta * v / root) / root,
+            noise(root, 0),
+            _REFUTING_FORCING,
+            select(needed, _REFUTING_STEPS, 0),
+        )
+        return out.residual == np.inf
+
+    return when(needed, search, np.False_)
+
+
+def _subgradient(
+    objective: Objective, penalty: Penalised, at: Expansion, x: Array, slope: Array, diagonal: Array
+) -> Subgradient:
+    c, xp, scales = penalty.coordinates, namespace(x), positive(diagonal)
+    # (half - z) / step keeps its digits only if the step is long enough to move x by its own size.
+    balanced = xp.fmax(xp.fmin(abs(slope / x), scales), scales * penalty.eps**0.5)
+    steps = penalty.steps(xp.maximum(balanced, 2 * penalty.eta))
+
+    def project(state: Carry) -> Carry:
+        half = x + (state[0] - state[1])
+        return half, penalty.prox(half, steps), state[2] + np.int32(1)
+
+    start = -steps * slope, xp.zeros_like(x), np.int32(0)
+    half, z, _ = while_loop(lambda state: state[2] < 2, project, start)
+    inexact = penalty.prox_error(half, steps)
+    error = 4 * penalty.eps * c.flat(jax.tree.map(abs, c.tree(half))) + inexact
+    z_error = xp.where(z == 0, inexact, error)
+    loss = objective.rounding(at, c.real_tree(z_error + abs(z - c.flat(at.x))))
+    v, entry_error = (
+        c.flat(loss.gradient) + (half - z) / steps,
+        c.flat(loss.entries) + error / steps,
+    )
+    offset, length = norms(abs(x - z) + z_error, abs(v) + entry_error)
+    return Subgradient(z, half, steps, offset, v, entry_error, length, loss.residual)
+
+
+def _on_the_support(
+    objective: Objective, penalty: Penalised, at: Expansion, sub: Subgradient, needed: Array
+) -> Array:
+    """The bound from the support, with the rows that are near to joining it."""
+    assert objective.matrix is not None
+    xp, (m, n), room = namespace(sub.z), objective.matrix.shape, factors.most_rows(objective)
+    room = room if xp is np else min(room, capacity(m, n))
+    root = penalty.coordinates.flat(objective.scales) ** 0.5
+
+    def rows_with(marks: Array) -> Array:
+        return marks if len(marks) == n else marks.reshape(n, -1).any(1)
+
+    def attempt(state: Carry) -> Carry:
+        chosen, _, tries = state
+        rows = positions(chosen, room)
+        factor = factors.factorise(objective, penalty, at, rows)
+        bound, hessian_distance = factors.distance(penalty, sub, factor, rows)
+        # At the minimiser on the chosen rows, the gradient of the others is known this well.
+        slack = sub.steps * (abs(sub.v) + sub.entry_error + 2 * hessian_distance * root)
+        up, down = (penalty.prox(sub.half + sign * slack, sub.steps) for sign in (1, -1))
+        joining = rows_with((up != 0) | (down != 0)) & ~chosen
+        proved = ~joining.any()
+        again = ~proved & (bound < np.inf)
+        return (
+            chosen | joining,
+            xp.where(proved, bound, np.inf),
+            select(again, tries - 1, 0 * tries),
+        )
+
+    def worthwhile(state: Carry) -> Array:
+        return (state[2] > 0) & (sums(state[0])[0] <= room)
+
+    tries = select(needed, np.int32(_LOCAL_TRIES), np.int32(0))
+    start = rows_with(sub.z != 0), np.full((), np.inf, sub.z.dtype), tries
+    return while_loop(worthwhile, attempt, start)[1]

@@ -1,0 +1,1 @@
+"""The method behind `minimize`: proximal Newton steps on working sets."""
