@@ -144,3 +144,19 @@ def positions(marks: Array, size: int) -> Array:
     places = jnp.where(marks, jnp.cumsum(marks, dtype=jnp.int32) - 1, size)
     out = jnp.full(size, len(marks), jnp.int32)
     return out.at[places].set(jnp.arange(len(marks), dtype=jnp.int32), mode="drop")
+
+
+def taken(a: Array, index: Array) -> Array:
+    """`a[index]`, with zero where the index is out of range."""
+    if isinstance(a, np.ndarray):
+        return weighted(index < len(a), a.take(index, 0, mode="clip"))
+    return a.at[index].get(mode="fill", fill_value=0)
+
+
+def placed(part: Array, index: Array, length: int) -> Array:
+    """The transpose of `taken`, for an index that holds no row twice."""
+    if isinstance(part, np.ndarray):
+        out = np.zeros((length + 1, *part.shape[1:]), part.dtype)
+        out[index] = part
+        return out[:length]
+    return jnp.zeros((length, *part.shape[1:]), part.dtype).at[index].set(part, mode="drop")

@@ -11,13 +11,15 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+import optax
 from jax import Array, lax
 
-from jaxprox import _arrays, _memory
+from jaxprox import _memory
 from jaxprox._jax import batching
 from jaxprox._jax.compiling import is_eager, jit
 
 T = TypeVar("T")
+_ON_HOST = bool, np.bool, np.ndarray
 
 
 def fits_the_host(tree: Any) -> bool:
@@ -62,15 +64,14 @@ def while_loop(running: Callable[[T], Any], advance: Callable[[T], T], state: T)
 
 def when(needed: Any, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where it is needed. There is no derivative."""
-    if isinstance(needed, Array):
+    if not isinstance(needed, _ON_HOST):
         return batching.when(needed, compute, otherwise)
     return compute() if needed else otherwise
 
 
 def select(condition: Any, chosen: T, otherwise: T) -> T:
-    if isinstance(condition, Array):
-        where = _arrays.namespace(condition).where
-        return jax.tree.map(lambda a, b: where(condition, a, b), chosen, otherwise)
+    if not isinstance(condition, _ON_HOST):
+        return optax.tree.where(condition, chosen, otherwise)
     return chosen if condition else otherwise
 
 

@@ -1,16 +1,17 @@
 """Cholesky factors, of a matrix that is given or is known by its products."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import Array, lax
 
-from jaxprox._arrays import Carry
-from jaxprox._jax.batching import mapped, when
+from jaxprox._arrays import Carry, namespace
+from jaxprox._jax.batching import mapped
 from jaxprox._jax.factorise import in_turn, solve_factored
+from jaxprox._jax.phases import when, while_loop
 
 _COLUMNS_AT_ONCE = 32
 
@@ -18,13 +19,21 @@ _COLUMNS_AT_ONCE = 32
 class Cholesky(NamedTuple):
     """Calling it solves with the matrix. `factor` is NaN if that is not positive definite."""
 
-    scale: Array
+    scale: Any
     factor: Array
-    """That of the matrix times `scale` on both sides, plus `shift` times the identity."""
-    shift: Array
+    """That of the matrix times any `scale` on both sides, plus `shift` times the identity."""
+    shift: Any
 
     def __call__(self, b: Array) -> Array:
+        if isinstance(b, np.ndarray):
+            return _lapack("potrs", b)(self.factor, b, lower=True)[0]
+        if self.scale is None:
+            return solve_factored(self.factor, b)
         return self.scale * solve_factored(self.factor, self.scale * b)
+
+
+def blank(size: int, dtype: np.dtype) -> Cholesky:
+    return Cholesky(None, jnp.full((size, size), jnp.nan, dtype), np.zeros((), dtype))
 
 
 def from_products(
@@ -46,31 +55,43 @@ def from_products(
     return lax.fori_loop(0, -(-count // at_once), fill, jnp.zeros((size, size), like.dtype))
 
 
-def factorise(matrix: Array, scale: Array, least: float, most: float, growth: float) -> Cholesky:
+def factorise(
+    matrix: Array, scale: Array | None, least: float, most: float, growth: float
+) -> Cholesky:
     """Raises the shift from `least` until the factorisation succeeds, or has failed at `most`."""
-    matrix, eye = scale[:, None] * matrix * scale[None], jnp.eye(len(scale), dtype=scale.dtype)
+    xp = namespace(matrix)
+    matrix = matrix if scale is None else scale[:, None] * matrix * scale[None]
 
     def attempt(state: Carry) -> Carry:
         shift = growth * state[1]
-        return in_turn(lax.linalg.cholesky, matrix + shift * eye), shift
+        return _factor(matrix + shift * xp.eye(len(matrix), dtype=matrix.dtype)), shift
 
     def failed(state: Carry) -> Array:
-        return jnp.isnan(state[0][-1, -1]) & (state[1] < most)
+        return xp.isnan(state[0][-1, -1]) & (state[1] < most)
 
-    start = jnp.full_like(matrix, jnp.nan), jnp.full((), least / growth, scale.dtype)
-    return Cholesky(scale, *lax.while_loop(failed, attempt, start))
+    start = xp.full_like(matrix, np.nan), np.full((), least / growth, matrix.dtype)
+    return Cholesky(scale, *while_loop(failed, attempt, start))
 
 
 def inverse_factor(matrix: Array) -> Array:
     """W with W^H W = matrix^-1. It is NaN if the matrix is not positive definite."""
-    if isinstance(matrix, np.ndarray):
-        potrf, trtri = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), (matrix,))
-        root, failure = potrf(matrix, lower=True)
-        return np.full_like(matrix, np.nan) if failure else trtri(root, lower=True)[0]
-    root = in_turn(lax.linalg.cholesky, matrix, symmetrize_input=False)
+    xp, root = namespace(matrix), _factor(matrix)
 
     def invert() -> Array:
+        if xp is np:
+            return _lapack("trtri", root)(root, lower=True)[0]
         identity = jnp.eye(len(root), dtype=root.dtype)
         return in_turn(lax.linalg.triangular_solve, root, identity, left_side=True, lower=True)
 
-    return when(jnp.isfinite(root[-1, -1]), invert, root)
+    return when(xp.isfinite(root[-1, -1]), invert, root) if len(root) else root
+
+
+def _factor(matrix: Array) -> Array:
+    if not isinstance(matrix, np.ndarray):
+        return in_turn(lax.linalg.cholesky, matrix, symmetrize_input=False)
+    root, failure = _lapack("potrf", matrix)(matrix, lower=True)
+    return np.full_like(matrix, np.nan) if failure else root
+
+
+def _lapack(name: str, like: Array) -> Any:
+    return scipy.linalg.get_lapack_funcs(name, dtype=like.dtype)

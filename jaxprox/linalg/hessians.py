@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._arrays import add_scaled, adjoint_product, namespace, squared, weighted
+from jaxprox._arrays import add_scaled, adjoint_product, namespace, placed, squared, taken, weighted
 from jaxprox._inputs import PyTree
 from jaxprox._jax.batching import largest_in_any_lane
 from jaxprox.linalg.means import mean
@@ -31,6 +31,9 @@ class Gram(NamedTuple):
 
     def diagonal(self) -> Array:
         return self.matrix.diagonal().real
+
+    def block(self, rows: Array) -> Array:
+        return self.matrix.take(rows, 0).take(rows, 1)
 
     def padded(self, n: int) -> "Gram":
         return Gram(padded(self.matrix, n, n))
@@ -89,10 +92,13 @@ class Embedded(NamedTuple):
     """It serves under a trace, where the rows that are needed may be more than `rows` can hold."""
     outgrown: Array | None = None
 
+    def block(self, rows: Array) -> Array:
+        """On the host, where its own rows are in order."""
+        return self.part.block(self.rows.searchsorted(rows))  # type: ignore[union-attr]
+
     def __call__(self, v: Array) -> Array:
         def in_part(v: Array) -> Array:
-            out = self.part(v.at[self.rows].get(mode="fill", fill_value=0))
-            return jnp.zeros_like(v).at[self.rows].set(out, mode="drop")
+            return placed(self.part(taken(v, self.rows)), self.rows, len(v))
 
         if self.whole is None:
             return in_part(v)

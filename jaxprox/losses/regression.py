@@ -131,7 +131,7 @@ class Regression(Objective):
         if recent is not None and self.quadratic and isinstance(recent.hessian, Gram):
             places = recent.places if rows is None else recent.places[rows]
             if (places >= 0).all():
-                return Gram(recent.hessian.matrix.take(places, 0).take(places, 1)), True
+                return Gram(recent.hessian.block(places)), True
         columns, fits = (self.A, True) if rows is None else self.A.columns_at(rows, wanted)
         hessian = self.hessian(at)._replace(A=columns).cheapest()
         if self.xp is np:

@@ -88,7 +88,8 @@ def _by_newton(
         return linear(v) / steps
 
     def solve(matrix: Map, b: Array) -> Array:
-        system = System(face, hessian, True, _LARGEST_FACTOR)
+        system = System(face, hessian, _LARGEST_FACTOR)
+        system.factorise(True)
         roughly = partial(system.solve, forcing=_forcing(b), limit=_LONGEST_SOLVE)
         return krylov.refined(matrix, roughly, b, 1 / root)
 

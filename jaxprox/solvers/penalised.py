@@ -64,6 +64,11 @@ class Penalised:
         return self._all("_separates_rows")
 
     @property
+    def entrywise(self) -> bool:
+        """Whether the prox of each real number depends on that number alone."""
+        return self._all("_elementwise") and not self.coordinates.complex
+
+    @property
     def treats_rows_alike(self) -> bool:
         return self._all("_treats_rows_alike")
 

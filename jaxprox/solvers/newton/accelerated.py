@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import length
-from jaxprox.solvers.guarantees import momentum
+from jaxprox.solvers.guarantees import momentum, momentum_cap
 from jaxprox.solvers.newton.model import Model
 
 _GROWTH = 1.1
@@ -40,8 +40,7 @@ class Schedule(NamedTuple):
     fewest: Array | int
     unchanged: Array | int
     most: Array
-    most_momentum: Callable[[Array], Array]
-    """As a function of the factor."""
+    accelerate: Array | bool
     radius: Array | None
     """How far from the model's own point it can be trusted, if not everywhere."""
 
@@ -60,13 +59,14 @@ class Descent(NamedTuple):
 def descend(
     model: Model,
     prox: Callable[[Array, Array], Array],
+    eta: Array | float,
     x: Array,
     gradient: Array,
     first_slope: Array,
     factor: Array,
     schedule: Schedule,
 ) -> Descent:
-    """`first_slope` stands for the gradient in the first step."""
+    """`eta` limits the momentum. `first_slope` stands for the gradient in the first step."""
 
     def within(x: Array, share: float) -> Array | bool:
         radius = schedule.radius
@@ -74,7 +74,8 @@ def descend(
 
     def advance(s: Descent) -> Descent:
         here, steps = s.point, s.factor * model.steps
-        share = momentum(s.since_restart, schedule.most_momentum(s.factor))
+        cap = momentum_cap(s.factor * model.longest_step, 0.0, eta)
+        share = momentum(s.since_restart, jnp.where(schedule.accelerate, cap, 0))
         slope = here.gradient + share * s.gradient_velocity
         half = here.x + share * s.velocity - steps * jnp.where(here.factor > 0, slope, first_slope)
         new = prox(half, steps)

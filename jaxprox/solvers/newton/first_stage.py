@@ -6,7 +6,6 @@ stand-in: the lasso for an elementwise penalty, and the relaxation with a fallin
 
 import functools
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -50,8 +49,8 @@ def run(problem: Problem, start: Start, max_steps: Array) -> tuple[Start, Array]
 @phase()
 def _descend(model: Model, delta: Array, factor: Array, most: Array, radius: Array | None) -> Carry:
     prox = functools.partial(model.penalty.stand_in(model.steps), delta)
-    schedule = accelerated.Schedule(_STEPS_EACH // 3, _STEPS_EACH // 3, most, jnp.ones_like, radius)
+    schedule = accelerated.Schedule(_STEPS_EACH // 3, _STEPS_EACH // 3, most, True, radius)
     out = accelerated.descend(
-        model, prox, model.x, model.gradient, model.gradient, factor, schedule
+        model, prox, 0.0, model.x, model.gradient, model.gradient, factor, schedule
     )
     return out.point.x, out.factor, out.steps, length(model.root * (out.point.x - model.x))

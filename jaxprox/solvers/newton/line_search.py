@@ -5,17 +5,19 @@ With long steps, the prox therefore projects a point onto the face of z: it leav
 face alone, and stops an entry that would cross zero there. The search follows that projection.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxprox._arrays import Carry
+from jaxprox._arrays import namespace
+from jaxprox._jax.phases import phase, select, when
 from jaxprox._jax.reductions import sums
-from jaxprox.solvers.newton.model import Model
 from jaxprox.solvers.penalised import Penalised
 
 _MOST_TRIALS = 40
+_ROUNDINGS = 8
+"""A point within this many roundings of the line is on it."""
 
 
 class Line(NamedTuple):
@@ -28,66 +30,91 @@ class Line(NamedTuple):
     slope: Array
     """How fast the objective falls along the move."""
     curvature: Array
+    root: Array
 
 
 class Found(NamedTuple):
-    share: Array
+    share: Any
     x: Array
     move: Array
     """From z to x, without the rounding of x."""
     subgradient: Array
-    cut: Array
 
 
-def search(model: Model, line: Line, steps: Array) -> Found:
-    """Goes past the first kink as long as what the projection costs is a part of the gain."""
-    z, move, eps = line.z, line.move, model.penalty.eps
-    size = jnp.maximum(jnp.abs(z), jnp.abs(move))
-    steepness = jnp.abs(line.subgradient) + jnp.abs(line.subgradient_move)
-    long = _long_steps(model.penalty, steps, size, steepness)
-    magnitude = size + jnp.where(line.subgradient_move == 0, 0, long / steps * jnp.abs(move))
+class _Bracket(NamedTuple):
+    best: Found
+    held_back: Array
+    """How far the projection last kept the point from the line."""
+    trial: Any
+    high: Any
+    trials_left: Any
 
-    def project(t: Array) -> tuple[Array, Array, Array]:
-        """The prox's input and output, and how far it held the point back from the line."""
-        on_line = z + t * move
-        half = on_line + long * (line.subgradient + t * line.subgradient_move)
-        x = model.penalty.prox(half, long)
-        rounding = 8 * eps * (jnp.abs(half) + magnitude)
-        return half, x, jnp.where(jnp.abs(on_line - x) <= rounding, 0, on_line - x)
 
-    def bisect(state: Carry) -> Carry:
-        t, low, high, held_back, count = state
-        correction = project(t)[2]
-        distance, slope_lost = sums((model.root * correction) ** 2, line.descent * correction)
-        cost = 2 * distance + (1 - t) * slope_lost
-        gain = t * (line.slope - t * line.curvature / 2)
-        good = cost <= jnp.abs(gain) / 2 + (4 * eps) ** 2
-        low, high = jnp.where(good, t, low), jnp.where(good, high, t)
-        done = (good & (cost >= gain / 64)) | (high - low <= eps**0.75 * high)
-        t, count = jnp.where(low == 0, high / 8, (low + high) / 2), jnp.where(done, 0, count - 1)
-        return t, low, high, jnp.where(distance > 0, correction, held_back), count
+def search(penalty: Penalised, line: Line, steps: Array) -> tuple[Found, Array]:
+    """Goes past the first kink while what the projection costs is a part of the gain.
 
-    one = jnp.ones((), z.dtype)
-    start = one, 0 * one, one, 0 * z, jnp.int32(_MOST_TRIALS)
-    _, share, _, held_back, _ = lax.while_loop(lambda state: state[-1] > 0, bisect, start)
-    half, x, correction = project(share)
-    x, subgradient, inward = jnp.where(share > 0, x, z), (half - x) / long, held_back / long
+    The second result says whether the move was cut.
+    """
+    xp, z, one = namespace(line.z), line.z, np.ones((), line.z.dtype)
+    size = xp.maximum(abs(z), abs(line.move))
+    long = _long_steps(penalty, steps, size, abs(line.subgradient) + abs(line.subgradient_move))
+    size += xp.where(line.subgradient_move == 0, 0, long / steps * abs(line.move))
+    zeros, task = xp.zeros_like(z), (penalty, line, long, size)
+    s = _Bracket(
+        Found(0 * one, z, zeros, line.subgradient), zeros, one, one, np.int32(_MOST_TRIALS)
+    )
+    if xp is np:  # Most steps are whole, and then the loop is never compiled.
+        s = _try(*task, s)
+    best, held_back, *_ = when(s.trials_left > 0, lambda: _bisect(*task, s), s)
 
     # At the kink the subgradient is on the edge of its set, where rounding would leave the face.
+    inward = held_back / long
     inward_size, subgradient_size, zeroed = sums(
-        (inward / model.root) ** 2,
-        jnp.where(inward == 0, 0, subgradient / model.root) ** 2,
-        (x == 0) & (z != 0),
+        (inward / line.root) ** 2,
+        xp.where(inward == 0, 0, best.subgradient / line.root) ** 2,
+        (best.x == 0) & (z != 0),
     )
-    cut = (share < 1) | (zeroed > 0)
-    margin = jnp.where(cut & (inward_size > 0), jnp.sqrt(eps * subgradient_size / inward_size), 0)
-    taken = jnp.where(share > 0, share * move - correction, 0)
-    return Found(share, x, taken, subgradient + margin * inward, cut)
+    cut = (best.share < 1) | (zeroed > 0)
+    margin = select(
+        cut & (inward_size > 0), (penalty.eps * subgradient_size / inward_size) ** 0.5, 0
+    )
+    return best._replace(subgradient=best.subgradient + margin * inward), cut
+
+
+@phase()
+def _bisect(penalty: Penalised, line: Line, long: Array, size: Array, s: _Bracket) -> _Bracket:
+    return lax.while_loop(
+        lambda s: s.trials_left > 0, lambda s: _try(penalty, line, long, size, s), s
+    )
+
+
+def _try(penalty: Penalised, line: Line, long: Array, size: Array, s: _Bracket) -> _Bracket:
+    xp, t, eps = namespace(line.z), s.trial, penalty.eps
+    on_line = line.z + t * line.move
+    half = on_line + long * (line.subgradient + t * line.subgradient_move)
+    x = penalty.prox(half, long)
+    rounding = _ROUNDINGS * eps * (abs(half) + size)
+    correction = xp.where(abs(on_line - x) <= rounding, 0, on_line - x)
+    distance, slope_lost = sums((line.root * correction) ** 2, line.descent * correction)
+    cost, gain = 2 * distance + (1 - t) * slope_lost, t * (line.slope - t * line.curvature / 2)
+    good = cost <= abs(gain) / 2 + (4 * eps) ** 2
+    best = select(good, Found(t, x, t * line.move - correction, (half - x) / long), s.best)
+    low, high = best.share, select(good, s.high, t)
+    # A cost that shows at all means that the kink has been passed.
+    done = (good & (cost >= gain / 64)) | (high - low <= eps**0.75 * high)
+    return _Bracket(
+        best,
+        select(distance > 0, correction, s.held_back),
+        select(low == 0, high / 8, (low + high) / 2),
+        high,
+        select(done, np.int32(0), s.trials_left - 1),
+    )
 
 
 def _long_steps(penalty: Penalised, steps: Array, size: Array, subgradient: Array) -> Array:
     """Steps that move each entry by about `size`, but no shorter than `steps`."""
-    curvature = jnp.where(size > 0, subgradient / size, 0)
+    xp = namespace(size)
+    curvature = xp.where(size > 0, subgradient / size, 0)
     # Long steps magnify the rounding of J, which only a face that is flat does not have.
-    least = jnp.maximum(penalty.eps ** (0.5 if penalty.curved else 1) / steps, 2 * penalty.eta)
-    return penalty.steps(jnp.minimum(jnp.maximum(curvature, least), 1 / steps))
+    least = xp.maximum(penalty.eps ** (0.5 if penalty.curved else 1) / steps, 2 * penalty.eta)
+    return penalty.steps(xp.minimum(xp.maximum(curvature, least), 1 / steps))

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxprox._arrays import namespace
 from jaxprox._jax.reductions import maxima
-from jaxprox.linalg.hessians import Hessian
+from jaxprox.linalg.hessians import Gram, Hessian
 from jaxprox.solvers.penalised import Penalised
 
 
@@ -30,6 +30,23 @@ class Model(NamedTuple):
 
     def product(self, move: Array) -> Array:
         return self.penalty.coordinates.wrap(self.hessian)(move)
+
+    @property
+    def has_blocks(self) -> bool:
+        return isinstance(getattr(self.hessian, "part", self.hessian), Gram)
+
+    def block(self, index: Array) -> Array:
+        """On the host, the Hessian in some entries. It couples those in one column of x alone."""
+        c = self.penalty.coordinates
+        rows, columns = divmod(index, c.size // c.n_rows)
+        out = self.hessian.block(rows)  # type: ignore[attr-defined]
+        return out if c.size == c.n_rows else out * (columns[:, None] == columns[None])
+
+    def rounding(self, value: Array, size: Array, distance: Array | int) -> Array:
+        """That of a change in the objective, given the penalty's value and scaled lengths."""
+        eps = self.penalty.eps
+        loss = (size + self.residual) * (self.residual + eps * size) + distance**2
+        return 16 * eps * (abs(value) + loss)
 
 
 def in_units(

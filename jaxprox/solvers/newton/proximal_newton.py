@@ -150,7 +150,7 @@ def _pass(problem: Problem, s: State, settings: Settings) -> State:
     out = subproblem.solve(model, plan, task, factorise, part.room)
 
     # The next gradient is taken a rounding away, so that it is rounded afresh.
-    zeros, moved = xp.zeros_like(x), out.x * unit
+    zeros, moved = xp.zeros_like(x), out.point.x * unit
     new_x = part.place(moved, zeros)
     nudged = part.place(moved + moved * (eps * noise(moved, s.steps)), zeros)
     new_at = objective.expand(c.tree(nudged))
@@ -166,13 +166,13 @@ def _pass(problem: Problem, s: State, settings: Settings) -> State:
     )
     long = reading.step > eps**0.4
     last = part.take(s.last_long_move) * model.root / unit
-    alignment, last_squared = sums((out.x - model.x) * model.root * last, last**2)
+    alignment, last_squared = sums((out.point.x - model.x) * model.root * last, last**2)
     # Along a direction with no curvature, the damping makes long moves alike. They end at a kink,
     # though the objective falls too little to show it. Another loss may have no minimiser there.
     sliding = long & (alignment > 0.9 * reading.distance * last_squared**0.5)
     sliding &= ~reading.flatness.degenerate & objective.quadratic
-    accepted = objective.quadratic or (fall >= -rounding) & xp.isfinite(new_at.residual)
-    descended = (fall > rounding) | sliding | (out.slow & usable)
+    accepted = objective.quadratic | ((fall >= -rounding) & xp.isfinite(new_at.residual))
+    descended = (fall > rounding) | sliding | (out.evidence.slow & usable)
     record, status = stopping.judge(
         s.record, reading, settings.tol, complete, descended | ~accepted
     )
@@ -188,9 +188,16 @@ def _pass(problem: Problem, s: State, settings: Settings) -> State:
         poor = ~accepted | (fall < predicted / 4 - rounding)
         wider = xp.maximum(radius, 4 * reading.distance)
         radius = xp.where(poor, reading.distance / 4, wider) * unit
-    new = new_x, new_at, part.place(-out.subgradient * unit, gradient), out.value * unit * unit
+    new = (
+        new_x,
+        new_at,
+        part.place(-out.point.subgradient * unit, gradient),
+        out.point.value * unit * unit,
+    )
     new_x, new_at, slope, value = select(accepted & usable, new, (x, at, s.slope, s.value))
-    factorise = factorise | (out.slow if isinstance(out.slow, Array) else bool(out.slow))
+    factorise = factorise | (
+        out.evidence.slow if isinstance(out.evidence.slow, Array) else bool(out.evidence.slow)
+    )
     return State(
         Start(new_x, new_at, chosen, factorise),
         slope,
@@ -209,15 +216,20 @@ def _pass(problem: Problem, s: State, settings: Settings) -> State:
 
 
 def _fall(problem, model, task, out, at, new_at, gradient, reading):
-    xp, eps, unit, move = namespace(out.x), model.penalty.eps, model.penalty.unit, out.x - model.x
+    xp, eps, unit, move = (
+        namespace(out.point.x),
+        model.penalty.eps,
+        model.penalty.unit,
+        out.point.x - model.x,
+    )
     rise, predicted = sums(
-        (model.gradient + gradient) / 2 * move, (model.gradient + out.gradient) / 2 * move
+        (model.gradient + gradient) / 2 * move, (model.gradient + out.point.gradient) / 2 * move
     )
     if not problem.objective.quadratic:
         short = reading.distance <= eps ** (1 / 3) * reading.size
         rise = xp.where(short, rise, (new_at.value - at.value) / unit / unit)
-    gain = xp.where(task.value == out.value, 0, task.value - out.value)
+    gain = xp.where(task.value == out.point.value, 0, task.value - out.point.value)
     scale = (reading.size + model.residual) * (
         model.residual + reading.distance + eps * reading.size
     )
-    return gain - rise, gain - predicted, 16 * eps * (abs(out.value) + scale)
+    return gain - rise, gain - predicted, 16 * eps * (abs(out.point.value) + scale)

@@ -2,45 +2,31 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._jax.batching import mapped
+from jaxprox._arrays import namespace
+from jaxprox._jax.phases import select
 from jaxprox._jax.reductions import sums
-from jaxprox.linalg.krylov import Solved, length
+from jaxprox.linalg.krylov import Solved
 from jaxprox.solvers.newton import line_search
-from jaxprox.solvers.newton.accelerated import Point
 from jaxprox.solvers.newton.model import Model
-from jaxprox.solvers.newton.system import Face, System, linearised_prox
+from jaxprox.solvers.newton.system import Face
 
 _LOST_MOVE = 64
 """A move within this many roundings of x is kept, whatever the values say."""
 
 
-class Linearisation(NamedTuple):
-    z: Point
-    subgradient: Array
-    face: Face
-    system: System
-    b: Array
-    """The right side of the system."""
-
-
-def linearise(model: Model, z: Point, factorise: Array | bool, room: int) -> Linearisation:
-    steps = jnp.where(z.factor > 0, z.factor, 1) * model.steps
-    jacobian, subgradient = linearised_prox(model.penalty, z.x, z.half, steps)
-    face = Face(jacobian, steps, model.root)
-    b = -jacobian(z.gradient + subgradient) / model.root
-    return Linearisation(z, subgradient, face, System(face, model.product, factorise, room), b)
-
-
-class Step(NamedTuple):
+class Iterate(NamedTuple):
     x: Array
     gradient: Array
-    """The model's, with none of the noise that rounding x would add."""
+    """The model's. After a Newton step it has none of the noise that rounding x would add."""
     subgradient: Array
     value: Array
     """That of the penalty."""
+
+
+class Step(NamedTuple):
+    end: Iterate
     direction: Array
     """The move before it was cut."""
     tried: Array
@@ -54,45 +40,37 @@ class Step(NamedTuple):
     """Whether an entry that the face holds then wants to move, if the penalty is separable."""
 
 
-def take(
-    model: Model, local: Linearisation, out: Solved, radius: Array, size: Array, rounding: Array
-) -> Step:
-    """Searches along `out.x`, and keeps the result unless the objective rises beyond `rounding`."""
-    z, penalty, face = local.z, model.penalty, local.face
-    full_length, (slope,) = length(out.x), sums(local.b * out.x)
-    share = jnp.minimum(radius / full_length, 1)
-    move, slope = face.move(share * out.x), share * slope
-    along, descent = (
-        _subgradient_move(model, face, share * out.x),
-        -(z.gradient + local.subgradient),
+def right_side(face: Face, z: Iterate) -> Array:
+    return -face.jacobian(z.gradient + z.subgradient) / face.root
+
+
+def take(model: Model, face: Face, z: Iterate, out: Solved, radius: Array, size: Array) -> Step:
+    """Searches along `out.x` from z, whose scaled length is `size`, and keeps what descends."""
+    xp, penalty = namespace(z.x), model.penalty
+    squared, slope = sums(out.x**2, right_side(face, z) * out.x)
+    share = xp.minimum(radius / squared**0.5, 1)
+    move, along = face.move(share * out.x), _subgradient_move(model, face, share * out.x)
+    descent, slope = -(z.gradient + z.subgradient), share * slope
+    line = line_search.Line(
+        z.x, move, z.subgradient, along, descent, slope, share * slope, face.root
     )
-    line = line_search.Line(z.x, move, local.subgradient, along, descent, slope, share * slope)
-    found = line_search.search(model, line, face.steps)
+    found, cut = line_search.search(penalty, line, face.steps)
 
     gradient = z.gradient + model.product(found.move)
     wanted = penalty.prox(found.x - face.steps * gradient, face.steps) if penalty.separable else z.x
     loss_rise, distance, entering = sums(
         (z.gradient + gradient) / 2 * (found.x - z.x),
-        (model.root * (found.x - z.x)) ** 2,
+        (face.root * (found.x - z.x)) ** 2,
         (move == 0) & (wanted != z.x),
     )
-    before, after = mapped(penalty.value, jnp.stack([z.x, found.x]))
-    rise = loss_rise + jnp.where(after == before, 0, after - before)
-    rises = rise > rounding + 16 * penalty.eps * jnp.abs(before)
+    end = Iterate(found.x, gradient, found.subgradient, penalty.value(found.x))
+    rise = loss_rise + select(end.value == z.value, 0, end.value - z.value)
     lost = distance <= (_LOST_MOVE * penalty.eps * size) ** 2
-    accepted = jnp.isfinite(loss_rise) & (found.share > 0) & (~rises | lost)
-    return Step(
-        jnp.where(accepted, found.x, z.x),
-        jnp.where(accepted, gradient, z.gradient),
-        jnp.where(accepted, found.subgradient, local.subgradient),
-        jnp.where(accepted, after, before),
-        move,
-        jnp.where(found.share > 0, found.share, 1) * jnp.minimum(full_length, radius),
-        out.solved & (full_length <= radius),
-        accepted,
-        found.cut,
-        entering > 0,
-    )
+    accepted = xp.isfinite(loss_rise) & (~(rise > model.rounding(z.value, size, 0)) | lost)
+    accepted &= found.share > 0
+    tried = select(found.share > 0, found.share, 1) * xp.minimum(squared**0.5, radius)
+    solved = out.solved & (squared <= radius**2)
+    return Step(select(accepted, end, z), move, tried, solved, accepted, cut, entering > 0)
 
 
 def _subgradient_move(model: Model, face: Face, w: Array) -> Array:
@@ -102,4 +80,4 @@ def _subgradient_move(model: Model, face: Face, w: Array) -> Array:
     # Where scales differ, w has a part that J ignores, and it would split tied entries. The filter
     # 2 J - J^2 removes that part, and keeps the rest if J is near 1.
     once, needed = face.jacobian(along), (model.widest_factor > 2) | (not model.penalty.curved)
-    return jnp.where(needed, 2 * once - face.jacobian(once), along)
+    return select(needed, 2 * once - face.jacobian(once), along)

@@ -73,18 +73,22 @@ class Reading(NamedTuple):
 
 
 def read(
-    model: Model, out: subproblem.State, known: Flatness, curvature_along: Callable[[Array], Array]
+    model: Model,
+    state: subproblem.State,
+    known: Flatness,
+    curvature_along: Callable[[Array], Array],
 ) -> Reading:
     """`curvature_along` a move comes from A, since a Gram matrix rounds too much for the test."""
-    xp, info, root = namespace(out.x), jnp.finfo(out.x.dtype), model.root
-    eps, least, move = float(info.eps), root.min(), out.x - model.x
-    used = (out.x != 0) | (model.x != 0)
-    extent = abs(out.x) + xp.where(used, _THRESHOLD_SHARE * abs(out.subgradient) / root**2, 0)
+    (x, _, subgradient, _), out = state.point, state.evidence
+    xp, info, root = namespace(x), jnp.finfo(x.dtype), model.root
+    eps, least, move = float(info.eps), root.min(), x - model.x
+    used = (x != 0) | (model.x != 0)
+    extent = abs(x) + xp.where(used, _THRESHOLD_SHARE * abs(subgradient) / root**2, 0)
     change = xp.maximum(abs(move), abs(out.direction))
-    slope = xp.where(out.direction == 0, 0, model.gradient + out.subgradient) / root
+    slope = xp.where(out.direction == 0, 0, model.gradient + subgradient) / root
     vectors = (root * extent, least * extent, root * change, least * change, root * move, slope)
     *squares, changes = sums(
-        *(v**2 for v in (*vectors, least * out.probe.direction)), (out.x == 0) != (model.x == 0)
+        *(v**2 for v in (*vectors, least * out.probe.direction)), (x == 0) != (model.x == 0)
     )
     size, raw_size, scaled, raw, distance, slope, length_ratio = (s**0.5 for s in squares)
 

@@ -4,24 +4,25 @@
         take some accelerated steps, which choose a face
         take a Newton step on that face, cut at the first kinks
         if it was cut, and came from a factor: hold the smaller face in the next round
-    until a step is whole and gains little
+    until a step is whole, and leaves little to gain
 
-For the lasso this is the method of Wen, Yin, Goldfarb and Zhang (2010). Here the face comes from
-the derivative of the prox, so it serves every penalty.
+The face comes from the derivative of the prox, so the method serves every penalty.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxprox._jax.batching import when
-from jaxprox._jax.phases import phase
+from jaxprox._arrays import namespace
+from jaxprox._jax.phases import phase, select, when, while_loop
 from jaxprox._jax.reductions import sums
-from jaxprox.solvers.guarantees import momentum_cap
+from jaxprox.linalg.krylov import length
 from jaxprox.solvers.newton import accelerated, flatness, step
 from jaxprox.solvers.newton.model import Model
+from jaxprox.solvers.newton.step import Iterate, Step
+from jaxprox.solvers.newton.system import Diagonal, Face, System, linearised_prox
 
 _FEWEST_STEPS, _UNCHANGED_STEPS, _EXTRA_STEPS = 6, 2, 30
 _PLAIN_STEPS = 1000
@@ -30,6 +31,8 @@ _ROUGH_FORCING = 0.01
 """The share of its residual that a solve leaves while the face may still change."""
 _SLOW_SOLVE, _SLOW_RUN, _LONGEST_SOLVE = 24, 100, 2000
 """With the face's size added, the first two cost about as much as a factor does."""
+_QUICK_FACTOR = 256
+"""On the host, a face this small is factorised sooner than Python runs conjugate gradients."""
 _LARGEST_RADIUS = 4
 """The longest Newton step, relative to x."""
 _LAST_GAIN = 1 / 32
@@ -41,17 +44,17 @@ _PATIENCE = 8
 class Plan(NamedTuple):
     """What one round learns for the next. It carries over to the next model."""
 
-    fewest_steps: Array
-    effort: Array
+    fewest_steps: Any
+    effort: Any
     """The steps to take after a Newton step that was cut."""
-    factor: Array
-    settled: Array
+    factor: Any
+    """That on the steps. It is NaN if the prox gave that, and 0 if no step descends."""
+    settled: Any
     """Whether the last Newton step was solved for and not cut, so that x minimises on its face."""
 
 
 def first_plan(dtype: np.dtype) -> Plan:
-    few = np.int32(_FEWEST_STEPS)
-    return Plan(few, few, np.ones((), dtype), np.False_)  # type: ignore[arg-type]
+    return Plan(np.int32(_FEWEST_STEPS), np.int32(_FEWEST_STEPS), np.ones((), dtype), np.False_)
 
 
 class Task(NamedTuple):
@@ -60,154 +63,173 @@ class Task(NamedTuple):
     tol: Array
     budget: Array
     accelerate: Array
-    rough: Array
+    rough: Any
     """Whether to stop at the first whole step, since the model will be replaced."""
     probe: Array
     """Whether to measure the flatness, if the move is short."""
     radius: Array | None
 
 
-class State(NamedTuple):
-    x: Array
-    gradient: Array
-    subgradient: Array
-    value: Array
-    plan: Plan
-    radius: Array
-    holding: Array
-    fell: Array
-    """Whether any round has lowered the objective by more than its rounding."""
-    idle: Array
-    steps: Array
-    ended: Array
-    # What the last round showed:
+class Evidence(NamedTuple):
+    """What the last round showed."""
+
     direction: Array
-    unsolved: Array
+    unsolved: Any
     """The residual of its system, or inf if the round says nothing of the error."""
-    whole: Array
+    whole: Any
     """Whether its step was not cut, and left no entry wanting to move."""
-    slow: Array
+    slow: Any
     """Whether a factor would serve better than conjugate gradients."""
     probe: flatness.Probe
 
 
-@phase("factorise", "room")
-def solve(model: Model, plan: Plan, task: Task, factorise: Array | bool, room: int) -> State:
-    """The plan's factor ends as NaN if the prox gave that, and as 0 if no step descends."""
+class State(NamedTuple):
+    point: Iterate
+    plan: Plan
+    evidence: Evidence
+    radius: Any
+    holding: Any = np.False_
+    fell: Any = np.False_
+    """Whether any round has lowered the objective by more than its rounding."""
+    idle: Any = np.int32(0)
+    steps: Any = np.int32(0)
+    ended: Any = np.False_
 
+
+def solve(model: Model, plan: Plan, task: Task, factorise: Any, room: int) -> State:
+    """The rounds run in Python if the host can hold their face. Otherwise they are one phase."""
+    on_host = isinstance(model.x, np.ndarray) and model.penalty.entrywise and model.has_blocks
+    return (_rounds if on_host else _compiled_rounds)(model, plan, task, factorise, room)
+
+
+def _rounds(model: Model, plan: Plan, task: Task, factorise: Any, room: int) -> State:
     def running(s: State) -> Array:
         return ~s.ended & (s.steps < task.budget)
 
     def advance(s: State) -> State:
         # Under vmap a lane that has ended runs on. With no steps to spend, it holds up no other.
-        budget = jnp.where(running(s), task.budget - s.steps, 0)
+        budget = select(running(s), task.budget - s.steps, np.int32(0))
         return _round(model, s, task._replace(budget=budget), factorise, room)
 
-    x, no, none = model.x, jnp.bool(False), jnp.int32(0)
-    radius, inf = (jnp.full((), a, x.dtype) for a in (_LARGEST_RADIUS, jnp.inf))
-    point = x, model.gradient, -model.gradient, task.value
-    shown = jnp.zeros_like(x), inf, no, no, flatness.nothing(x)
-    return lax.while_loop(
-        running, advance, State(*point, plan, radius, no, no, none, none, no, *shown)
+    x, no = model.x, np.False_
+    radius, inf = np.array([_LARGEST_RADIUS, np.inf], x.dtype)
+    nothing = Evidence(namespace(x).zeros_like(x), inf, no, no, flatness.nothing(x))
+    point = Iterate(x, model.gradient, -model.gradient, task.value)
+    return while_loop(running, advance, State(point, plan, nothing, radius))
+
+
+_compiled_rounds = phase("factorise", "room")(_rounds)
+
+
+def _round(model: Model, s: State, task: Task, factorise: Any, room: int) -> State:
+    xp, eps, plan = namespace(model.x), model.penalty.eps, s.plan
+    z, jacobian, steps, factor, taken = _choose_face(model, *_schedule(model, s, task))
+    face, size = Face(jacobian, steps, model.root), length(model.root * z.x)
+    system = System(face, model.product, room)
+    if xp is np:  # With a nonconvex penalty, another solver could lead to another local minimum.
+        factorise |= (system.size <= _QUICK_FACTOR) & (model.penalty.eta == 0)
+    system.factorise(factorise, model.block)
+
+    can_switch = system.can_factorise & xp.logical_not(factorise)
+    limit = select(can_switch, _SLOW_SOLVE + system.size // 4, _LONGEST_SOLVE)
+    allowed = select(plan.settled | can_switch, limit, _SLOW_SOLVE + plan.effort)
+    radius = s.radius * xp.maximum(size, 1)
+    radius = radius if task.radius is None else xp.minimum(radius, task.radius / 2)
+    forcing = select(plan.settled, xp.clip(task.tol, eps**0.6, _ROUGH_FORCING), _ROUGH_FORCING)
+    b, budget = step.right_side(face, z), task.budget - taken
+    out = system.solve(b, forcing, xp.minimum(allowed, budget), radius)
+    out = out._replace(solved=out.solved & (budget > 0))
+    newton = step.take(model, face, z, out, radius, size)
+
+    new, near = _progress(model, s, task, newton, system.direct, size)
+    probing = task.probe & new.ended & newton.solved & near
+    limit = select(probing, limit, 0)
+    probe = when(probing, lambda: flatness.probe(model, face, system, b, limit), s.evidence.probe)
+    taken = s.steps + taken + out.products * (budget > 0)
+    slow = (out.products >= allowed) | (probing & (probe.curvature == 0))
+    slow = can_switch & (slow | (task.accelerate & (taken > _SLOW_RUN + system.size)))
+    unsolved = new.evidence.unsolved + out.residual
+    return new._replace(
+        plan=new.plan._replace(factor=factor),
+        evidence=new.evidence._replace(unsolved=unsolved, slow=slow, probe=probe),
+        steps=taken,
+        ended=new.ended | slow | ~(factor > 0),
     )
 
 
-def _round(model: Model, s: State, task: Task, factorise: Array | bool, room: int) -> State:
-    eps, plan = model.penalty.eps, s.plan
-    down = _descend(model, s, task)
-    budget = jnp.where(down.point.factor > 0, task.budget - down.steps, 0)
-    local = step.linearise(model, down.point, factorise, room)
-    can_switch = local.system.can_factorise & jnp.logical_not(factorise)
-    limit = jnp.where(can_switch, _SLOW_SOLVE + local.system.size // 4, _LONGEST_SOLVE)
-    allowed = jnp.where(plan.settled | can_switch, limit, _SLOW_SOLVE + plan.effort)
-
-    size = jnp.sqrt(sums((model.root * local.z.x) ** 2)[0])
-    radius = s.radius * jnp.maximum(size, 1)
-    radius = radius if task.radius is None else jnp.minimum(radius, task.radius / 2)
-    forcing = jnp.clip(jnp.where(plan.settled, task.tol, 1), eps**0.6, _ROUGH_FORCING)
-    out = local.system.solve(local.b, forcing, jnp.minimum(allowed, budget), radius)
-    rounding = 16 * eps * (model.residual * (model.residual + size) + eps * size**2)
-    end = step.take(model, local, out, radius, size, rounding)
-
-    loss_rise, distance, changes = sums(
-        (s.gradient + end.gradient) / 2 * (end.x - s.x),
+def _progress(
+    model: Model, s: State, task: Task, newton: Step, direct: Any, size: Array
+) -> tuple[State, Array]:
+    """The state after a Newton step, and whether the model's own point was near its minimiser."""
+    xp, penalty, old, end = namespace(model.x), model.penalty, s.point, newton.end
+    loss_rise, squared, changes = sums(
+        (old.gradient + end.gradient) / 2 * (end.x - old.x),
         (model.root * (end.x - model.x)) ** 2,
-        (end.x == 0) != (s.x == 0),
+        (end.x == 0) != (old.x == 0),
     )
-    fall = s.value - end.value - loss_rise
-    fell = fall > rounding + 16 * eps * (jnp.abs(end.value) + distance)
-    solved = end.solved & (budget > 0)
-    settled = solved & end.accepted & ~end.cut
+    distance = squared**0.5
+    fell = old.value - end.value - loss_rise > model.rounding(end.value, size, distance)
+    settled = newton.solved & newton.accepted & ~newton.cut
     # A coupled penalty can change its face in many ways, so the next round's steps look for them.
-    whole = settled & (~end.entering if model.penalty.separable else plan.settled)
+    whole = settled & (~newton.entering if penalty.separable else s.plan.settled)
     held = s.holding & ~whole  # Such a round says nothing of the entries outside its face.
-    idle = jnp.where(fell | (held & (changes > 0)), 0, s.idle + 1)
-    exact = plan.settled & (end.tried**2 <= _LAST_GAIN**2 * distance)
-    done = (whole & (~fell | task.rough | exact)) | ((idle >= _PATIENCE) & ~held)
+    idle = select(fell | (held & (changes > 0)), np.int32(0), s.idle + 1)
+    exact = s.plan.settled & (newton.tried <= _LAST_GAIN * distance)
+    exact |= direct & (penalty.entrywise and xp is np)
+    ended = (whole & (~fell | task.rough | exact)) | ((idle >= _PATIENCE) & ~held)
+    ended |= task.radius is not None and distance >= task.radius / 2
 
+    holding = newton.accepted & newton.cut & direct & (idle < _PATIENCE)
+    holding &= (penalty.eta < np.inf) | (changes > 0)  # A jump is no kink to rest on.
+    shorter = newton.tried / xp.maximum(size, 1) / 4
+    radius = select(newton.accepted, xp.minimum(4 * s.radius, _LARGEST_RADIUS), shorter)
+    end = end._replace(subgradient=select(settled, -end.gradient, end.subgradient))
+    unsolved = xp.where(newton.solved & ~held, 0 * radius, np.inf)
+    evidence = s.evidence._replace(direction=newton.direction, unsolved=unsolved, whole=whole)
+    plan = _next_plan(s.plan, settled, fell, direct)
     # Rounding alone can make a long move, but only along a flat direction.
-    near = (distance <= (jnp.maximum(task.tol, eps**0.5) * size) ** 2) | ~(s.fell | fell)
-    probing = task.probe & done & solved & near
-    found = when(
-        probing, lambda: flatness.probe(model, local, jnp.where(probing, limit, 0)), s.probe
-    )
-    steps = s.steps + down.steps + out.products
-    slow = (out.products >= allowed) | (probing & (found.curvature == 0))
-    slow = can_switch & (slow | (task.accelerate & (steps > _SLOW_RUN + local.system.size)))
-    holding = end.accepted & end.cut & local.system.direct & (idle < _PATIENCE)
-    holding &= (model.penalty.eta < jnp.inf) | (changes > 0)  # A jump is no kink to rest on.
-    outside = False if task.radius is None else distance >= (task.radius / 2) ** 2
-    return State(
-        end.x,
-        end.gradient,
-        jnp.where(settled, -end.gradient, end.subgradient),
-        end.value,
-        _next_plan(plan, down.factor, settled, fell, local.system.direct),
-        jnp.where(
-            end.accepted,
-            jnp.minimum(4 * s.radius, _LARGEST_RADIUS),
-            end.tried / jnp.maximum(size, 1) / 4,
-        ),
-        holding,
-        s.fell | fell,
-        idle,
-        steps,
-        done | slow | outside | ~(down.factor > 0),
-        end.direction,
-        jnp.where(solved & ~held, out.residual, jnp.inf),
-        whole,
-        slow,
-        found,
-    )
+    near = (distance <= xp.maximum(task.tol, penalty.eps**0.5) * size) | ~(s.fell | fell)
+    return State(end, plan, evidence, radius, holding, s.fell | fell, idle, s.steps, ended), near
 
 
-def _descend(model: Model, s: State, task: Task) -> accelerated.Descent:
-    """A single step along the subgradient leaves x where it is, on the face that is to be held."""
-    plan, eta = s.plan, model.penalty.eta
-    fewest = jnp.where(s.holding, 1, jnp.where(task.accelerate, plan.fewest_steps, _PLAIN_STEPS))
-    # Where the stiff directions may be at rest, try a step that suits the flattest entry.
-    factor = jnp.where(plan.settled | s.holding | (s.steps == 0), model.widest_factor, plan.factor)
-    schedule = accelerated.Schedule(
-        fewest,
-        jnp.minimum(fewest - 1, _UNCHANGED_STEPS),
-        jnp.minimum(fewest + _EXTRA_STEPS, task.budget),
-        lambda factor: jnp.where(
-            task.accelerate, momentum_cap(factor * model.longest_step, 0.0, eta), 0
-        ),
-        task.radius,
-    )
-    slope = jnp.where(s.holding, -s.subgradient, s.gradient)
-    return accelerated.descend(model, model.penalty.prox, s.x, s.gradient, slope, factor, schedule)
-
-
-def _next_plan(
-    plan: Plan, factor: Array, settled: Array, fell: Array, direct: Array | bool
-) -> Plan:
+def _next_plan(plan: Plan, settled: Array, fell: Array, direct: Any) -> Plan:
     """While Newton steps are cut and costly, momentum does better if it runs longer and longer."""
-    futile = ~settled & jnp.logical_not(direct)
-    effort = jnp.where(futile, jnp.minimum(plan.effort * 3 // 2, _LONGEST_SOLVE), plan.effort)
+    futile, longer = ~settled & ~direct, plan.effort * 3 // 2
+    effort = select(futile & (longer < _LONGEST_SOLVE), longer, plan.effort)
     # Near the end, the rounding of a second step could undo what an entering entry has gained.
-    fewest = jnp.where(
-        settled, 1 + fell.astype(jnp.int32), jnp.where(futile, effort, _FEWEST_STEPS)
+    fewest = select(futile, effort, np.int32(_FEWEST_STEPS))
+    return Plan(select(settled, 1 + fell.astype(np.int32), fewest), effort, plan.factor, settled)
+
+
+def _schedule(model: Model, s: State, task: Task) -> tuple[Any, ...]:
+    """A single step along the subgradient leaves x where it is, on the face that is to be held."""
+    xp, (x, gradient, subgradient, _), plan = namespace(model.x), s.point, s.plan
+    fewest = select(task.accelerate, plan.fewest_steps, np.int32(_PLAIN_STEPS))
+    fewest = select(s.holding, np.int32(1), fewest)
+    unchanged, most = (
+        xp.minimum(fewest - 1, _UNCHANGED_STEPS),
+        xp.minimum(fewest + _EXTRA_STEPS, task.budget),
     )
-    return Plan(fewest, effort, factor, settled)
+    # Where the stiff directions may be at rest, try a step that suits the flattest entry.
+    factor = select(plan.settled | s.holding | (s.steps == 0), model.widest_factor, plan.factor)
+    schedule = accelerated.Schedule(fewest, unchanged, most, task.accelerate, task.radius)
+    return x, gradient, select(s.holding, -subgradient, gradient), factor, schedule
+
+
+@phase()
+def _choose_face(model: Model, *start: Any) -> tuple[Iterate, Any, Array, Array, Array]:
+    """The point after the accelerated steps, its J and S, the next factor, and their number."""
+    penalty = model.penalty
+    out = accelerated.descend(model, penalty.prox, penalty.eta, *start)
+    x, gradient, half, factor = out.point
+    steps = jnp.where(factor > 0, factor, 1) * model.steps
+    jacobian, subgradient = linearised_prox(penalty, x, half, steps)
+    if penalty.entrywise:
+        jacobian = Diagonal(jacobian(jnp.ones_like(x)))
+    return (
+        Iterate(x, gradient, subgradient, penalty.value(x)),
+        jacobian,
+        steps,
+        out.factor,
+        out.steps,
+    )

@@ -8,13 +8,15 @@ can reach from near u form the face of z. A move along it is J w, and Newton's w
 whose matrix is symmetric. For the lasso, J marks the support, and this is least squares on it.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxprox._arrays import noise, positions
+from jaxprox._arrays import namespace, noise, placed, positions, taken
 from jaxprox._jax.linearize import differentiable, linearize
 from jaxprox._jax.phases import when
 from jaxprox._jax.reductions import sums
@@ -26,10 +28,19 @@ _MOST_DAMPING = 64
 """Many columns that are nearly alike round by up to this many times the least damping."""
 
 
+class Diagonal(NamedTuple):
+    """J of a penalty that treats each entry alone. As an array, it can leave a phase."""
+
+    slopes: Array
+
+    def __call__(self, v: Array) -> Array:
+        return self.slopes * v
+
+
 class Face(NamedTuple):
     """The system above, in variables that give every entry of the loss curvature 1."""
 
-    jacobian: Map
+    jacobian: Any
     steps: Array
     root: Array
 
@@ -41,8 +52,8 @@ class Face(NamedTuple):
         v = w / self.root
         change = v - self.jacobian(v)
         # Where J is 1, a fused multiply-add would leave a rounding that passes for curvature.
-        rounding = jnp.abs(change) <= 2 * float(jnp.finfo(w.dtype).eps) * jnp.abs(v)
-        return jnp.where(rounding, 0, change) / self.steps
+        rounding = abs(change) <= 2 * float(jnp.finfo(w.dtype).eps) * abs(v)
+        return namespace(w).where(rounding, 0, change) / self.steps
 
     def matrix(self, hessian: Map, damping: float) -> Map:
         def product(w: Array) -> Array:
@@ -50,6 +61,12 @@ class Face(NamedTuple):
             return self.jacobian(gradient_move) / self.root + damping * w
 
         return product
+
+    def block(self, hessian: Array, index: Array) -> Array:
+        """The matrix at `index`, from the Hessian there. J must be `Diagonal`."""
+        gains = (self.jacobian.slopes / self.root)[index]
+        bends = gains * self.subgradient_move(np.ones_like(self.root))[index]
+        return gains[:, None] * hessian * gains[None] + np.diag(bends)
 
 
 def damping(dtype: jnp.dtype) -> float:
@@ -76,44 +93,50 @@ def linearised_prox(penalty: Penalised, z: Array, half: Array, steps: Array) -> 
 
 
 class System:
-    """Solves by a Cholesky factor if asked to, at most `room` entries move, and there is one.
+    """Solves by conjugate gradients, until `factorise` has found a Cholesky factor."""
 
-    Otherwise it solves by conjugate gradients.
-    """
+    def __init__(self, face: Face, hessian: Map, room: int) -> None:
+        """A factor has `room` for that many entries that move."""
+        like = face.root
+        self._face, self._hessian, self._room = face, hessian, min(len(like), room)
+        self.direct: Any = np.False_
+        self.damping: Any = damping(like.dtype)
+        self.matrix = face.matrix(hessian, self.damping)
+        diagonal = isinstance(face.jacobian, Diagonal)
+        self._moving = (face.jacobian.slopes if diagonal else face.jacobian(noise(like, 0))) != 0
+        self.size = sums(self._moving)[0]
+        self.can_factorise = np.True_ if room >= len(like) else self.size <= room
 
-    def __init__(self, face: Face, hessian: Map, factorise: Array | bool, room: int) -> None:
-        like, least = face.root, damping(face.root.dtype)
-        self.matrix, room = face.matrix(hessian, least), min(len(like), room)
-        self.moving = face.jacobian(noise(like, 0)) != 0
-        self.size = sums(self.moving)[0]
-        self.can_factorise = room == len(like) or self.size <= room
-        self.direct: Array | bool = False
-        self.damping: Array | float = least
-        if factorise is False:
-            return
+    def factorise(self, wanted: Any, block: Callable[[Array], Array] | None = None) -> None:
+        """On the host, `block` gives the Hessian at an index."""
+        like, room, least = self._face.root, self._room, self.damping
 
         def find() -> tuple[Array, cholesky.Cholesky]:
-            index = positions(self.moving, room)
-            matrix = cholesky.from_products(face.matrix(hessian, 0.0), like, index)
-            matrix += jnp.diag(index == len(like)).astype(like.dtype)
-            return index, cholesky.factorise(matrix, ones, least, _MOST_DAMPING * least, 4)
+            index = positions(self._moving, room)
+            if block is not None and isinstance(index, np.ndarray):
+                matrix = self._face.block(block(index), index)
+            else:
+                matrix = cholesky.from_products(self._face.matrix(self._hessian, 0), like, index)
+                matrix += jnp.diag(index == len(like)).astype(like.dtype)
+            return index, cholesky.factorise(matrix, None, least, _MOST_DAMPING * least, 4)
 
-        ones = jnp.ones(room, like.dtype)
-        none = cholesky.Cholesky(ones, jnp.full((room, room), jnp.nan, like.dtype), ones[0])
-        nothing = jnp.zeros(room, jnp.int32), none
-        self._index, self._cholesky = when(factorise & self.can_factorise, find, nothing)
-        self.direct = jnp.isfinite(self._cholesky.factor[-1, -1])
-        self.damping = jnp.where(self.direct, self._cholesky.shift, least)
+        needed = wanted & self.can_factorise & (self.size > 0)
+        if wanted is False or not (isinstance(needed, Array) or needed):
+            return
+        blank = None if isinstance(like, np.ndarray) else cholesky.blank(room, like.dtype)
+        self._index, self._cholesky = when(needed, find, (np.zeros(room, np.int32), blank))
+        self.direct = namespace(like).isfinite(self._cholesky.factor[-1, -1])
+        self.damping = namespace(like).where(self.direct, self._cholesky.shift, least)
 
-    def solve(
-        self, b: Array, forcing: Array | float, limit: Array | int, radius: Array | None = None
-    ) -> Solved:
+    def solve(self, b: Array, forcing: Any, limit: Any, radius: Array | None = None) -> Solved:
         """A factor's solve counts as one product, and may end outside the `radius`."""
+        xp = namespace(b)
 
         def substitute() -> Solved:
-            part = self._cholesky(b.at[self._index].get(mode="fill", fill_value=0))
-            x = jnp.zeros_like(b).at[self._index].set(part, mode="drop")
-            return Solved(x, jnp.zeros((), b.dtype), jnp.bool(True), jnp.int32(1))
+            x = placed(self._cholesky(taken(b, self._index)), self._index, len(b))
+            return Solved(x, np.zeros((), b.dtype), np.True_, np.int32(1))
 
-        out = conjugate_gradients(self.matrix, b, forcing, jnp.where(self.direct, 0, limit), radius)
-        return out if self.direct is False else when(self.direct & (limit > 0), substitute, out)
+        if xp is np and self.direct:
+            return substitute()
+        out = conjugate_gradients(self.matrix, b, forcing, xp.where(self.direct, 0, limit), radius)
+        return out if self.direct is np.False_ else when(self.direct & (limit > 0), substitute, out)
