@@ -29,7 +29,7 @@ def sums(*terms: Array) -> list[Array]:
 
 def maxima(*magnitudes: Array) -> list[Array]:
     if not _fuses(magnitudes[0]):
-        return [a.max() for a in magnitudes]
+        return [a.max(initial=0) for a in magnitudes]
     return _fused(lax.max, list(magnitudes))
 
 

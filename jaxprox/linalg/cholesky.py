@@ -13,7 +13,8 @@ from jaxprox._jax.batching import mapped
 from jaxprox._jax.factorise import in_turn, solve_factored
 from jaxprox._jax.phases import when, while_loop
 
-_COLUMNS_AT_ONCE = 32
+_COLUMNS_AT_ONCE, _CHOSEN_AT_ONCE = 64, 16
+"""An index is mostly short, and a batch is computed whole."""
 
 
 class Cholesky(NamedTuple):
@@ -41,7 +42,7 @@ def from_products(
 ) -> Array:
     """A symmetric matrix, or its rows and columns at `index`, which may end out of range."""
     n, size = len(like), len(like if index is None else index)
-    at_once, entries = min(size, _COLUMNS_AT_ONCE), jnp.arange(n, dtype=jnp.int32)
+    at_once, entries = min(size, _COLUMNS_AT_ONCE if index is None else _CHOSEN_AT_ONCE), jnp.arange(n, dtype=jnp.int32)
 
     def column(j: Array) -> Array:
         out = product((entries == j).astype(like.dtype))

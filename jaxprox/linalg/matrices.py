@@ -192,7 +192,7 @@ class Sparse(Matrix):
     @property
     def largest_gram(self) -> int:
         """It takes a dense copy of those columns."""
-        return min(MOST_DENSIFIED // self.shape[0], 2 * self.shape[0] - 1)
+        return min(_SMALL_GRAM // 2, MOST_DENSIFIED // self.shape[0], 2 * self.shape[0] - 1)
 
     def times(self, x: Array) -> Array:
         return _spread(self.data, x, self.columns, self.rows, self.shape[0])

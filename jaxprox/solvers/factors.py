@@ -100,7 +100,7 @@ def distance(
         v, error, z, ignored = v[rows], error[rows], z[rows], ignored & (rows < len(v))
     column_norms = squared(factor.inverse).sum(0) ** 0.5 * factor.per_norm
     whitened = matmul(factor.inverse, weighted(factor.per_norm, v))
-    ignored = weighted(ignored & (z != 0).reshape(len(v), -1).any(1), v)
+    ignored = weighted(ignored & (z != 0).any(tuple(range(1, z.ndim))), v)
     length, noise, ignored_gradient = norms(whitened, weighted(column_norms, error), ignored)
     (inverse_norm,) = norms(column_norms)
     norm_ratio = (1 + penalty.eta * inverse_norm * inverse_norm) ** 0.5

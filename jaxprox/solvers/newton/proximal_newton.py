@@ -19,10 +19,11 @@ from jax import Array
 from jaxprox._arrays import namespace, noise
 from jaxprox._jax.phases import select, when, while_loop
 from jaxprox._jax.reductions import sums
+from jaxprox.linalg.krylov import length
 from jaxprox.losses.interface import Expansion, Objective
-from jaxprox.solvers.newton import stopping, subproblem, working_sets
+from jaxprox.solvers.newton import descent, stopping, subproblem, working_sets
 from jaxprox.solvers.newton.model import Model, in_units
-from jaxprox.solvers.newton.working_sets import Curvature, Part
+from jaxprox.solvers.newton.working_sets import Cover, Curvature, Part
 from jaxprox.solvers.penalised import Penalised, positive
 from jaxprox.solvers.solution import RUNNING, Settings, Status, first_that_holds
 
@@ -123,113 +124,75 @@ def modelled(
 
 def _pass(problem: Problem, s: State, settings: Settings) -> State:
     (objective, penalty, _), (x, at, chosen, factorise) = problem, s.point
-    c, xp, eps = penalty.coordinates, namespace(x), penalty.eps
-    complete, lacking = np.True_, np.False_
+    c, xp, cover = penalty.coordinates, namespace(x), working_sets.EVERYTHING
     if chosen is not None:
-        chosen, complete, lacking = working_sets.revised(
-            objective, penalty, chosen, x, at, s.passes
-        )
+        chosen, cover = working_sets.revised(objective, penalty, chosen, x, at, s.passes)
     model, part = modelled(problem, chosen, at, s.diagonal / _FASTEST_FLATTENING)
     unit = model.penalty.unit
     usable = xp.isfinite(unit) & ~xp.isnan(settings.tol + penalty.eta)
-    radius = None
-    if not objective.quadratic:
-        size = sums((model.root * model.x) ** 2)[0] ** 0.5
-        radius = xp.minimum(s.radius / unit, _LARGEST_RADIUS * xp.maximum(size, 1))
-    task = subproblem.Task(
-        s.value / unit / unit,
-        settings.tol,
-        select(usable, settings.max_steps, np.int32(0)),
-        settings.accelerate,
-        lacking | (not objective.quadratic),
-        s.record.flatness.unknown & ~lacking,
-        radius,
-    )
-    plan = s.plan._replace(settled=s.plan.settled & complete)
-    plan = select(complete, plan, plan._replace(fewest_steps=plan.effort))
+    task = _task(objective, model, s, settings, cover, usable)
+    plan = select(cover.complete, s.plan, subproblem.first_plan(x.dtype))
     out = subproblem.solve(model, plan, task, factorise, part.room)
 
     # The next gradient is taken a rounding away, so that it is rounded afresh.
     zeros, moved = xp.zeros_like(x), out.point.x * unit
-    new_x = part.place(moved, zeros)
-    nudged = part.place(moved + moved * (eps * noise(moved, s.steps)), zeros)
-    new_at = objective.expand(c.tree(nudged))
-    gradient = c.flat(new_at.gradient)
+    nudged = moved + moved * (penalty.eps * noise(moved, s.steps))
+    new_x, new_at = part.place(moved, zeros), objective.expand(c.tree(part.place(nudged, zeros)))
 
-    def curvature_along(v: Array) -> Array:
-        v = part.place(v, zeros)
-        return sums(v * c.wrap(objective.hessian(at))(v))[0]
+    def curvature_along(move: Array) -> Array:
+        move = part.place(move, zeros)
+        return sums(move * c.wrap(objective.hessian(at))(move))[0]
 
     reading = stopping.read(model, out, s.record.flatness, curvature_along)
-    fall, predicted, rounding = _fall(
-        problem, model, task, out, at, new_at, part.take(gradient) / unit, reading
-    )
-    long = reading.step > eps**0.4
-    last = part.take(s.last_long_move) * model.root / unit
-    alignment, last_squared = sums((out.point.x - model.x) * model.root * last, last**2)
-    # Along a direction with no curvature, the damping makes long moves alike. They end at a kink,
-    # though the objective falls too little to show it. Another loss may have no minimiser there.
-    sliding = long & (alignment > 0.9 * reading.distance * last_squared**0.5)
-    sliding &= ~reading.flatness.degenerate & objective.quadratic
-    accepted = objective.quadratic | ((fall >= -rounding) & xp.isfinite(new_at.residual))
-    descended = (fall > rounding) | sliding | (out.evidence.slow & usable)
-    record, status = stopping.judge(
-        s.record, reading, settings.tol, complete, descended | ~accepted
-    )
+    gradient = c.flat(new_at.gradient)
+    new = part.take(gradient) / unit, (new_at.value - at.value) / unit / unit
+    gain = descent.judge(model, task, out, reading, *new, part.take(s.last_long_move) / unit)
+    accepted = usable & gain.accepted & (objective.quadratic | xp.isfinite(new_at.residual))
+    descended = gain.descended | out.evidence.slow
+    record, status = stopping.judge(s.record, reading, settings.tol, cover.complete, descended)
 
     broken = ~usable | xp.isnan(out.plan.factor)
     status = first_that_holds(
         (broken & (s.passes == 0), Status.NONFINITE_INPUT),
         (broken | (new_at.value == -np.inf), Status.DIVERGED),
         (out.plan.factor == 0, Status.STALLED),
-        otherwise=status,
+        otherwise=select(accepted, status, s.status),
     )
-    if radius is not None:
-        poor = ~accepted | (fall < predicted / 4 - rounding)
-        wider = xp.maximum(radius, 4 * reading.distance)
-        radius = xp.where(poor, reading.distance / 4, wider) * unit
-    new = (
-        new_x,
-        new_at,
-        part.place(-out.point.subgradient * unit, gradient),
-        out.point.value * unit * unit,
+    scales = s.diagonal if objective.scales is None else c.flat(objective.scales)
+    factorise |= out.evidence.slow if xp is not np else bool(out.evidence.slow)
+    s = s._replace(
+        point=Start(x, at, chosen, factorise),
+        diagonal=part.place(part.diagonal, scales),
+        radius=s.radius if task.radius is None else descent.radius(task, reading, gain, accepted) * unit,
+        plan=out.plan,
+        passes=s.passes + 1,
+        steps=s.steps + out.steps,
+        status=status,
     )
-    new_x, new_at, slope, value = select(accepted & usable, new, (x, at, s.slope, s.value))
-    factorise = factorise | (
-        out.evidence.slow if isinstance(out.evidence.slow, Array) else bool(out.evidence.slow)
+    moved_on = s._replace(
+        point=s.point._replace(x=new_x, at=new_at),
+        slope=part.place(-out.point.subgradient * unit, gradient),
+        value=out.point.value * unit * unit,
+        last_long_move=select(gain.long, new_x - x, s.last_long_move),
+        record=record,
     )
-    return State(
-        Start(new_x, new_at, chosen, factorise),
-        slope,
-        part.place(
-            part.diagonal, s.diagonal if objective.scales is None else c.flat(objective.scales)
-        ),
-        value,
-        select(long, new_x - x, s.last_long_move),
-        s.radius if radius is None else radius,
-        out.plan,
-        record,
-        s.passes + np.int32(1),
-        s.steps + out.steps,
-        status,
-    )
+    # An unusable model takes no step, and a quadratic one is the loss itself.
+    return moved_on if objective.quadratic else select(accepted, moved_on, s)
 
 
-def _fall(problem, model, task, out, at, new_at, gradient, reading):
-    xp, eps, unit, move = (
-        namespace(out.point.x),
-        model.penalty.eps,
-        model.penalty.unit,
-        out.point.x - model.x,
+def _task(
+    objective: Objective, model: Model, s: State, settings: Settings, cover: Cover, usable: Array
+) -> subproblem.Task:
+    xp, unit, radius = namespace(model.x), model.penalty.unit, None
+    if not objective.quadratic:
+        size = xp.maximum(length(model.root * model.x), 1)
+        radius = xp.minimum(s.radius / unit, _LARGEST_RADIUS * size)
+    return subproblem.Task(
+        value=s.value / unit / unit,
+        tol=settings.tol,
+        budget=select(usable, settings.max_steps, np.int32(0)),
+        accelerate=settings.accelerate,
+        rough=cover.lacking | (not objective.quadratic),
+        probe=s.record.flatness.unknown & ~cover.lacking,
+        radius=radius,
     )
-    rise, predicted = sums(
-        (model.gradient + gradient) / 2 * move, (model.gradient + out.point.gradient) / 2 * move
-    )
-    if not problem.objective.quadratic:
-        short = reading.distance <= eps ** (1 / 3) * reading.size
-        rise = xp.where(short, rise, (new_at.value - at.value) / unit / unit)
-    gain = xp.where(task.value == out.point.value, 0, task.value - out.point.value)
-    scale = (reading.size + model.residual) * (
-        model.residual + reading.distance + eps * reading.size
-    )
-    return gain - rise, gain - predicted, 16 * eps * (abs(out.point.value) + scale)

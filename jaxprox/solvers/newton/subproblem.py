@@ -145,7 +145,7 @@ def _round(model: Model, s: State, task: Task, factorise: Any, room: int) -> Sta
     probing = task.probe & new.ended & newton.solved & near
     limit = select(probing, limit, 0)
     probe = when(probing, lambda: flatness.probe(model, face, system, b, limit), s.evidence.probe)
-    taken = s.steps + taken + out.products * (budget > 0)
+    taken = s.steps + taken + out.products
     slow = (out.products >= allowed) | (probing & (probe.curvature == 0))
     slow = can_switch & (slow | (task.accelerate & (taken > _SLOW_RUN + system.size)))
     unsolved = new.evidence.unsolved + out.residual

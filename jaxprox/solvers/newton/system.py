@@ -136,7 +136,7 @@ class System:
             x = placed(self._cholesky(taken(b, self._index)), self._index, len(b))
             return Solved(x, np.zeros((), b.dtype), np.True_, np.int32(1))
 
-        if xp is np and self.direct:
+        if xp is np and self.direct and limit > 0:
             return substitute()
         out = conjugate_gradients(self.matrix, b, forcing, xp.where(self.direct, 0, limit), radius)
         return out if self.direct is np.False_ else when(self.direct & (limit > 0), substitute, out)

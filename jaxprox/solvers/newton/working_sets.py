@@ -44,6 +44,18 @@ class Curvature(NamedTuple):
     """Whether they are more than `rows` holds."""
 
 
+class Cover(NamedTuple):
+    """How a working set stands to the rows that want to move."""
+
+    complete: Any
+    """Whether it had them all from the start, so that a short move in it is the last."""
+    lacking: Any
+    """Whether it is known to lack some, so that its model is not worth finishing."""
+
+
+EVERYTHING = Cover(np.True_, np.False_)
+
+
 def applies(objective: Objective, penalty: Penalised) -> bool:
     large = objective.matrix is not None and objective.matrix.shape[1] > _MOST_WITHOUT
     return large and penalty.penalty is not None and penalty.can_hold_zeros
@@ -76,10 +88,8 @@ def empty(objective: Objective, at: Expansion) -> Curvature:
 
 def revised(
     objective: Objective, penalty: Penalised, old: Curvature, x: Array, at: Expansion, passes: Array
-) -> tuple[Curvature, Array, Array]:
-    """The set for the next model; whether the old one had every row that wants to move; and
-    whether the new one lacks some.
-    """
+) -> tuple[Curvature, Cover]:
+    """The set for the next model. A quadratic keeps the old one for as long as that will do."""
     c, xp = penalty.coordinates, namespace(x)
     gradient, scales = c.flat(at.gradient), positive(c.flat(objective.scales))
     steps = penalty.steps(scales)
@@ -105,8 +115,8 @@ def revised(
         return _on_rows(objective, at, *_best(score, count, old), count)
 
     if objective.quadratic:
-        return when(~complete, choose, old), complete, ~complete & (n_wanting > count)
-    return choose(), n_wanting <= count, n_wanting > count
+        return when(~complete, choose, old), Cover(complete, ~complete & (n_wanting > count))
+    return choose(), Cover(n_wanting <= count, n_wanting > count)
 
 
 def _best(score: Array, count: Array, old: Curvature) -> tuple[Array, Array]:
