@@ -20,9 +20,15 @@ Carry: TypeAlias = Any
 """The tuple of arrays that a short loop carries."""
 
 
+_ON_HOST = np.ndarray, np.generic
+
+
 def namespace(*arrays: Any) -> Any:
     """NumPy for what a solver holds on the host, and otherwise `jax.numpy`."""
-    return np if all(isinstance(a, np.ndarray | np.generic) for a in arrays) else jnp
+    for a in arrays:
+        if not isinstance(a, _ON_HOST):
+            return jnp
+    return np
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -65,6 +71,8 @@ def add_scaled(x: PyTree, factor: Array, y: PyTree) -> PyTree:
 
 def inner(x: PyTree, y: PyTree) -> Array:
     """The real inner product."""
+    if namespace(x, y) is np:
+        return (x.conj() * y).real.sum()
     dtype = tree_dtype(x)
     parts = jax.tree.map(lambda a, b: (a.conj() * b).real.sum().astype(dtype), x, y)
     return functools.reduce(operator.add, jax.tree.leaves(parts))
@@ -149,7 +157,9 @@ def positions(marks: Array, size: int) -> Array:
 def taken(a: Array, index: Array) -> Array:
     """`a[index]`, with zero where the index is out of range."""
     if isinstance(a, np.ndarray):
-        return weighted(index < len(a), a.take(index, 0, mode="clip"))
+        out = a.take(index, 0, mode="clip")
+        out[index >= len(a)] = 0
+        return out
     return a.at[index].get(mode="fill", fill_value=0)
 
 

@@ -29,6 +29,7 @@ class Coordinates:
         self._ends = list(itertools.accumulate(self.sizes, initial=0))
         self.complex = 2 in self._widths
         self.size, self.dtype = self._ends[-1], tree_dtype(like)
+        self.eps = float(np.finfo(self.dtype).eps)
 
     @property
     def n_rows(self) -> int:
@@ -41,6 +42,8 @@ class Coordinates:
 
     def flat(self, x: PyTree) -> Array:
         """Takes real numbers for complex entries too, and repeats them for both parts."""
+        if isinstance(x, np.ndarray) and x.dtype == self.dtype and not self.complex:
+            return x.ravel()
         xp = namespace(*(leaves := jax.tree.leaves(x)))
 
         def parts(a: Array, width: int) -> Array:
@@ -67,6 +70,9 @@ class Coordinates:
         return lambda v: self.flat(fn(self.tree(v)))
 
     def _split(self, v: Array, join: Callable[[Array], Array]) -> PyTree:
+        if isinstance(v, np.ndarray) and not self.complex:  # The host has only single arrays.
+            return v.reshape(self._leaves[0][0])
+
         def leaf(like: tuple[tuple[int, ...], np.dtype], width: int, part: Array) -> Array:
             part = namespace(part).asarray(part, real_dtype(like[1]))
             return join(part.reshape(*like[0], 2)) if width == 2 else part.reshape(like[0])

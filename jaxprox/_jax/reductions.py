@@ -21,6 +21,8 @@ _LONGEST_FUSED = 2048
 
 def sums(*terms: Array) -> list[Array]:
     """The sum of each array. They have one shape, and booleans are counted."""
+    if isinstance(terms[0], np.ndarray):
+        return [np.int32(np.count_nonzero(a)) if a.dtype == bool else a.sum() for a in terms]
     arrays = [a.astype(jnp.int32) if a.dtype == bool else a for a in terms]
     if not _fuses(arrays[0]):
         return [a.sum(dtype=a.dtype) for a in arrays]
@@ -47,7 +49,7 @@ def _fused(combine: Callable[[Array, Array], Array], arrays: list[Array]) -> lis
 def norms(*arrays: Array) -> list[Array]:
     """The Euclidean norm of each array, at any scale. They have one shape."""
     xp, magnitudes = namespace(*arrays), list(map(abs, arrays))
-    units = [xp.maximum(peak, jnp.finfo(peak.dtype).tiny) for peak in maxima(*magnitudes)]
+    units = [xp.maximum(peak, xp.finfo(peak.dtype).tiny) for peak in maxima(*magnitudes)]
     squares = sums(*((m / unit) ** 2 for m, unit in zip(magnitudes, units, strict=True)))
     return [unit * xp.sqrt(total) for unit, total in zip(units, squares, strict=True)]
 

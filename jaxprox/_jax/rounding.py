@@ -60,6 +60,8 @@ def rounding_error(fn: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
 
 def _length(eqn: JaxprEqn) -> int:
     """The number of terms in each sum of a reduction or a product, and otherwise 1."""
-    dimensions = eqn.params.get("dimension_numbers") if eqn.primitive.name == "dot_general" else None
+    dimensions = (
+        eqn.params.get("dimension_numbers") if eqn.primitive.name == "dot_general" else None
+    )
     axes = dimensions[0][0] if dimensions else eqn.params.get("axes", ())
     return max(math.prod(eqn.invars[0].aval.shape[i] for i in axes), 1)  # type: ignore[attr-defined]

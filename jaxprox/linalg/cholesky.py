@@ -1,11 +1,14 @@
 """Cholesky factors, of a matrix that is given or is known by its products."""
 
+import functools
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+import threadpoolctl
 from jax import Array, lax
 
 from jaxprox._arrays import Carry, namespace
@@ -15,6 +18,8 @@ from jaxprox._jax.phases import when, while_loop
 
 _COLUMNS_AT_ONCE, _CHOSEN_AT_ONCE = 64, 16
 """An index is mostly short, and a batch is computed whole."""
+_UNTHREADED, _WORTH_THREADS = 32, 2048
+_LIMITING = threading.Lock()
 
 
 class Cholesky(NamedTuple):
@@ -27,7 +32,7 @@ class Cholesky(NamedTuple):
 
     def __call__(self, b: Array) -> Array:
         if isinstance(b, np.ndarray):
-            return _lapack("potrs", b)(self.factor, b, lower=True)[0]
+            return _lapack("potrs", self.factor, b)[0]
         if self.scale is None:
             return solve_factored(self.factor, b)
         return self.scale * solve_factored(self.factor, self.scale * b)
@@ -42,7 +47,10 @@ def from_products(
 ) -> Array:
     """A symmetric matrix, or its rows and columns at `index`, which may end out of range."""
     n, size = len(like), len(like if index is None else index)
-    at_once, entries = min(size, _COLUMNS_AT_ONCE if index is None else _CHOSEN_AT_ONCE), jnp.arange(n, dtype=jnp.int32)
+    at_once, entries = (
+        min(size, _COLUMNS_AT_ONCE if index is None else _CHOSEN_AT_ONCE),
+        jnp.arange(n, dtype=jnp.int32),
+    )
 
     def column(j: Array) -> Array:
         out = product((entries == j).astype(like.dtype))
@@ -80,7 +88,7 @@ def inverse_factor(matrix: Array) -> Array:
 
     def invert() -> Array:
         if xp is np:
-            return _lapack("trtri", root)(root, lower=True)[0]
+            return _lapack("trtri", root)[0]
         identity = jnp.eye(len(root), dtype=root.dtype)
         return in_turn(lax.linalg.triangular_solve, root, identity, left_side=True, lower=True)
 
@@ -90,9 +98,19 @@ def inverse_factor(matrix: Array) -> Array:
 def _factor(matrix: Array) -> Array:
     if not isinstance(matrix, np.ndarray):
         return in_turn(lax.linalg.cholesky, matrix, symmetrize_input=False)
-    root, failure = _lapack("potrf", matrix)(matrix, lower=True)
+    root, failure = _lapack("potrf", matrix)
     return np.full_like(matrix, np.nan) if failure else root
 
 
-def _lapack(name: str, like: Array) -> Any:
-    return scipy.linalg.get_lapack_funcs(name, dtype=like.dtype)
+def _lapack(name: str, matrix: Array, *others: Array) -> Any:
+    """SciPy's threads would wait for the cores on which NumPy's are still spinning."""
+    routine = scipy.linalg.get_lapack_funcs(name, dtype=matrix.dtype)
+    if not _UNTHREADED < len(matrix) <= _WORTH_THREADS or others:
+        return routine(matrix, *others, lower=True)
+    with _LIMITING, _libraries().limit(limits=1):
+        return routine(matrix, lower=True)
+
+
+@functools.cache
+def _libraries() -> Any:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")

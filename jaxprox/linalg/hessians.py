@@ -73,6 +73,10 @@ class Products(NamedTuple):
             out = out + weighted(self.ridge, namespace(out).eye(len(out), dtype=out.dtype))
         return Gram(out)
 
+    def on_columns(self, index: Array, wanted: Array | None = None) -> tuple["Products", Any]:
+        columns, fits = self.A.columns_at(index, wanted)
+        return self._replace(A=columns), fits
+
     def cheapest(self) -> "Gram | Products":
         """The form that is fastest to apply many times."""
         return self.gram() if self.A.shape[1] <= self.A.largest_gram else self

@@ -77,7 +77,10 @@ class Matrix(Operator):
 
     @abc.abstractmethod
     def columns_at(self, index: Array, wanted: Array | None = None) -> tuple["Matrix", Any]:
-        """The columns at `index`, and whether all fit. Those not `wanted` may be left empty."""
+        """The columns at `index`, and whether all fit. Those not `wanted` may be left empty.
+
+        Under a trace, they are dense unless `wanted` is given.
+        """
 
     @abc.abstractmethod
     def gram(self, weights: Array | None, shares: Array | None) -> Array:
@@ -160,6 +163,9 @@ class Dense(Matrix):
 
         def term(A: Array, w: Array) -> Array:
             A = A if means is None else A - means[None]
+            if weights is not None and isinstance(A, np.ndarray):  # Symmetry halves NumPy's work.
+                A = weighted(w**0.5, A)
+                return adjoint(A) @ A
             return matmul(adjoint(A), A if weights is None else weighted(w, A))
 
         size = max(_LARGEST_COPY // self.shape[1], self.shape[1])
@@ -217,9 +223,9 @@ class Sparse(Matrix):
 
     def columns_at(self, index: Array, wanted: Array | None = None) -> tuple[Matrix, Any]:
         (m, n), size = self.shape, len(index)
-        if size <= self.largest_gram:
+        if wanted is None:
             return Dense(self.dense_columns(index)), True
-        places = self._places(index, index >= 0 if wanted is None else wanted)
+        places = self._places(index, wanted)
         room = min(len(self.data), 2 * len(self.data) * size // n + 1)
         entries = positions(places < size, room)
         data, rows, columns = (

@@ -81,13 +81,8 @@ class Objective(abc.ABC):
         """The best constant of strong convexity that can be had, at the cost of an SVD."""
         return 0.0 if self.rho is None else self.rho
 
-    def hessian_on(
-        self, at: Expansion, rows: Array | None, wanted: Array | None = None
-    ) -> tuple[Any, Any]:
-        """With a matrix: the Hessian in some rows of the unknown or in all, in its cheapest form.
-
-        It need be right only in those that are `wanted`. The second result says whether they fit.
-        """
+    def hessian_on(self, at: Expansion, rows: Array | None) -> Any:
+        """With a matrix: the Hessian in some rows of the unknown or in all, in its cheapest form."""
         raise NotImplementedError
 
     def intercept(self, x: PyTree) -> Array | None:

@@ -14,6 +14,7 @@ from jax.experimental.sparse import BCOO
 from jaxprox import _inputs
 from jaxprox._inputs import NONNEGATIVE, ArrayLike, PyTree
 from jaxprox._jax.compiling import jit
+from jaxprox._jax.phases import fits_the_host
 from jaxprox.losses import data
 from jaxprox.losses.base import Loss
 from jaxprox.losses.regression import Formulas, Regression
@@ -115,7 +116,7 @@ class LinearLoss(Loss):
         A, y = data.matched(data.as_matrix(self.A), self.y)
         shape = (A.shape[1], *y.shape[1:])
         dtype = _inputs.working_dtype(A.dtype, y.dtype)
-        x0 = data.as_array(np.zeros(shape, dtype) if x0 is None else x0, "x0")
+        x0 = np.zeros(shape, dtype) if x0 is None else data.as_array(x0, "x0")
         if x0.shape != shape:
             raise ValueError(
                 f"x0 must have shape {shape} to match A {A.shape} and y {y.shape}, got {x0.shape}; "
@@ -126,7 +127,8 @@ class LinearLoss(Loss):
             A = BCOO((data.cast(A.data, dtype), A.indices), shape=A.shape)
         else:
             A = data.cast(A, dtype)
-        return self._with(A=A, y=data.cast(y, dtype)), data.cast(x0, dtype)
+        stays = isinstance(x0, np.ndarray) and fits_the_host(A)
+        return self._with(A=A, y=data.cast(y, dtype)), x0 if stays else data.cast(x0, dtype)
 
     def _bind_function(self, x0: PyTree) -> tuple[Self, PyTree]:
         if x0 is None and self._like is None:

@@ -57,6 +57,7 @@ class _Recent(NamedTuple):
     """Where each row of the unknown is among `rows`, or -1."""
     columns: matrices.Matrix
     hessian: Gram | Products
+    at: Expansion
 
 
 class Regression(Objective):
@@ -124,21 +125,19 @@ class Regression(Objective):
         b = self.formulas.fit(self._predict(x)).intercept if self.has_intercept else None
         return b if b is None or self._shifts is None else b - matmul(self._shifts, x)
 
-    def hessian_on(
-        self, at: Expansion, rows: Array | None, wanted: Array | None = None
-    ) -> tuple[Gram | Products, Any]:
+    def hessian_on(self, at: Expansion, rows: Array | None) -> Gram | Products:
         recent = self._recent
-        if recent is not None and self.quadratic and isinstance(recent.hessian, Gram):
+        if recent is not None and isinstance(recent.hessian, Gram):
             places = recent.places if rows is None else recent.places[rows]
-            if (places >= 0).all():
-                return Gram(recent.hessian.block(places)), True
-        columns, fits = (self.A, True) if rows is None else self.A.columns_at(rows, wanted)
-        hessian = self.hessian(at)._replace(A=columns).cheapest()
+            if (self.quadratic or recent.at is at) and (places >= 0).all():
+                return Gram(recent.hessian.block(places))
+        products = self.hessian(at) if rows is None else self.hessian(at).on_columns(rows)[0]
+        hessian = products.cheapest()
         if self.xp is np:
             rows = np.arange(len(self.like)) if rows is None else rows
-            self._recent = _Recent(rows, np.full(len(self.like), -1), columns, hessian)
+            self._recent = _Recent(rows, np.full(len(self.like), -1), products.A, hessian, at)
             self._recent.places[rows] = np.arange(len(rows))
-        return hessian, fits
+        return hessian
 
     def _predict(self, x: PyTree) -> PyTree:
         if (recent := self._recent) is not None:

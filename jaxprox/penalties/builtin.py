@@ -136,6 +136,10 @@ class Elementwise(Builtin, Separable):
     def _closed_forms_hold(self, x: Array) -> bool:
         return not self._is_rewritten
 
+    def _check(self, x: Array) -> None:
+        for name, value, rule in self._fields():
+            _inputs.checked(value, name, rule)
+
     def _terms(self, x: Array) -> Array:
         return self._evaluate(type(self)._value, x)
 

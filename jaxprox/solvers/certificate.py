@@ -6,7 +6,7 @@ M proves that and gives the norm. The factor of the support alone is cheaper and
 enough if a move of that size cannot make a zero entry leave zero.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -54,28 +54,48 @@ def certify(
     convex = possible = eta <= rho
     if objective.quadratic and whole is not None:
         possible = convex | (eta < np.inf)
-        if len(whole.per_norm) > _QUICK_FACTOR:
+        if not _is_quick(whole):
             open_question = possible & ~convex & (whole.eta != eta)
             possible &= ~_refuted(objective, penalty, at, open_question)
 
     def prove() -> tuple[Certificate, Factor | None]:
-        sub, found, factor = _subgradient(objective, penalty, at, *solution), convex, whole
-        bound = inf
-        if objective.matrix is not None and penalty.separable:
-            bound = _on_the_support(objective, penalty, at, sub, possible)
-        if whole is not None:
-            needed = possible & (~convex | (bound == np.inf))
-            stale = needed & ((whole.eta != eta) | (not objective.quadratic))
-            factor = when(stale, lambda: factors.factorise(objective, penalty, at, None), whole)
-            found |= needed & xp.isfinite(factor.inverse[-1, -1])
-            bound = xp.fmin(
-                bound, when(needed, lambda: factors.distance(penalty, sub, factor, None)[0], inf)
+        sub = _subgradient(objective, penalty, at, *solution)
+        found, factor, quick = Certificate(convex, inf), whole, _is_quick(whole)
+        if quick:  # It shows first whether the objective is convex.
+            found, factor = _on_all_rows(objective, penalty, at, sub, found, whole, possible)
+        if objective.matrix is not None and penalty.traits.separable:
+            bound = _on_the_support(
+                objective, penalty, at, sub, found.convex if quick else possible
             )
+            found = found._replace(bound=xp.fmin(found.bound, bound))
+        if whole is not None and not quick:
+            needed = possible & (~convex | (found.bound == np.inf))
+            found, factor = _on_all_rows(objective, penalty, at, sub, found, whole, needed)
         by_rho = (sub.length + rho**0.5 * sub.residual_error) / (rho - eta)
-        bound = xp.fmin(bound, xp.where(rho > eta, by_rho, np.inf)) + sub.offset
-        return Certificate(found, xp.where(found & (bound >= 0), bound, np.inf)), factor
+        bound = xp.fmin(found.bound, xp.where(rho > eta, by_rho, np.inf)) + sub.offset
+        return found._replace(bound=xp.where(found.convex & (bound >= 0), bound, np.inf)), factor
 
     return when(possible, prove, nothing)
+
+
+def _is_quick(whole: Factor | None) -> bool:
+    return whole is not None and len(whole.per_norm) <= _QUICK_FACTOR
+
+
+def _on_all_rows(
+    objective: Objective,
+    penalty: Penalised,
+    at: Expansion,
+    sub: Subgradient,
+    found: Certificate,
+    old: Any,
+    needed: Array,
+) -> tuple[Certificate, Factor]:
+    xp, stale = namespace(sub.z), (old.eta != penalty.eta) | (not objective.quadratic)
+    factor = when(needed & stale, lambda: factors.factorise(objective, penalty, at, None), old)
+    definite = needed & xp.isfinite(factor.inverse[-1, -1])
+    bound = when(definite, lambda: factors.distance(penalty, sub, factor, None)[0], found.bound)
+    return Certificate(found.convex | definite, xp.fmin(found.bound, bound)), factor
 
 
 def _refuted(objective: Objective, penalty: Penalised, at: Expansion, needed: Array) -> Array:

@@ -66,7 +66,7 @@ def factorise(
     """The factor in some rows of the unknown, or in all."""
     assert objective.matrix is not None
     hessian, (m, n), eta = (
-        objective.hessian_on(at, rows)[0].matrix,
+        objective.hessian_on(at, rows).matrix,
         objective.matrix.shape,
         penalty.eta,
     )

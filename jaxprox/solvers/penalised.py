@@ -3,10 +3,9 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._arrays import namespace
@@ -20,128 +19,125 @@ from jaxprox.linalg.padding import padded, rounded_up
 from jaxprox.penalties import trees
 
 DELTAS = 100.0, 30.0, 10.0, 3.0, 1.0
+"""Those of the relaxations that stand in, one after another, for a prox that jumps."""
 _FEWEST_ENTRIES = 128
 """Below this size, a phase takes less time than the call that starts it."""
 
 
+class Traits(NamedTuple):
+    """What the hooks of `Penalty` say, for all the penalties of an unknown together."""
+
+    entrywise: bool
+    """Whether the prox of each real number depends on that number alone."""
+    separable: bool
+    alike: bool
+    """Whether it applies to any set of rows, of any size."""
+    holds_zeros: bool
+    any_steps: bool
+    curved: bool
+    """Whether the penalty is one of norms, as it is of complex entries."""
+    jumps: bool
+    exact: bool
+    built_in: bool
+
+    @classmethod
+    def of(cls, penalty: PyTree, real: bool) -> "Traits":
+        found = trees.listed(_unwrapped(penalty))
+        return cls(
+            entrywise=real and all(p._elementwise for p in found),
+            separable=all(p._separates_rows for p in found),
+            alike=all(p._treats_rows_alike for p in found),
+            holds_zeros=bool(found) and all(p._allows_working_sets for p in found),
+            any_steps=real and all(p._takes_any_steps for p in found),
+            curved=not real or any(p._curved for p in found),
+            jumps=any(p._jumps for p in found),
+            exact=all(p._layers[-1]._elementwise for p in found),
+            built_in=all(layer._is_built_in for p in found for layer in p._layers),
+        )
+
+
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["versioned", "eta", "free", "unit"],
-    meta_fields=["coordinates"],
+    data_fields=["penalty", "eta", "free", "unit"],
+    meta_fields=["coordinates", "traits"],
 )
 @dataclasses.dataclass(frozen=True)
 class Penalised:
     """On the host each method is a phase, and sees only a rounded size if the penalty allows."""
 
-    versioned: PyTree
+    penalty: PyTree
     coordinates: Coordinates
+    traits: Traits
     eta: Array
     """The weak convexity."""
-    free: Array | None = None
+    free: Any = None
     """If given, the entries that it does not mark are held at zero."""
-    unit: Array | None = None
+    unit: Any = None
     """If given, x is in units of this power of two, and the value in units of its square."""
 
     @classmethod
     def of(cls, penalty: PyTree, like: PyTree) -> Self:
-        coordinates = Coordinates(like)
-        return cls(penalty, coordinates, _weak_convexity(penalty, coordinates.dtype))
-
-    @functools.cached_property
-    def penalty(self) -> PyTree:
-        return self.versioned.tree if isinstance(self.versioned, Versioned) else self.versioned
+        c = Coordinates(like)
+        return cls(penalty, c, Traits.of(penalty, not c.complex), _weak_convexity(penalty, c.dtype))
 
     @property
     def eps(self) -> float:
-        return float(jnp.finfo(self.coordinates.dtype).eps)
-
-    @property
-    def can_hold_zeros(self) -> bool:
-        return self._all("_allows_working_sets")
-
-    @property
-    def separable(self) -> bool:
-        return self._all("_separates_rows")
-
-    @property
-    def entrywise(self) -> bool:
-        """Whether the prox of each real number depends on that number alone."""
-        return self._all("_elementwise") and not self.coordinates.complex
-
-    @property
-    def treats_rows_alike(self) -> bool:
-        return self._all("_treats_rows_alike")
-
-    @property
-    def curved(self) -> bool:
-        """Whether the penalty is one of norms, as it is of complex entries."""
-        return self.coordinates.complex or any(p._curved for p in self._listed)
-
-    @property
-    def jumps(self) -> bool:
-        return any(p._jumps for p in self._listed)
-
-    @property
-    def is_built_in(self) -> bool:
-        """Whether it holds no code of a user's, which may lack a derivative."""
-        return all(layer._is_built_in for p in self._listed for layer in p._layers)
-
-    @functools.cached_property
-    def _listed(self) -> list[Any]:
-        return trees.listed(self.penalty)
-
-    def _all(self, trait: str) -> bool:
-        return all(getattr(p, trait) for p in self._listed)
-
-    def for_rows(self, count: int) -> Self:
-        """For at least `count` rows, if it `treats_rows_alike`. It takes one of a few sizes."""
-        c = self.coordinates
-        fewest = rounded_up(_FEWEST_ENTRIES * c.n_rows // c.size, 1)
-        size = rounded_up(count, fewest, count * c.size // c.n_rows)
-        return dataclasses.replace(self, coordinates=c.with_rows(size))
+        return self.coordinates.eps
 
     def prox(self, half: Array, steps: Array) -> Array:
         """`steps` must come from the method of that name."""
-        return self._run(_prox, half, steps)
+        return self._in_units(lambda half: self._run(_prox, half, steps), half)
 
     def value(self, x: Array) -> Array:
-        return self._run(_value, x)
+        if self.unit is None:
+            return self._run(_value, x)
+        return self._run(_value, x * self.unit) * (1 / self.unit) * (1 / self.unit)
 
     def steps(self, diagonal: Array) -> Array:
         """One over the curvature, shortened where the penalty couples entries."""
-        if self._all("_takes_any_steps") and not self.coordinates.complex:
-            return 1 / diagonal
-        return self._run(_steps, None, diagonal)
+        return 1 / diagonal if self.traits.any_steps else self._run(_steps, None, diagonal)
 
     def prox_error(self, half: Array, steps: Array) -> Array | float:
-        exact = all(p._layers[-1]._elementwise for p in self._listed)
-        return 0.0 if exact else self._run(_prox_error, half, steps)
+        return 0.0 if self.traits.exact else self._run(_prox_error, half, steps)
 
     def stand_in(self, steps: Array) -> Callable[[Array, Array, Array], Array]:
-        """A continuous prox for the first steps, which takes one of `DELTAS` first."""
+        """Under a trace: a continuous prox for the first steps, which takes a delta first."""
         c = self.coordinates
-        stages = trees.first_stages(self.penalty, c.real_tree(steps))
+        stages = trees.first_stages(_unwrapped(self.penalty), c.real_tree(steps))
 
-        def prox(delta: Array, half: Array, steps: Array) -> Array:
-            def shrink(*parts: PyTree) -> PyTree:
-                return jax.tree.map(lambda stage, *a: stage(*a, delta), stages, *parts)
+        def shrink(delta: Array, steps: Array, half: Array) -> Array:
+            leaves = stages, c.tree(half), c.real_tree(steps)
+            return c.flat(jax.tree.map(lambda stage, *a: stage(*a, delta), *leaves))
 
-            return _through(self, shrink, half, steps)
+        return lambda delta, half, steps: self._in_units(
+            functools.partial(shrink, delta, steps), half
+        )
 
-        return prox
+    def _in_units(self, shrink: Callable[[Array], Array], half: Array) -> Array:
+        def held(v: Array) -> Array:
+            return v if self.free is None else namespace(v).where(self.free, v, 0)
+
+        if self.unit is None:
+            return held(shrink(held(half)))
+        return held(shrink(held(half) * self.unit)) / self.unit
 
     def _run(self, kernel: Callable[..., Array], x: Array | None, *steps: Array) -> Array:
+        c = self.coordinates
         if not is_eager():
-            return kernel(self, x, *steps)
-        wide = self._rounded
-        size = wide.coordinates.size
-        x = None if x is None else padded(x, size)
-        out = _as_phase(kernel, wide, x, *(padded(a, size, fill=1) for a in steps))
-        return out[: self.coordinates.size] if out.ndim else out
+            return kernel(_unwrapped(self.penalty), c, x, *steps)
+        wide = rounded(c, c.n_rows) if self.traits.alike else c
+        x = None if x is None else padded(x, wide.size)
+        out = _as_phase(
+            kernel, self.penalty, wide, x, *(padded(a, wide.size, fill=1) for a in steps)
+        )
+        return out[: c.size] if out.ndim else out
 
-    @functools.cached_property
-    def _rounded(self) -> Self:
-        return self.for_rows(self.coordinates.n_rows) if self.treats_rows_alike else self
+
+@functools.lru_cache(maxsize=256)
+def rounded(c: Coordinates, count: int) -> Coordinates:
+    """Those of at least `count` rows of the unknown, in one of a few sizes."""
+    width = c.size // c.n_rows
+    return c.with_rows(rounded_up(count, rounded_up(_FEWEST_ENTRIES // width, 1), count * width))
 
 
 def positive(diagonal: Array) -> Array:
@@ -150,40 +146,33 @@ def positive(diagonal: Array) -> Array:
     return xp.where(diagonal == 0, xp.where(largest > 0, largest, 1), diagonal)
 
 
+def _unwrapped(penalty: PyTree) -> PyTree:
+    return penalty.tree if isinstance(penalty, Versioned) else penalty
+
+
 @phase("dtype")
-def _weak_convexity(penalty: PyTree, dtype: jnp.dtype) -> Array:
+def _weak_convexity(penalty: PyTree, dtype: Any) -> Array:
     return trees.weak_convexity(penalty, dtype)
 
 
-@phase("kernel")
-def _as_phase(kernel: Callable[..., Array], *arguments: Any) -> Array:
-    return kernel(*arguments)
+@phase("kernel", "c")
+def _as_phase(
+    kernel: Callable[..., Array], penalty: PyTree, c: Coordinates, *vectors: Any
+) -> Array:
+    return kernel(penalty, c, *vectors)
 
 
-def _prox(p: Penalised, half: Array, steps: Array) -> Array:
-    return _through(p, functools.partial(trees.scaled_prox, p.penalty), half, steps)
+def _prox(penalty: PyTree, c: Coordinates, half: Array, steps: Array) -> Array:
+    return c.flat(trees.scaled_prox(penalty, c.tree(half), c.real_tree(steps)))
 
 
-def _through(p: Penalised, shrink: Callable[..., PyTree], half: Array, steps: Array) -> Array:
-    c = p.coordinates
-    half = half if p.free is None else jnp.where(p.free, half, 0)
-    half = half if p.unit is None else half * p.unit
-    out = c.flat(shrink(c.tree(half), c.real_tree(steps)))
-    out = out if p.unit is None else out / p.unit
-    return out if p.free is None else jnp.where(p.free, out, 0)
+def _value(penalty: PyTree, c: Coordinates, x: Array) -> Array:
+    return trees.value(penalty, c.tree(x))
 
 
-def _value(p: Penalised, x: Array) -> Array:
-    if p.unit is None:
-        return trees.value(p.penalty, p.coordinates.tree(x))
-    return trees.value(p.penalty, p.coordinates.tree(x * p.unit)) * (1 / p.unit) * (1 / p.unit)
+def _steps(penalty: PyTree, c: Coordinates, _: None, diagonal: Array) -> Array:
+    return c.flat(trees.shared_steps(penalty, c.real_tree(1 / diagonal)))
 
 
-def _steps(p: Penalised, _: None, diagonal: Array) -> Array:
-    c = p.coordinates
-    return c.flat(trees.shared_steps(p.penalty, c.real_tree(1 / diagonal)))
-
-
-def _prox_error(p: Penalised, half: Array, steps: Array) -> Array:
-    c = p.coordinates
-    return c.flat(trees.prox_error_bound(p.penalty, c.tree(half), c.real_tree(steps)))
+def _prox_error(penalty: PyTree, c: Coordinates, half: Array, steps: Array) -> Array:
+    return c.flat(trees.prox_error_bound(penalty, c.tree(half), c.real_tree(steps)))

@@ -10,7 +10,7 @@ from jaxprox._jax.phases import select, while_loop
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import length
 from jaxprox.solvers.newton.model import Model
-from jaxprox.solvers.newton.system import Face, System
+from jaxprox.solvers.newton.system import System
 
 _UNSEEN_SHARE = 1 / 1024
 """Each direction has a share of about 1 in the start, so a residual this short hides none."""
@@ -30,9 +30,9 @@ def nothing(x: Array, curvature: float = 0.0) -> Probe:
     return Probe(np.full((), curvature, x.dtype), namespace(x).zeros_like(x), np.False_)
 
 
-def probe(model: Model, face: Face, system: System, b: Array, limit: Array) -> Probe:
+def probe(model: Model, system: System, b: Array, limit: Array) -> Probe:
     """Inverse iteration from a random start, whose solution that direction dominates."""
-    eps, zero = model.penalty.eps, np.zeros((), b.dtype)
+    face, eps, zero = system.face, model.penalty.eps, np.zeros((), b.dtype)
 
     def invert(state: Carry) -> Carry:
         v, _, count = state

@@ -116,5 +116,7 @@ def _long_steps(penalty: Penalised, steps: Array, size: Array, subgradient: Arra
     xp = namespace(size)
     curvature = xp.where(size > 0, subgradient / size, 0)
     # Long steps magnify the rounding of J, which only a face that is flat does not have.
-    least = xp.maximum(penalty.eps ** (0.5 if penalty.curved else 1) / steps, 2 * penalty.eta)
+    least = xp.maximum(
+        penalty.eps ** (0.5 if penalty.traits.curved else 1) / steps, 2 * penalty.eta
+    )
     return penalty.steps(xp.minimum(xp.maximum(curvature, least), 1 / steps))

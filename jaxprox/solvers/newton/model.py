@@ -3,7 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox._arrays import namespace
@@ -61,7 +61,7 @@ def in_units(
     xp, root, steps = namespace(x), diagonal**0.5, penalty.steps(diagonal)
     sizes = xp.maximum(abs(root * x), abs(gradient / root))
     size, *extremes = maxima(sizes, steps, 1 / (diagonal * steps))
-    unit = _power_of_two(xp.where(size < jnp.finfo(size.dtype).tiny, 1, size))
+    unit = _power_of_two(xp.where(size < np.finfo(size.dtype).tiny, 1, size))
     penalty = dataclasses.replace(penalty, unit=unit)
     return Model(
         x / unit, gradient / unit, root, steps, *extremes, residual / unit, hessian, penalty
@@ -70,6 +70,6 @@ def in_units(
 
 def _power_of_two(size: Array) -> Array:
     """Scaling by it is exact, so zeros, ties and bounds are kept."""
-    digits = jnp.finfo(size.dtype).nmant
+    digits = np.finfo(size.dtype).nmant
     bits = size.view(f"int{8 * size.dtype.itemsize}")
     return (bits >> digits << digits).view(size.dtype)

@@ -31,6 +31,8 @@ _LARGEST_RADIUS = 8
 """The longest move that a model is trusted for, relative to x."""
 _FASTEST_FLATTENING = 16
 """The most that an entry's scale falls in a pass. A curvature that has vanished is no scale."""
+_UNMOVED = 16
+"""A last move of this many roundings needs no new pass over A."""
 _PROJECTING_STEP = 1e-18
 """A prox with this step does nothing but enforce the penalty's constraints."""
 
@@ -126,7 +128,9 @@ def _pass(problem: Problem, s: State, settings: Settings) -> State:
     (objective, penalty, _), (x, at, chosen, factorise) = problem, s.point
     c, xp, cover = penalty.coordinates, namespace(x), working_sets.EVERYTHING
     if chosen is not None:
-        chosen, cover = working_sets.revised(objective, penalty, chosen, x, at, s.passes)
+        chosen, cover = working_sets.revised(
+            objective, penalty, chosen, x, at, s.passes, s.record.step
+        )
     model, part = modelled(problem, chosen, at, s.diagonal / _FASTEST_FLATTENING)
     unit = model.penalty.unit
     usable = xp.isfinite(unit) & ~xp.isnan(settings.tol + penalty.eta)
@@ -134,16 +138,22 @@ def _pass(problem: Problem, s: State, settings: Settings) -> State:
     plan = select(cover.complete, s.plan, subproblem.first_plan(x.dtype))
     out = subproblem.solve(model, plan, task, factorise, part.room)
 
-    # The next gradient is taken a rounding away, so that it is rounded afresh.
     zeros, moved = xp.zeros_like(x), out.point.x * unit
-    nudged = moved + moved * (penalty.eps * noise(moved, s.steps))
-    new_x, new_at = part.place(moved, zeros), objective.expand(c.tree(part.place(nudged, zeros)))
 
     def curvature_along(move: Array) -> Array:
         move = part.place(move, zeros)
         return sums(move * c.wrap(objective.hessian(at))(move))[0]
 
+    def expand() -> Expansion:
+        """It is a rounding away from x, so that the gradient is rounded afresh."""
+        nudged = moved + moved * (penalty.eps * noise(moved, s.steps))
+        return objective.expand(c.tree(part.place(nudged, zeros)))
+
     reading = stopping.read(model, out, s.record.flatness, curvature_along)
+    unmoved = (
+        cover.complete & reading.within(settings.tol) & (reading.step <= _UNMOVED * penalty.eps)
+    )
+    new_x, new_at = part.place(moved, zeros), when(~unmoved, expand, at)
     gradient = c.flat(new_at.gradient)
     new = part.take(gradient) / unit, (new_at.value - at.value) / unit / unit
     gain = descent.judge(model, task, out, reading, *new, part.take(s.last_long_move) / unit)
@@ -163,7 +173,9 @@ def _pass(problem: Problem, s: State, settings: Settings) -> State:
     s = s._replace(
         point=Start(x, at, chosen, factorise),
         diagonal=part.place(part.diagonal, scales),
-        radius=s.radius if task.radius is None else descent.radius(task, reading, gain, accepted) * unit,
+        radius=s.radius
+        if task.radius is None
+        else descent.radius(task, reading, gain, accepted) * unit,
         plan=out.plan,
         passes=s.passes + 1,
         steps=s.steps + out.steps,
@@ -184,15 +196,18 @@ def _task(
     objective: Objective, model: Model, s: State, settings: Settings, cover: Cover, usable: Array
 ) -> subproblem.Task:
     xp, unit, radius = namespace(model.x), model.penalty.unit, None
-    if not objective.quadratic:
+    forcing = settings.tol
+    if not objective.quadratic:  # Such a model is no better than the square of the last move.
+        forcing = xp.maximum(forcing, s.record.step)
         size = xp.maximum(length(model.root * model.x), 1)
         radius = xp.minimum(s.radius / unit, _LARGEST_RADIUS * size)
     return subproblem.Task(
         value=s.value / unit / unit,
         tol=settings.tol,
+        forcing=forcing,
         budget=select(usable, settings.max_steps, np.int32(0)),
         accelerate=settings.accelerate,
         rough=cover.lacking | (not objective.quadratic),
-        probe=s.record.flatness.unknown & ~cover.lacking,
+        probe=~s.record.flatness.lasting & ~cover.lacking,
         radius=radius,
     )

@@ -136,7 +136,7 @@ def _stages(objective: Objective, first: Penalised, x0: PyTree, settings: Settin
 def _solve(problem: Problem, start: Start, settings: Settings, is_first: Array) -> State:
     """If a first stage leads somewhere worse than the start, the solve is done again from there."""
     none = np.int32(0)
-    if not (settings.default_start and problem.penalty.jumps):
+    if not (settings.default_start and problem.penalty.traits.jumps):
         return proximal_newton.solve(problem, start, settings, none)
 
     def objective(point: Start) -> Array:

@@ -10,7 +10,7 @@ from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import Solved
 from jaxprox.solvers.newton import line_search
 from jaxprox.solvers.newton.model import Model
-from jaxprox.solvers.newton.system import Face
+from jaxprox.solvers.newton.system import Face, System
 
 _LOST_MOVE = 64
 """A move within this many roundings of x is kept, whatever the values say."""
@@ -44,9 +44,9 @@ def right_side(face: Face, z: Iterate) -> Array:
     return -face.jacobian(z.gradient + z.subgradient) / face.root
 
 
-def take(model: Model, face: Face, z: Iterate, out: Solved, radius: Array, size: Array) -> Step:
+def take(model: Model, system: System, z: Iterate, out: Solved, radius: Array, size: Array) -> Step:
     """Searches along `out.x` from z, whose scaled length is `size`, and keeps what descends."""
-    xp, penalty = namespace(z.x), model.penalty
+    xp, penalty, face = namespace(z.x), model.penalty, system.face
     squared, slope = sums(out.x**2, right_side(face, z) * out.x)
     share = xp.minimum(radius / squared**0.5, 1)
     move, along = face.move(share * out.x), _subgradient_move(model, face, share * out.x)
@@ -57,11 +57,15 @@ def take(model: Model, face: Face, z: Iterate, out: Solved, radius: Array, size:
     found, cut = line_search.search(penalty, line, face.steps)
 
     gradient = z.gradient + model.product(found.move)
-    wanted = penalty.prox(found.x - face.steps * gradient, face.steps) if penalty.separable else z.x
+    wanted = (
+        penalty.prox(found.x - face.steps * gradient, face.steps)
+        if penalty.traits.separable
+        else z.x
+    )
     loss_rise, distance, entering = sums(
         (z.gradient + gradient) / 2 * (found.x - z.x),
         (face.root * (found.x - z.x)) ** 2,
-        (move == 0) & (wanted != z.x),
+        ~system.moving & (wanted != z.x),
     )
     end = Iterate(found.x, gradient, found.subgradient, penalty.value(found.x))
     rise = loss_rise + select(end.value == z.value, 0, end.value - z.value)
@@ -75,9 +79,12 @@ def take(model: Model, face: Face, z: Iterate, out: Solved, radius: Array, size:
 
 def _subgradient_move(model: Model, face: Face, w: Array) -> Array:
     along = face.subgradient_move(w)
-    if model.penalty.separable:
+    if model.penalty.traits.separable:
         return along
     # Where scales differ, w has a part that J ignores, and it would split tied entries. The filter
     # 2 J - J^2 removes that part, and keeps the rest if J is near 1.
-    once, needed = face.jacobian(along), (model.widest_factor > 2) | (not model.penalty.curved)
+    once, needed = (
+        face.jacobian(along),
+        (model.widest_factor > 2) | (not model.penalty.traits.curved),
+    )
     return select(needed, 2 * once - face.jacobian(once), along)

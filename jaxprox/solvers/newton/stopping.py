@@ -8,7 +8,6 @@ that a residual or a rounding could cause along the flattest direction is counte
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -32,10 +31,8 @@ class Flatness(NamedTuple):
     """That direction's length in the user's units, over its scaled length."""
     degenerate: Array
     """Whether the objective is constant along it, as it is between two copies of a column."""
-
-    @property
-    def unknown(self) -> Array:
-        return (self.curvature == 0) & ~self.degenerate
+    lasting: Array
+    """Whether it was found on a face that had settled, so that the next pass may rely on it."""
 
 
 class Record(NamedTuple):
@@ -52,7 +49,9 @@ class Record(NamedTuple):
 
 def blank(dtype: np.dtype) -> Record:
     zero, inf = np.zeros((), dtype), np.full((), np.inf, dtype)
-    return Record(Flatness(zero, zero, np.False_), (inf, inf), inf, inf, np.int32(0), np.False_)  # type: ignore[arg-type]
+    return Record(
+        Flatness(zero, zero, np.False_, np.False_), (inf, inf), inf, inf, np.int32(0), np.False_
+    )  # type: ignore[arg-type]
 
 
 class Reading(NamedTuple):
@@ -71,6 +70,10 @@ class Reading(NamedTuple):
     distance: Array
     """That of the move."""
 
+    def within(self, tol: Array) -> Array:
+        """Whether this pass alone shows that the error is."""
+        return self.whole & (self.error + self.rounding <= tol)
+
 
 def read(
     model: Model,
@@ -80,7 +83,7 @@ def read(
 ) -> Reading:
     """`curvature_along` a move comes from A, since a Gram matrix rounds too much for the test."""
     (x, _, subgradient, _), out = state.point, state.evidence
-    xp, info, root = namespace(x), jnp.finfo(x.dtype), model.root
+    xp, info, root = namespace(x), np.finfo(x.dtype), model.root
     eps, least, move = float(info.eps), root.min(), x - model.x
     used = (x != 0) | (model.x != 0)
     extent = abs(x) + xp.where(used, _THRESHOLD_SHARE * abs(subgradient) / root**2, 0)
@@ -95,8 +98,10 @@ def read(
     def is_flat() -> Array:
         return abs(curvature_along(out.probe.direction)) <= (32 * eps) ** 2
 
-    found = Flatness(out.probe.curvature, length_ratio, when(out.probe.level, is_flat, np.False_))
-    flatness = select(out.whole & (changes == 0) & ~known.unknown, known, found)
+    degenerate = when(out.probe.level, is_flat, np.False_)
+    lasting = out.whole & ((out.probe.curvature > 0) | degenerate)
+    found = Flatness(out.probe.curvature, length_ratio, degenerate, lasting)
+    flatness = select(out.whole & (changes == 0) & known.lasting, known, found)
     relative = xp.maximum(1 / size, flatness.length_ratio / raw_size)
     rigid = (flatness.curvature == np.inf) | (size == 0)
     amplification = xp.where(rigid, 0, relative / flatness.curvature)
@@ -132,10 +137,12 @@ def judge(
     progress = descended | (reading.step < record.best_step / 2)
     idle = select(progress, np.int32(0), record.idle + np.int32(1))
     stationary = reading.stationary | (record.stationary & ~descended)
-    at_once = reading.whole & (reading.error + reading.rounding <= tol)
     stalled, good_enough = idle >= _PATIENCE, (worst <= tolerable(tol)) | stationary
     status = first_that_holds(
-        (complete & (at_once | (worst <= tol) | (stalled & good_enough)), Status.CONVERGED),
+        (
+            complete & (reading.within(tol) | (worst <= tol) | (stalled & good_enough)),
+            Status.CONVERGED,
+        ),
         (stalled & (complete | (idle >= 4 * _PATIENCE)), Status.STALLED),
     )
     errors, best = (

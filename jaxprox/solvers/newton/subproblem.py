@@ -61,6 +61,8 @@ class Task(NamedTuple):
     value: Array
     """That of the penalty at the model's point, or inf if it is not known."""
     tol: Array
+    forcing: Array
+    """The share of its residual that a solve may leave, once the face has settled."""
     budget: Array
     accelerate: Array
     rough: Any
@@ -98,7 +100,9 @@ class State(NamedTuple):
 
 def solve(model: Model, plan: Plan, task: Task, factorise: Any, room: int) -> State:
     """The rounds run in Python if the host can hold their face. Otherwise they are one phase."""
-    on_host = isinstance(model.x, np.ndarray) and model.penalty.entrywise and model.has_blocks
+    on_host = (
+        isinstance(model.x, np.ndarray) and model.penalty.traits.entrywise and model.has_blocks
+    )
     return (_rounds if on_host else _compiled_rounds)(model, plan, task, factorise, room)
 
 
@@ -135,16 +139,16 @@ def _round(model: Model, s: State, task: Task, factorise: Any, room: int) -> Sta
     allowed = select(plan.settled | can_switch, limit, _SLOW_SOLVE + plan.effort)
     radius = s.radius * xp.maximum(size, 1)
     radius = radius if task.radius is None else xp.minimum(radius, task.radius / 2)
-    forcing = select(plan.settled, xp.clip(task.tol, eps**0.6, _ROUGH_FORCING), _ROUGH_FORCING)
+    forcing = select(plan.settled, xp.clip(task.forcing, eps**0.6, _ROUGH_FORCING), _ROUGH_FORCING)
     b, budget = step.right_side(face, z), task.budget - taken
     out = system.solve(b, forcing, xp.minimum(allowed, budget), radius)
     out = out._replace(solved=out.solved & (budget > 0))
-    newton = step.take(model, face, z, out, radius, size)
+    newton = step.take(model, system, z, out, radius, size)
 
     new, near = _progress(model, s, task, newton, system.direct, size)
     probing = task.probe & new.ended & newton.solved & near
     limit = select(probing, limit, 0)
-    probe = when(probing, lambda: flatness.probe(model, face, system, b, limit), s.evidence.probe)
+    probe = when(probing, lambda: flatness.probe(model, system, b, limit), s.evidence.probe)
     taken = s.steps + taken + out.products
     slow = (out.products >= allowed) | (probing & (probe.curvature == 0))
     slow = can_switch & (slow | (task.accelerate & (taken > _SLOW_RUN + system.size)))
@@ -171,11 +175,11 @@ def _progress(
     fell = old.value - end.value - loss_rise > model.rounding(end.value, size, distance)
     settled = newton.solved & newton.accepted & ~newton.cut
     # A coupled penalty can change its face in many ways, so the next round's steps look for them.
-    whole = settled & (~newton.entering if penalty.separable else s.plan.settled)
+    whole = settled & (~newton.entering if penalty.traits.separable else s.plan.settled)
     held = s.holding & ~whole  # Such a round says nothing of the entries outside its face.
     idle = select(fell | (held & (changes > 0)), np.int32(0), s.idle + 1)
     exact = s.plan.settled & (newton.tried <= _LAST_GAIN * distance)
-    exact |= direct & (penalty.entrywise and xp is np)
+    exact |= direct & (penalty.traits.entrywise and xp is np)
     ended = (whole & (~fell | task.rough | exact)) | ((idle >= _PATIENCE) & ~held)
     ended |= task.radius is not None and distance >= task.radius / 2
 
@@ -224,7 +228,7 @@ def _choose_face(model: Model, *start: Any) -> tuple[Iterate, Any, Array, Array,
     x, gradient, half, factor = out.point
     steps = jnp.where(factor > 0, factor, 1) * model.steps
     jacobian, subgradient = linearised_prox(penalty, x, half, steps)
-    if penalty.entrywise:
+    if penalty.traits.entrywise:
         jacobian = Diagonal(jacobian(jnp.ones_like(x)))
     return (
         Iterate(x, gradient, subgradient, penalty.value(x)),

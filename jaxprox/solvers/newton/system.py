@@ -52,7 +52,7 @@ class Face(NamedTuple):
         v = w / self.root
         change = v - self.jacobian(v)
         # Where J is 1, a fused multiply-add would leave a rounding that passes for curvature.
-        rounding = abs(change) <= 2 * float(jnp.finfo(w.dtype).eps) * abs(v)
+        rounding = abs(change) <= 2 * float(np.finfo(w.dtype).eps) * abs(v)
         return namespace(w).where(rounding, 0, change) / self.steps
 
     def matrix(self, hessian: Map, damping: float) -> Map:
@@ -71,7 +71,7 @@ class Face(NamedTuple):
 
 def damping(dtype: jnp.dtype) -> float:
     """Added to the matrix. Curvature below it is lost in the rounding of the rest."""
-    return 8 * float(jnp.finfo(dtype).eps)
+    return 8 * float(np.finfo(dtype).eps)
 
 
 def linearised_prox(penalty: Penalised, z: Array, half: Array, steps: Array) -> tuple[Map, Array]:
@@ -85,7 +85,7 @@ def linearised_prox(penalty: Penalised, z: Array, half: Array, steps: Array) -> 
         return penalty.prox(pair[0], pair[1] * steps)
 
     one, shrinkage = jnp.ones((), steps.dtype), half - z
-    if not (penalty.is_built_in or differentiable(prox, (half, one))):
+    if not (penalty.traits.built_in or differentiable(prox, (half, one))):
         return linearize(lambda u: penalty.prox(u, steps), half)[1], shrinkage / steps
     derivative = jax.linearize(prox, (half, one))[1]
     restored = shrinkage - derivative((shrinkage, one))
@@ -98,25 +98,25 @@ class System:
     def __init__(self, face: Face, hessian: Map, room: int) -> None:
         """A factor has `room` for that many entries that move."""
         like = face.root
-        self._face, self._hessian, self._room = face, hessian, min(len(like), room)
+        self.face, self._hessian, self._room = face, hessian, min(len(like), room)
         self.direct: Any = np.False_
         self.damping: Any = damping(like.dtype)
         self.matrix = face.matrix(hessian, self.damping)
         diagonal = isinstance(face.jacobian, Diagonal)
-        self._moving = (face.jacobian.slopes if diagonal else face.jacobian(noise(like, 0))) != 0
-        self.size = sums(self._moving)[0]
+        self.moving = (face.jacobian.slopes if diagonal else face.jacobian(noise(like, 0))) != 0
+        self.size = sums(self.moving)[0]
         self.can_factorise = np.True_ if room >= len(like) else self.size <= room
 
     def factorise(self, wanted: Any, block: Callable[[Array], Array] | None = None) -> None:
         """On the host, `block` gives the Hessian at an index."""
-        like, room, least = self._face.root, self._room, self.damping
+        like, room, least = self.face.root, self._room, self.damping
 
         def find() -> tuple[Array, cholesky.Cholesky]:
-            index = positions(self._moving, room)
+            index = positions(self.moving, room)
             if block is not None and isinstance(index, np.ndarray):
-                matrix = self._face.block(block(index), index)
+                matrix = self.face.block(block(index), index)
             else:
-                matrix = cholesky.from_products(self._face.matrix(self._hessian, 0), like, index)
+                matrix = cholesky.from_products(self.face.matrix(self._hessian, 0), like, index)
                 matrix += jnp.diag(index == len(like)).astype(like.dtype)
             return index, cholesky.factorise(matrix, None, least, _MOST_DAMPING * least, 4)
 

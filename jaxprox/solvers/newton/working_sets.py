@@ -20,13 +20,13 @@ from jaxprox._jax.reductions import maxima, sums
 from jaxprox.linalg.hessians import Embedded, Gram, Hessian
 from jaxprox.linalg.padding import padded, rounded_up
 from jaxprox.losses.interface import Expansion, Objective
-from jaxprox.solvers.penalised import Penalised, positive
+from jaxprox.solvers.penalised import Penalised, positive, rounded
 
 _MOST_WITHOUT = 256
 """With no more columns than this, a model takes them all."""
 _FEWEST_ROWS, _SPARE_ROWS = 128, 32
 _PASSES_BEFORE_GROWING = 32
-_LARGEST_TRACED = 1024
+_LARGEST_TRACED = 2048
 _LEAST_ROOM = 512
 """A face of this many entries can always be factorised."""
 
@@ -58,12 +58,12 @@ EVERYTHING = Cover(np.True_, np.False_)
 
 def applies(objective: Objective, penalty: Penalised) -> bool:
     large = objective.matrix is not None and objective.matrix.shape[1] > _MOST_WITHOUT
-    return large and penalty.penalty is not None and penalty.can_hold_zeros
+    return large and penalty.traits.holds_zeros
 
 
 def capacity(m: int, n: int) -> int:
     """The size under a trace. A lasso's support has at most m entries."""
-    return max(_MOST_WITHOUT, min(n // 6, 3 * m // 2, _LARGEST_TRACED))
+    return max(_MOST_WITHOUT, min(n // 8, 3 * m // 2, _LARGEST_TRACED))
 
 
 def on_all_rows(objective: Objective, at: Expansion, once: bool = False) -> Curvature:
@@ -71,7 +71,7 @@ def on_all_rows(objective: Objective, at: Expansion, once: bool = False) -> Curv
     if objective.matrix is None:
         return Curvature(objective.hessian(at), objective.diagonal(at))
     large = once and objective.matrix.shape[1] > _MOST_WITHOUT
-    hessian: Any = objective.hessian(at) if large else objective.hessian_on(at, None)[0]
+    hessian: Any = objective.hessian(at) if large else objective.hessian_on(at, None)
     return Curvature(hessian, hessian.diagonal())
 
 
@@ -87,9 +87,15 @@ def empty(objective: Objective, at: Expansion) -> Curvature:
 
 
 def revised(
-    objective: Objective, penalty: Penalised, old: Curvature, x: Array, at: Expansion, passes: Array
+    objective: Objective,
+    penalty: Penalised,
+    old: Curvature,
+    x: Array,
+    at: Expansion,
+    passes: Array,
+    last_step: Array,
 ) -> tuple[Curvature, Cover]:
-    """The set for the next model. A quadratic keeps the old one for as long as that will do."""
+    """The set for the next model. The old one stays if it is complete, and its curvature holds."""
     c, xp = penalty.coordinates, namespace(x)
     gradient, scales = c.flat(at.gradient), positive(c.flat(objective.scales))
     steps = penalty.steps(scales)
@@ -104,6 +110,9 @@ def revised(
     # Few rows join at a time: a support far beyond the rank of A takes long to thin out.
     spare = (n_used // 2 + _SPARE_ROWS) << xp.clip(passes - _PASSES_BEFORE_GROWING, 0, 8)
     count = xp.clip(n_used + spare, _FEWEST_ROWS, c.n_rows)
+    if old.rows is not None and xp is not np:  # It is worth fewer spare rows to stay in the size.
+        fits = n_used + xp.minimum(n_wanting - n_used, spare // 4) <= len(old.rows)
+        count = xp.where(fits, xp.minimum(count, len(old.rows)), count)
     complete = (left_out == 0) & (n_free > 0)
 
     def choose() -> Curvature:
@@ -114,9 +123,8 @@ def revised(
         score = xp.where(used, 4, xp.where(score > 0, score, 0))
         return _on_rows(objective, at, *_best(score, count, old), count)
 
-    if objective.quadratic:
-        return when(~complete, choose, old), Cover(complete, ~complete & (n_wanting > count))
-    return choose(), Cover(n_wanting <= count, n_wanting > count)
+    kept = complete & (objective.quadratic or last_step <= penalty.eps ** (1 / 3))
+    return when(~kept, choose, old), Cover(complete, ~kept & (n_wanting > count))
 
 
 def _best(score: Array, count: Array, old: Curvature) -> tuple[Array, Array]:
@@ -135,7 +143,10 @@ def _best(score: Array, count: Array, old: Curvature) -> tuple[Array, Array]:
 def _on_rows(
     objective: Objective, at: Expansion, rows: Array, free: Array, count: Array
 ) -> Curvature:
-    hessian, fits = objective.hessian_on(at, rows, free[rows])
+    if isinstance(rows, np.ndarray):
+        hessian, fits = objective.hessian_on(at, rows), True
+    else:  # The shape is fixed anyway, and a Gram matrix of the full size would seldom pay.
+        hessian, fits = objective.hessian(at).on_columns(rows, free[rows])  # type: ignore[attr-defined]
     return Curvature(hessian, hessian.diagonal(), rows, free, ~((count <= len(rows)) & fits))
 
 
@@ -158,7 +169,7 @@ def part(objective: Objective, penalty: Penalised, on: Curvature, at: Expansion)
     if objective.matrix is None:
         return Part(on.hessian, c.flat(on.diagonal), penalty, _LEAST_ROOM)
     count, width = len(on.diagonal), c.size // c.n_rows
-    if xp is np and penalty.treats_rows_alike:
+    if xp is np and penalty.traits.alike:
         return _compact(penalty, on, width)
     room = max(_LEAST_ROOM, count * isinstance(on.hessian, Gram))
     if on.rows is None or on.free is None:
@@ -174,14 +185,15 @@ def part(objective: Objective, penalty: Penalised, on: Curvature, at: Expansion)
     else:
         hessian = Embedded(on.rows, on.hessian, objective.hessian(at), on.outgrown)
         diagonal = diagonal.at[on.rows].set(on.diagonal[:, None])
+        room = max(room, min(count, objective.matrix.shape[0] + _SPARE_ROWS, 2 * _LEAST_ROOM))
     penalty = dataclasses.replace(penalty, free=free)
     return Part(hessian, diagonal.ravel(), penalty, room, place=lambda v, a: xp.where(free, v, a))
 
 
 def _compact(penalty: Penalised, on: Curvature, width: int) -> Part:
     count, rows = len(on.diagonal), slice(None) if on.rows is None else on.rows
-    penalty = penalty.for_rows(count)
-    size, n_rows = penalty.coordinates.size, penalty.coordinates.n_rows
+    c = rounded(penalty.coordinates, count)
+    size, n_rows = c.size, c.n_rows
 
     def take(v: Array) -> Array:
         return padded(v.reshape(-1, width)[rows].ravel(), size)
@@ -192,6 +204,6 @@ def _compact(penalty: Penalised, on: Curvature, width: int) -> Part:
         return out.ravel()  # type: ignore[return-value]
 
     diagonal = padded(np.repeat(on.diagonal, width), size)  # type: ignore[arg-type]
-    penalty = dataclasses.replace(penalty, free=np.arange(size) < count * width)  # type: ignore[arg-type]
+    penalty = dataclasses.replace(penalty, coordinates=c, free=np.arange(size) < count * width)  # type: ignore[arg-type]
     room = max(_LEAST_ROOM, n_rows * isinstance(on.hessian, Gram))
     return Part(on.hessian.padded(n_rows), diagonal, penalty, room, take, place)

@@ -76,7 +76,7 @@ def _start(problem: Split, scales: Metric, settings: Settings) -> Iterate:
     z, one = problem.transform(x), jnp.ones((), problem.dtype)
     coupling = jnp.ones_like(problem.etas)
     start = Iterate(x, z, 0 * z, coupling, jnp.int32(0), jnp.int32(RUNNING), jnp.inf * one)
-    if settings.default_start and problem.penalised.jumps:
+    if settings.default_start and problem.penalised.traits.jumps:
         return admm.first_stage(problem, scales, start, settings.max_steps)
     return start
 
