@@ -45,6 +45,14 @@ def adjoint_product(A: Array, r: Array) -> Array:
     return matmul(r, A.conj()) if r.ndim == 1 else matmul(adjoint(A), r)
 
 
+def plus_diagonal(matrix: Array, diagonal: Array) -> Array:
+    if not isinstance(matrix, np.ndarray):
+        return matrix + jnp.diag(jnp.broadcast_to(diagonal, len(matrix)).astype(matrix.dtype))
+    out = matrix.copy()
+    out.flat[:: len(out) + 1] += diagonal
+    return out
+
+
 def finite_part(a: Array) -> tuple[Array, Array]:
     """Zeroes the matrices that hold NaN or inf, on which a factorisation need not terminate."""
     finite = jnp.isfinite(a).all((-2, -1), keepdims=True)

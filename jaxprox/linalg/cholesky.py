@@ -11,7 +11,7 @@ import scipy.linalg
 import threadpoolctl
 from jax import Array, lax
 
-from jaxprox._arrays import Carry, namespace
+from jaxprox._arrays import Carry, adjoint, namespace, plus_diagonal
 from jaxprox._jax.batching import mapped
 from jaxprox._jax.factorise import in_turn, solve_factored
 from jaxprox._jax.phases import when, while_loop
@@ -73,12 +73,15 @@ def factorise(
 
     def attempt(state: Carry) -> Carry:
         shift = growth * state[1]
-        return _factor(matrix + shift * xp.eye(len(matrix), dtype=matrix.dtype)), shift
+        return _factor(plus_diagonal(matrix, shift)), shift
 
     def failed(state: Carry) -> Array:
         return xp.isnan(state[0][-1, -1]) & (state[1] < most)
 
-    start = xp.full_like(matrix, np.nan), np.full((), least / growth, matrix.dtype)
+    start = (
+        xp.broadcast_to(np.asarray(np.nan, matrix.dtype), matrix.shape),
+        np.full((), least / growth, matrix.dtype),
+    )
     return Cholesky(scale, *while_loop(failed, attempt, start))
 
 
@@ -98,7 +101,7 @@ def inverse_factor(matrix: Array) -> Array:
 def _factor(matrix: Array) -> Array:
     if not isinstance(matrix, np.ndarray):
         return in_turn(lax.linalg.cholesky, matrix, symmetrize_input=False)
-    root, failure = _lapack("potrf", matrix)
+    root, failure = _lapack("potrf", adjoint(matrix))  # The same matrix, in LAPACK's order.
     return np.full_like(matrix, np.nan) if failure else root
 
 

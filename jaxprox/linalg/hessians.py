@@ -69,9 +69,7 @@ class Products(NamedTuple):
 
     def gram(self) -> Gram:
         out = self.A.gram(self.curvature, self.shares)
-        if self.ridge is not None:
-            out = out + weighted(self.ridge, namespace(out).eye(len(out), dtype=out.dtype))
-        return Gram(out)
+        return Gram(out if self.ridge is None else plus_diagonal(out, self.ridge))
 
     def on_columns(self, index: Array, wanted: Array | None = None) -> tuple["Products", Any]:
         columns, fits = self.A.columns_at(index, wanted)

@@ -1,8 +1,12 @@
 """Rounds sizes up to a few values, so that problems of about one size share a compilation."""
 
+import math
+from typing import Any
+
 import numpy as np
 from jax import Array
 
+_ALIGNMENT = 64
 _COARSE_UP_TO = 2**22
 """The number of entries beyond which doubling a size would cost more than compiling."""
 
@@ -18,6 +22,15 @@ def padded(a: Array, *lengths: int, fill: float = 0) -> Array:
     """A NumPy array, with its first axes lengthened."""
     if a.shape[: len(lengths)] == lengths:
         return a
-    out = np.full((*lengths, *a.shape[len(lengths) :]), fill, a.dtype)
+    shape = *lengths, *a.shape[len(lengths) :]
+    out = np.empty(shape, a.dtype) if a.ndim == 1 else aligned(shape, a.dtype)
+    out.fill(fill)
     out[tuple(map(slice, a.shape))] = a
     return out  # type: ignore[return-value]
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> Any:
+    """An empty NumPy array that JAX can use where it is. It would copy any other."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

@@ -16,8 +16,7 @@ from jaxprox import _inputs
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.phases import fits_the_host
 from jaxprox._jax.tracing import Traced, trace
-
-_ALIGNMENT = 64
+from jaxprox.linalg.padding import aligned
 
 
 def matrix_problem(A: ArrayLike, y: ArrayLike) -> tuple[Array | BCOO, Array]:
@@ -40,10 +39,7 @@ def cast(array: Any, dtype: DTypeLike) -> Array:
         return array
     if not fits_the_host(array):
         return jnp.asarray(array).astype(dtype)
-    # JAX takes over the memory of an aligned array, and would copy any other more slowly.
-    size = array.size * np.dtype(dtype).itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    copy = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(array.shape)
+    copy = aligned(array.shape, dtype)
     with np.errstate(over="ignore"):
         copy[...] = array
     return jax.device_put(copy)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxprox._arrays import adjoint, matmul, namespace, squared, weighted
+from jaxprox._arrays import adjoint, matmul, namespace, plus_diagonal, squared, weighted
 from jaxprox._inputs import real_dtype
 from jaxprox._jax.reductions import norms, sums
 from jaxprox.linalg import matrices
@@ -77,8 +77,8 @@ def factorise(
     unit = weighted(per_norm, hessian) * per_norm[None].astype(hessian.dtype)
     size = sums(squared(unit).sum(1))[0] ** 0.5
     rounding = (4 + (m + sums(covered)[0].astype(eta.dtype)) ** 0.5 / 4) * penalty.eps * size
-    shift = xp.diag(xp.where(covered, -rounding - eta * per_norm**2, 1))
-    inverse, leverage = inverse_factor(unit + shift.astype(unit.dtype)), xp.zeros_like(size)
+    shift = xp.where(covered, -rounding - eta * per_norm**2, 1)
+    inverse, leverage = inverse_factor(plus_diagonal(unit, shift)), xp.zeros_like(size)
     if not objective.quadratic:
         A, _, shares, _ = objective.hessian(at)  # type: ignore[misc]
         A = A if rows is None else A.columns_at(rows)[0]

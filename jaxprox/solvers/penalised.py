@@ -58,7 +58,7 @@ class Traits(NamedTuple):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["penalty", "eta", "free", "unit"],
+    data_fields=["penalty", "eta", "free", "unit", "factor"],
     meta_fields=["coordinates", "traits"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +74,8 @@ class Penalised:
     """If given, the entries that it does not mark are held at zero."""
     unit: Any = None
     """If given, x is in units of this power of two, and the value in units of its square."""
+    factor: Any = None
+    """If given, the penalty is this many times as strong. It must then be convex."""
 
     @classmethod
     def of(cls, penalty: PyTree, like: PyTree) -> Self:
@@ -86,12 +88,14 @@ class Penalised:
 
     def prox(self, half: Array, steps: Array) -> Array:
         """`steps` must come from the method of that name."""
+        steps = steps if self.factor is None else self.factor * steps
         return self._in_units(lambda half: self._run(_prox, half, steps), half)
 
     def value(self, x: Array) -> Array:
         if self.unit is None:
             return self._run(_value, x)
-        return self._run(_value, x * self.unit) * (1 / self.unit) * (1 / self.unit)
+        value = self._run(_value, x * self.unit) * (1 / self.unit) * (1 / self.unit)
+        return value if self.factor is None else self.factor * value
 
     def steps(self, diagonal: Array) -> Array:
         """One over the curvature, shortened where the penalty couples entries."""

@@ -11,6 +11,7 @@ For least squares the model is the loss, so the later passes are iterative refin
 of a Gram matrix slows the last digits, and does not limit them.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,8 @@ _LARGEST_RADIUS = 8
 """The longest move that a model is trusted for, relative to x."""
 _FASTEST_FLATTENING = 16
 """The most that an entry's scale falls in a pass. A curvature that has vanished is no scale."""
+_FIRST_FALL, _LEAST_FALL = 32, 4
+"""By how much the first pass, and each later one, may lower the gradient before the last strength."""
 _UNMOVED = 16
 """A last move of this many roundings needs no new pass over A."""
 _PROJECTING_STEP = 1e-18
@@ -63,6 +66,8 @@ class State(NamedTuple):
     """That of the penalty, or inf if it is not known."""
     last_long_move: Array
     radius: Array
+    factor: Array
+    """That on the penalty in the last pass."""
     plan: subproblem.Plan
     record: stopping.Record
     passes: Array
@@ -74,7 +79,18 @@ def first_state(start: Start, steps: Array) -> State:
     zeros, inf = namespace(start.x).zeros_like(start.x), np.full((), np.inf, start.x.dtype)
     plan, record = subproblem.first_plan(zeros.dtype), stopping.blank(zeros.dtype)
     return State(
-        start, zeros, zeros, inf, zeros, inf, plan, record, np.int32(0), steps, np.int32(RUNNING)
+        start,
+        zeros,
+        zeros,
+        inf,
+        zeros,
+        inf,
+        inf,
+        plan,
+        record,
+        np.int32(0),
+        steps,
+        np.int32(RUNNING),
     )
 
 
@@ -131,6 +147,10 @@ def _pass(problem: Problem, s: State, settings: Settings) -> State:
         chosen, cover = working_sets.revised(
             objective, penalty, chosen, x, at, s.passes, s.record.step
         )
+    factor = _continuation(problem, cover, s.factor)
+    if factor is not None:
+        cover = Cover(cover.complete & (factor == 1), cover.lacking | (factor > 1))
+        problem = problem._replace(penalty=dataclasses.replace(penalty, factor=factor))
     model, part = modelled(problem, chosen, at, s.diagonal / _FASTEST_FLATTENING)
     unit = model.penalty.unit
     usable = xp.isfinite(unit) & ~xp.isnan(settings.tol + penalty.eta)
@@ -158,7 +178,7 @@ def _pass(problem: Problem, s: State, settings: Settings) -> State:
     new = part.take(gradient) / unit, (new_at.value - at.value) / unit / unit
     gain = descent.judge(model, task, out, reading, *new, part.take(s.last_long_move) / unit)
     accepted = usable & gain.accepted & (objective.quadratic | xp.isfinite(new_at.residual))
-    descended = gain.descended | out.evidence.slow
+    descended = gain.descended | out.evidence.slow | (factor is not None and factor > 1)
     record, status = stopping.judge(s.record, reading, settings.tol, cover.complete, descended)
 
     broken = ~usable | xp.isnan(out.plan.factor)
@@ -176,6 +196,7 @@ def _pass(problem: Problem, s: State, settings: Settings) -> State:
         radius=s.radius
         if task.radius is None
         else descent.radius(task, reading, gain, accepted) * unit,
+        factor=s.factor if factor is None else factor,
         plan=out.plan,
         passes=s.passes + 1,
         steps=s.steps + out.steps,
@@ -184,7 +205,7 @@ def _pass(problem: Problem, s: State, settings: Settings) -> State:
     moved_on = s._replace(
         point=s.point._replace(x=new_x, at=new_at),
         slope=part.place(-out.point.subgradient * unit, gradient),
-        value=out.point.value * unit * unit,
+        value=out.point.value * unit * unit / (1 if factor is None else factor),
         last_long_move=select(gain.long, new_x - x, s.last_long_move),
         record=record,
     )
@@ -192,17 +213,33 @@ def _pass(problem: Problem, s: State, settings: Settings) -> State:
     return moved_on if objective.quadratic else select(accepted, moved_on, s)
 
 
+def _continuation(problem: Problem, cover: Cover, last: Array) -> Array | None:
+    """A factor on a convex penalty, which falls to 1 as the gradient does.
+
+    With a wide A, a penalty that is far too weak for the gradient lets in more columns than there
+    are rows, and they would have to leave again one by one.
+    """
+    A, xp = problem.objective.matrix, namespace(last)
+    if A is None or cover.excess is None or A.shape[0] >= A.shape[1]:
+        return None
+    factor = namespace(cover.excess).minimum(
+        cover.excess / xp.where(last < np.inf, _LEAST_FALL, _FIRST_FALL).astype(last.dtype),
+        last / 2,
+    )
+    return select((problem.penalty.eta == 0) & (factor > 1), factor, np.ones((), last.dtype))
+
+
 def _task(
     objective: Objective, model: Model, s: State, settings: Settings, cover: Cover, usable: Array
 ) -> subproblem.Task:
-    xp, unit, radius = namespace(model.x), model.penalty.unit, None
+    xp, unit, factor, radius = namespace(model.x), model.penalty.unit, model.penalty.factor, None
     forcing = settings.tol
     if not objective.quadratic:  # Such a model is no better than the square of the last move.
         forcing = xp.maximum(forcing, s.record.step)
         size = xp.maximum(length(model.root * model.x), 1)
         radius = xp.minimum(s.radius / unit, _LARGEST_RADIUS * size)
     return subproblem.Task(
-        value=s.value / unit / unit,
+        value=s.value / unit / unit * (1 if factor is None else factor),
         tol=settings.tol,
         forcing=forcing,
         budget=select(usable, settings.max_steps, np.int32(0)),

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._arrays import namespace, noise, placed, positions, taken
+from jaxprox._arrays import namespace, noise, placed, plus_diagonal, positions, taken
 from jaxprox._jax.linearize import differentiable, linearize
 from jaxprox._jax.phases import when
 from jaxprox._jax.reductions import sums
@@ -63,10 +63,11 @@ class Face(NamedTuple):
         return product
 
     def block(self, hessian: Array, index: Array) -> Array:
-        """The matrix at `index`, from the Hessian there. J must be `Diagonal`."""
+        """The matrix at `index`, from a copy of the Hessian there. J must be `Diagonal`."""
         gains = (self.jacobian.slopes / self.root)[index]
         bends = gains * self.subgradient_move(np.ones_like(self.root))[index]
-        return gains[:, None] * hessian * gains[None] + np.diag(bends)
+        hessian *= np.outer(gains, gains)
+        return plus_diagonal(hessian, bends)
 
 
 def damping(dtype: jnp.dtype) -> float:
@@ -117,7 +118,7 @@ class System:
                 matrix = self.face.block(block(index), index)
             else:
                 matrix = cholesky.from_products(self.face.matrix(self._hessian, 0), like, index)
-                matrix += jnp.diag(index == len(like)).astype(like.dtype)
+                matrix = plus_diagonal(matrix, (index == len(like)).astype(like.dtype))
             return index, cholesky.factorise(matrix, None, least, _MOST_DAMPING * least, 4)
 
         needed = wanted & self.can_factorise & (self.size > 0)

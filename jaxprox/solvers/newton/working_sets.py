@@ -51,6 +51,8 @@ class Cover(NamedTuple):
     """Whether it had them all from the start, so that a short move in it is the last."""
     lacking: Any
     """Whether it is known to lack some, so that its model is not worth finishing."""
+    excess: Any = None
+    """The largest entry of the gradient over that of the penalty's subgradient, or 0 if it has none."""
 
 
 EVERYTHING = Cover(np.True_, np.False_)
@@ -103,7 +105,8 @@ def revised(
     def by_row(v: Array) -> Array:
         return abs(v) if c.size == c.n_rows else abs(v).reshape(c.n_rows, -1).max(1)
 
-    violation = by_row((penalty.prox(x - steps * gradient, steps) - x) * scales**0.5)
+    move = penalty.prox(x - steps * gradient, steps) - x
+    violation = by_row(move * scales**0.5)
     used = (by_row(x) > 0) | ~xp.isfinite(violation)  # The model then reports the NaN.
     wanting = used | (violation > 0)
     n_used, n_wanting, left_out, n_free = sums(used, wanting, wanting & ~old.free, old.free)
@@ -124,7 +127,9 @@ def revised(
         return _on_rows(objective, at, *_best(score, count, old), count)
 
     kept = complete & (objective.quadratic or last_step <= penalty.eps ** (1 / 3))
-    return when(~kept, choose, old), Cover(complete, ~kept & (n_wanting > count))
+    steepest, resisted = maxima(abs(gradient), abs(gradient + move / steps))
+    excess = xp.where(resisted > penalty.eps * steepest, steepest / resisted, 0)
+    return when(~kept, choose, old), Cover(complete, ~kept & (n_wanting > count), excess)
 
 
 def _best(score: Array, count: Array, old: Curvature) -> tuple[Array, Array]:
