@@ -40,7 +40,7 @@ class Coordinates:
         ((shape, dtype),) = self._leaves
         return Coordinates(np.empty((count, *shape[1:]), dtype))
 
-    def flat(self, x: PyTree) -> Array:
+    def flat(self, x: PyTree) -> Any:
         """Takes real numbers for complex entries too, and repeats them for both parts."""
         if isinstance(x, np.ndarray) and x.dtype == self.dtype and not self.complex:
             return x.ravel()

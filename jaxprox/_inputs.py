@@ -194,13 +194,13 @@ def zeros_like(a: Any) -> np.ndarray:
     return np.broadcast_to(np.zeros((), a.dtype), a.shape)
 
 
-def working_dtype(*dtypes: DTypeLike) -> np.dtype:
+def working_dtype(*dtypes: Any) -> np.dtype:
     """The dtype to compute in: the common one, and at least single precision."""
     return _widest(dtypes, jax.dtypes.canonicalize_dtype(float))
 
 
 @functools.cache
-def _widest(dtypes: tuple[DTypeLike, ...], default: np.dtype) -> np.dtype:
+def _widest(dtypes: tuple[Any, ...], default: np.dtype) -> np.dtype:
     with jax.numpy_dtype_promotion("standard"):
         return jnp.result_type(jnp.float32, *dtypes)
 

@@ -35,21 +35,24 @@ def lasso(A, y, strength, intercept=False):
     return quadratic_lasso(A.T @ A, A.T @ y, strength)
 
 
-def logistic_lasso(A, y, strength, intercept=False):
+def logistic_lasso(A, y, strength, intercept=False, ridge=0.0):
     """Proximal Newton steps, halved until the objective falls. The intercept is left out."""
     A, y, n = np.asarray(A, float), np.asarray(y, float), A.shape[1]
     strength = np.r_[np.broadcast_to(strength, n), np.zeros(int(intercept))]
+    ridge = np.r_[np.full(n, ridge), np.zeros(int(intercept))]
     if intercept:
         A = np.c_[A - A.mean(0), np.ones(len(y))]
 
     def objective(x):
-        return np.logaddexp(0, (1 - 2 * y) * (A @ x)).sum() + strength @ np.abs(x)
+        return (
+            np.logaddexp(0, (1 - 2 * y) * (A @ x)).sum() + strength @ np.abs(x) + ridge @ x**2 / 2
+        )
 
     x = np.zeros(A.shape[1])
     for _ in range(200):
         p = expit(A @ x)
-        H = A.T * (p * expit(-A @ x)) @ A
-        move = quadratic_lasso(H, H @ x + A.T @ (y - p), strength) - x
+        H = A.T * (p * expit(-A @ x)) @ A + np.diag(ridge)
+        move = quadratic_lasso(H, H @ x + A.T @ (y - p) - ridge * x, strength) - x
         if move @ H @ move <= 1e-18:
             return (x + move)[:n]
         while objective(x + move) > objective(x) * (1 + 1e-14):

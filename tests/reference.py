@@ -5,7 +5,9 @@ import numpy as np
 
 
 def close(actual, expected, tol=1e-9, atol=None):
-    np.testing.assert_allclose(actual, expected, rtol=tol, atol=tol if atol is None else atol)
+    """NaN is close to nothing, not even to NaN."""
+    atol = tol if atol is None else atol
+    np.testing.assert_allclose(actual, expected, rtol=tol, atol=atol, equal_nan=False)
 
 
 def ordered_value(x, weights):

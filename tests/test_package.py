@@ -2,6 +2,7 @@
 
 import ast
 import enum
+import graphlib
 import inspect
 import re
 import subprocess
@@ -13,9 +14,7 @@ import jaxprox.sklearn
 
 SOURCE = Path(jp.__file__).parent
 ROOT = Path(__file__).parents[1]
-LAYERS = (
-    "_jax shrinkage penalties losses solvers recovery risk checks montecarlo optax sklearn".split()
-)
+LAYERS = "_jax shrinkage linalg penalties losses solvers recovery risk checks montecarlo optax sklearn".split()
 INHERITED = re.compile(r"\.Sparse\w+\.(get_|set_|score)")  # These vary with scikit-learn.
 
 
@@ -38,6 +37,18 @@ def test_imports_run_one_way_and_use_no_private_api():
                 assert rank(name.split(".")[1]) <= own, (path, name)
             else:
                 assert "._" not in name, (path, name)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in ROOT.glob("jaxprox/**/*.py")
+    }
+    graph = {
+        module: {m for name in imports(path) for m in (name, name.rpartition(".")[0]) if m in paths}
+        for module, path in paths.items()
+    }
+    assert "jaxprox.penalties.base" in graph["jaxprox.penalties.scaled"]
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_experiments_use_the_public_api_alone():

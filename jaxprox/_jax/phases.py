@@ -7,17 +7,19 @@ reached. Under a trace the same code becomes `lax` control flow, with the phases
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import lax
 
 from jaxprox import _memory
 from jaxprox._jax import batching
 from jaxprox._jax.compiling import is_eager, jit
 
+Array: TypeAlias = Any
+"""In code that runs both ways: a JAX array, or a NumPy array or scalar."""
 T = TypeVar("T")
 _ON_HOST = bool, np.bool, np.ndarray
 
@@ -28,7 +30,7 @@ def fits_the_host(tree: Any) -> bool:
         return False
     device, arrays = _memory.default_device(), jax.tree.leaves(tree)
     return device.platform == "cpu" and all(
-        a.devices() == {device} for a in arrays if isinstance(a, Array)
+        a.devices() == {device} for a in arrays if isinstance(a, jax.Array)
     )
 
 
@@ -62,25 +64,14 @@ def while_loop(running: Callable[[T], Any], advance: Callable[[T], T], state: T)
     return state
 
 
-def when(needed: Any, compute: Callable[[], T], otherwise: T) -> T:
+def when(needed: Any, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`compute()` where it is needed. There is no derivative."""
     if not isinstance(needed, _ON_HOST):
         return batching.when(needed, compute, otherwise)
     return compute() if needed else otherwise
 
 
-def select(condition: Any, chosen: T, otherwise: T) -> T:
+def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
     if not isinstance(condition, _ON_HOST):
         return optax.tree.where(condition, chosen, otherwise)
     return chosen if condition else otherwise
-
-
-def scan(advance: Callable[[T, Any], tuple[T, Any]], state: T, items: Any, length: int) -> Any:
-    """The outputs, stacked. Outside a trace `items` is a list, and its length is in no shape."""
-    if not is_eager():
-        return lax.scan(advance, state, items, length)[1]
-    outputs = []
-    for item in items:
-        state, out = advance(state, item)
-        outputs.append(out)
-    return jax.tree.map(lambda *stages: np.stack(stages), *outputs)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import threadpoolctl
-from jax import Array, lax
+from jax import lax
 
-from jaxprox._arrays import Carry, adjoint, namespace, plus_diagonal
+from jaxprox._arrays import Carry, namespace, plus_diagonal
 from jaxprox._jax.batching import mapped
 from jaxprox._jax.factorise import in_turn, solve_factored
-from jaxprox._jax.phases import when, while_loop
+from jaxprox._jax.phases import Array, when, while_loop
 
 _COLUMNS_AT_ONCE, _CHOSEN_AT_ONCE = 64, 16
 """An index is mostly short, and a batch is computed whole."""
@@ -101,7 +101,7 @@ def inverse_factor(matrix: Array) -> Array:
 def _factor(matrix: Array) -> Array:
     if not isinstance(matrix, np.ndarray):
         return in_turn(lax.linalg.cholesky, matrix, symmetrize_input=False)
-    root, failure = _lapack("potrf", adjoint(matrix))  # The same matrix, in LAPACK's order.
+    root, failure = _lapack("potrf", matrix.T.conj())  # The same matrix, in LAPACK's order.
     return np.full_like(matrix, np.nan) if failure else root
 
 

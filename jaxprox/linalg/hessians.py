@@ -1,18 +1,28 @@
 """A Hessian in each of its forms. Calling one gives its product with a move of the unknown."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxprox._arrays import add_scaled, adjoint_product, namespace, placed, squared, taken, weighted
+from jaxprox._arrays import (
+    add_scaled,
+    adjoint_product,
+    namespace,
+    placed,
+    plus_diagonal,
+    squared,
+    taken,
+    weighted,
+)
 from jaxprox._inputs import PyTree
 from jaxprox._jax.batching import largest_in_any_lane
+from jaxprox._jax.phases import Array
 from jaxprox.linalg.means import mean
 from jaxprox.linalg.padding import padded, rounded_up
 
-Hessian = Callable[[PyTree], PyTree]
+Hessian: TypeAlias = Any
+"""One of the classes here, or any function of a move."""
 
 _FEWEST_ROWS = 256
 _CANCELLATION = 128
@@ -35,7 +45,7 @@ class Gram(NamedTuple):
     def block(self, rows: Array) -> Array:
         return self.matrix.take(rows, 0).take(rows, 1)
 
-    def padded(self, n: int) -> "Gram":
+    def padded(self, n: int, m: int | None = None) -> "Gram":
         return Gram(padded(self.matrix, n, n))
 
 
@@ -75,28 +85,27 @@ class Products(NamedTuple):
         columns, fits = self.A.columns_at(index, wanted)
         return self._replace(A=columns), fits
 
-    def cheapest(self) -> "Gram | Products":
-        """The form that is fastest to apply many times."""
-        return self.gram() if self.A.shape[1] <= self.A.largest_gram else self
-
-    def padded(self, n: int) -> "Products":
-        m = rounded_up(self.A.shape[0], _FEWEST_ROWS, self.A.shape[0] * n)
-        rows = (None if a is None else padded(a, m) for a in (self.curvature, self.shares))
-        return Products(self.A.padded(m, n), *rows, self.ridge)  # type: ignore[call-arg]
+    def padded(self, n: int, m: int | None = None) -> "Products":
+        """With n columns, and with m rows or a rounded number of them."""
+        m = m or rounded_up(self.A.shape[0], _FEWEST_ROWS, self.A.shape[0] * n)
+        curvature, shares = (
+            a if a is None else padded(a, m) for a in (self.curvature, self.shares)
+        )
+        return Products(self.A.padded(m, n), curvature, shares, self.ridge)
 
 
 class Embedded(NamedTuple):
     """A Hessian that need be right only in some `rows` of the unknown, and for moves in them."""
 
     rows: Array
-    part: Gram | Products
-    whole: Hessian | None = None
+    part: Hessian
+    whole: Hessian = None
     """It serves under a trace, where the rows that are needed may be more than `rows` can hold."""
-    outgrown: Array | None = None
+    outgrown: Array = None
 
     def block(self, rows: Array) -> Array:
         """On the host, where its own rows are in order."""
-        return self.part.block(self.rows.searchsorted(rows))  # type: ignore[union-attr]
+        return self.part.block(self.rows.searchsorted(rows))
 
     def __call__(self, v: Array) -> Array:
         def in_part(v: Array) -> Array:
@@ -104,4 +113,4 @@ class Embedded(NamedTuple):
 
         if self.whole is None:
             return in_part(v)
-        return lax.cond(largest_in_any_lane(self.outgrown), lambda v: self.whole(v), in_part, v)  # type: ignore[misc]
+        return lax.cond(largest_in_any_lane(self.outgrown), lambda v: self.whole(v), in_part, v)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxprox._arrays import Carry, namespace, norm, unit_of
-from jaxprox._jax.phases import while_loop
+from jaxprox._jax.phases import Array, while_loop
 from jaxprox._jax.reductions import sums
 
 Map = Callable[[Array], Array]
@@ -26,7 +26,7 @@ class Solved(NamedTuple):
     """Its length. It is inf if the solve met negative curvature or the trust radius."""
     solved: Array
     products: Array
-    image: Array | None = None
+    image: Array = None
     """The second result of the matrix, at x."""
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.sparse
-from jax import Array, lax
+from jax import lax
 from jax.experimental.sparse import BCOO
 
 from jaxprox._arrays import (
@@ -30,6 +30,7 @@ from jaxprox._arrays import (
 from jaxprox._inputs import PyTree
 from jaxprox._jax.indexing import take_columns
 from jaxprox._jax.meshes import may_be_sharded
+from jaxprox._jax.phases import Array
 from jaxprox.linalg.means import centre, entry_or_mean, heaviest, mean, or_ones
 from jaxprox.linalg.padding import padded, rounded_up
 
@@ -164,7 +165,7 @@ class Dense(Matrix):
         def term(A: Array, w: Array) -> Array:
             A = A if means is None else A - means[None]
             if weights is not None and isinstance(A, np.ndarray):  # Symmetry halves NumPy's work.
-                A = weighted(w**0.5, A)
+                A = A * w[:, None] ** 0.5
                 return adjoint(A) @ A
             return matmul(adjoint(A), A if weights is None else weighted(w, A))
 
@@ -295,7 +296,7 @@ class Compressed(Matrix):
         shifts = np.zeros(self.shape[1], self.A.dtype)
         shifts[full] = centre(self.A[:, full].toarray(), shares)
         data = self.A.data - np.repeat(shifts, np.diff(self.A.indptr))
-        return Compressed(self._holding(data)), shifts  # type: ignore[return-value]
+        return Compressed(self._holding(data)), shifts
 
     def padded(self, m: int, n: int) -> Matrix:
         A, room = self.A.tocoo(), rounded_up(self.A.nnz, 1, self.A.nnz)
@@ -334,9 +335,9 @@ def stored(A: Array | BCOO) -> Any:
     if not isinstance(A, BCOO):
         return Dense(A)
     data, rows, columns = A.data, A.indices[:, 0], A.indices[:, 1]
-    if isinstance(data, Array):
+    if isinstance(data, jax.Array):
         return Sparse(data, rows, columns, A.shape)
-    rows, columns = np.ascontiguousarray(rows), np.ascontiguousarray(columns)  # type: ignore[assignment]
+    rows, columns = np.ascontiguousarray(rows), np.ascontiguousarray(columns)
     if not (inside := (rows < A.shape[0]) & (columns < A.shape[1])).all():
         data, rows, columns = data[inside], rows[inside], columns[inside]
     return Compressed(scipy.sparse.csc_array((data, (rows, columns)), A.shape))

@@ -1,11 +1,12 @@
 """Weighted means over the first axis. `shares` are weights that add up to 1."""
 
 import jax
-from jax import Array, lax
+from jax import lax
 
 from jaxprox._arrays import matmul, namespace, weighted
 from jaxprox._inputs import real_dtype
 from jaxprox._jax.meshes import may_be_sharded
+from jaxprox._jax.phases import Array
 
 
 def or_ones(weights: Array | None, a: Array) -> Array:
@@ -36,4 +37,4 @@ def heaviest(shares: Array) -> Array:
 def entry_or_mean(entries: Array, means: Array) -> Array:
     """An entry that is this near to its column's mean serves as well, and is exact."""
     out = namespace(means).where(abs(entries - means) <= abs(means) / 256, entries, means)
-    return lax.stop_gradient(out) if isinstance(out, Array) else out
+    return lax.stop_gradient(out) if isinstance(out, jax.Array) else out

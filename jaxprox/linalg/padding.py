@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-from jax import Array
+
+from jaxprox._jax.phases import Array
 
 _ALIGNMENT = 64
 _COARSE_UP_TO = 2**22
@@ -26,7 +27,7 @@ def padded(a: Array, *lengths: int, fill: float = 0) -> Array:
     out = np.empty(shape, a.dtype) if a.ndim == 1 else aligned(shape, a.dtype)
     out.fill(fill)
     out[tuple(map(slice, a.shape))] = a
-    return out  # type: ignore[return-value]
+    return out
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> Any:

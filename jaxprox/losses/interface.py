@@ -4,11 +4,9 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-from jax import Array
-
 from jaxprox._inputs import PyTree
+from jaxprox._jax.phases import Array
 from jaxprox.linalg.hessians import Hessian
-from jaxprox.linalg.matrices import Matrix
 
 
 class Expansion(NamedTuple):
@@ -37,8 +35,8 @@ class Objective(abc.ABC):
     """A loss that is bound to an unknown, in the dtype to compute in."""
 
     quadratic = False
-    matrix: Matrix | None = None
-    """A, if the loss has one with columns. Its `hessian` is then `Products`."""
+    matrix: Any = None
+    """A, as a `Matrix`, if the loss has one. Its `hessian` is then `Products`."""
     scales: Any = None
     """With a matrix, once it is `prepared`: the most that the Hessian's diagonal can be."""
     rho: Array | None = None
@@ -82,7 +80,7 @@ class Objective(abc.ABC):
         return 0.0 if self.rho is None else self.rho
 
     def hessian_on(self, at: Expansion, rows: Array | None) -> Any:
-        """With a matrix: the Hessian in some rows of the unknown or in all, in its cheapest form."""
+        """With a matrix: the Hessian in some rows, or in all. It may be a `Gram`."""
         raise NotImplementedError
 
     def intercept(self, x: PyTree) -> Array | None:

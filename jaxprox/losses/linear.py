@@ -111,7 +111,7 @@ class LinearLoss(Loss):
     def _bind(self, x0: PyTree) -> tuple[Self, PyTree]:
         return self._bind_function(x0) if callable(self.A) else self._bind_matrix(x0)
 
-    def _bind_matrix(self, x0: ArrayLike | None) -> tuple[Self, Array]:
+    def _bind_matrix(self, x0: ArrayLike | None) -> tuple[Self, ArrayLike]:
         # Checked again, as the leaves may have been replaced.
         A, y = data.matched(data.as_matrix(self.A), self.y)
         shape = (A.shape[1], *y.shape[1:])

@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
 
 from jaxprox import _arrays
 from jaxprox._arrays import matmul, namespace, weighted
 from jaxprox._inputs import PyTree
+from jaxprox._jax.phases import Array
 from jaxprox._jax.reductions import length_of, sums
 from jaxprox.linalg import diagonals, matrices, spectra
-from jaxprox.linalg.hessians import Gram, Products
+from jaxprox.linalg.hessians import Gram, Hessian, Products
 from jaxprox.linalg.means import mean, or_ones, shares_of
 from jaxprox.losses.interface import Expansion, Objective, Rounding
 
@@ -50,7 +50,7 @@ class Formulas(abc.ABC):
 
 
 class _Recent(NamedTuple):
-    """The columns that the host gathered last. They serve again for a point or a set within them."""
+    """The columns that the host gathered last. They serve again for any rows among them."""
 
     rows: Any
     places: Any
@@ -83,8 +83,11 @@ class Regression(Objective):
             self.rho = self.xp.maximum(self.rho, known[0])
         self._kappa, self._shifts = known[1], None
         self._recent: _Recent | None = None
-        self.A: Any = matrices.Function(A, x, y) if callable(A) else matrices.stored(A)
-        if not callable(A):
+        self.A: Any
+        if callable(A):
+            self.A = matrices.Function(A, x, y)
+        else:
+            self.A = matrices.stored(A)
             if intercept:  # A column such as a date would lose its digits in every product.
                 self.A, self._shifts = self.A.shifted(shares_of(or_ones(weights, y)))
             self.matrix = self.A
@@ -113,7 +116,7 @@ class Regression(Objective):
             return fit.value
         return fit.value + self.ridge.astype(fit.value.dtype) * _arrays.inner(x, x) / 2
 
-    def hessian(self, at: Expansion) -> Products:
+    def hessian(self, at: Expansion) -> Hessian:
         return self._products(self.weights if self.quadratic else at.rows.curvature)
 
     def diagonal(self, at: Expansion) -> PyTree:
@@ -125,14 +128,14 @@ class Regression(Objective):
         b = self.formulas.fit(self._predict(x)).intercept if self.has_intercept else None
         return b if b is None or self._shifts is None else b - matmul(self._shifts, x)
 
-    def hessian_on(self, at: Expansion, rows: Array | None) -> Gram | Products:
+    def hessian_on(self, at: Expansion, rows: Array) -> Gram | Products:
         recent = self._recent
         if recent is not None and isinstance(recent.hessian, Gram):
             places = recent.places if rows is None else recent.places[rows]
             if (self.quadratic or recent.at is at) and (places >= 0).all():
                 return Gram(recent.hessian.block(places))
         products = self.hessian(at) if rows is None else self.hessian(at).on_columns(rows)[0]
-        hessian = products.cheapest()
+        hessian = products.gram() if products.A.shape[1] <= self.A.largest_gram else products
         if self.xp is np:
             rows = np.arange(len(self.like)) if rows is None else rows
             self._recent = _Recent(rows, np.full(len(self.like), -1), products.A, hessian, at)
@@ -213,7 +216,7 @@ class Regression(Objective):
         A = A if shares is None else A - mean(A, shares)[None]
         return A if self.weights is None else weighted(_arrays.safe_sqrt(self.weights), A)
 
-    def _steepest(self) -> Products:
+    def _steepest(self) -> Hessian:
         """The Hessian if each row had the most curvature that it can have."""
         most = self.formulas.most_curvature
         return self._products(self.weights if most == 1 else most * or_ones(self.weights, self.y))

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxprox._arrays import Carry, namespace, noise, positions
-from jaxprox._jax.phases import select, when, while_loop
+from jaxprox._jax.phases import Array, select, when, while_loop
 from jaxprox._jax.reductions import norms, sums
 from jaxprox.linalg.krylov import conjugate_gradients
 from jaxprox.losses.interface import Expansion, Objective

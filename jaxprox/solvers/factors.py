@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from jaxprox._arrays import adjoint, matmul, namespace, plus_diagonal, squared, weighted
 from jaxprox._inputs import real_dtype
+from jaxprox._jax.phases import Array
 from jaxprox._jax.reductions import norms, sums
 from jaxprox.linalg import matrices
 from jaxprox.linalg.cholesky import inverse_factor
@@ -80,7 +80,7 @@ def factorise(
     shift = xp.where(covered, -rounding - eta * per_norm**2, 1)
     inverse, leverage = inverse_factor(plus_diagonal(unit, shift)), xp.zeros_like(size)
     if not objective.quadratic:
-        A, _, shares, _ = objective.hessian(at)  # type: ignore[misc]
+        A, _, shares, _ = objective.hessian(at)
         A = A if rows is None else A.columns_at(rows)[0]
         moves = A.times(weighted(per_norm, adjoint(inverse)))
         # The intercept moves too, by no more than the largest prediction does.

@@ -7,10 +7,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxprox._inputs import PyTree
-from jaxprox._jax.phases import select
+from jaxprox._jax.phases import Array, select
 from jaxprox.solvers.solution import Guarantee, Solution, Status
 
 
@@ -39,9 +38,10 @@ def is_sound(status: Array) -> Array:
 
 
 def solution(
-    x: PyTree, out: Any, descending: Any, convex: Array, bound: Array, intercept: Array | None
+    x: PyTree, out: Any, descending: Any, proof: tuple[Array, Array], intercept: Array | None
 ) -> Solution:
     """What `minimize` returns. `out` has the status, the steps and the residual."""
+    convex, bound = proof
     sound, (none, stationary, best) = is_sound(out.status), map(np.int32, Guarantee)
     return Solution(
         x,

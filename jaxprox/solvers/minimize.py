@@ -88,8 +88,7 @@ def minimize(
         step = _inputs.parameter(step, "step", POSITIVE.scalar(), settings.tol.dtype)
         solution = fixed_step.minimize(bound, penalty, start, settings, step)
     elif _suits_the_host(bound, penalty, start, settings):
-        stacked = stages.on_the_host(bound, [penalty], start, settings)
-        solution = jax.device_put(jax.tree.map(lambda a: a[0], stacked))
+        solution = jax.device_put(stages.on_the_host(bound, [penalty], start, settings)[0])
     else:
         solution = stages.minimize(bound, penalty, start, settings)
     return _in_users_dtype(loss, x0, solution, ())
@@ -133,24 +132,25 @@ def path(
     settings, length = _settings(x0, start, L, max_steps, tol, True), len(array)
     known = () if _inputs.is_traced(values) else _inputs.floating(values, "values")
     each = [_checked(penalty(value), penalised) for value in np.asarray(known, array.dtype)]
-    if L is None and each and _suits_the_host(bound, each, start, settings):
-        solutions = jax.device_put(stages.on_the_host(bound, each, start, settings))
-        return _in_users_dtype(loss, x0, solutions, (length,))
 
-    if spare := bool(each) and phases.fits_the_host((bound, each, start, L)):
-        # Stages that take no steps round the length up, so that other lengths share the program.
+    def scanned(values: ArrayLike) -> Solution:
+        """Any values beyond the user's take no steps."""
+        penalties = jax.vmap(penalty)(values)
+        one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), penalties)
+        limits = np.where(np.arange(len(values)) < length, settings.max_steps, np.int32(0))
+        problem = bound, versioned(penalties, trees.samples(one, penalised)), start
+        arguments = *problem, settings._replace(max_steps=limits)
+        return stages.path(*arguments) if L is None else splitting.path(*arguments, L)
+
+    if L is None and each and _suits_the_host(bound, each, start, settings):
+        found = stages.on_the_host(bound, each, start, settings)
+        solutions = jax.device_put(jax.tree.map(lambda *fields: np.stack(fields), *found))
+    elif each and phases.fits_the_host((bound, each, start, L)):  # Other lengths share the program.
         size = rounded_up(length, _FEWEST_STAGES, length * optax.tree.size(penalised))
-        array = np.asarray(array)[np.minimum(np.arange(size), length - 1)]
-    limits = np.where(np.arange(len(array)) < length, settings.max_steps, np.int32(0))
-    penalties = jax.vmap(penalty)(array)
-    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), penalties)
-    problem = bound, versioned(penalties, trees.samples(one, penalised)), start
-    settings = settings._replace(max_steps=limits)
-    solutions = (
-        stages.path(*problem, settings) if L is None else splitting.path(*problem, settings, L)
-    )
-    if spare:
+        solutions = scanned(np.asarray(array)[np.minimum(np.arange(size), length - 1)])
         solutions = jax.device_put(jax.tree.map(lambda a: np.asarray(a)[:length], solutions))
+    else:
+        solutions = scanned(array)
     return _in_users_dtype(loss, x0, solutions, (length,))
 
 

@@ -6,21 +6,21 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
-from jax import Array
 
 from jaxprox._arrays import namespace
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
 from jaxprox._jax.compiling import is_eager
-from jaxprox._jax.phases import phase
+from jaxprox._jax.phases import Array, phase
 from jaxprox._jax.reductions import maxima
 from jaxprox._jax.versions import Versioned
 from jaxprox.linalg.padding import padded, rounded_up
 from jaxprox.penalties import trees
+from jaxprox.penalties.base import Penalty
 
 DELTAS = 100.0, 30.0, 10.0, 3.0, 1.0
 """Those of the relaxations that stand in, one after another, for a prox that jumps."""
-_FEWEST_ENTRIES = 128
+FEWEST_ENTRIES = 128
 """Below this size, a phase takes less time than the call that starts it."""
 
 
@@ -42,7 +42,10 @@ class Traits(NamedTuple):
 
     @classmethod
     def of(cls, penalty: PyTree, real: bool) -> "Traits":
-        found = trees.listed(_unwrapped(penalty))
+        nodes = jax.tree.map(
+            _unwrapped, penalty, is_leaf=lambda p: isinstance(p, Versioned | Penalty)
+        )
+        found = trees.listed(nodes)
         return cls(
             entrywise=real and all(p._elementwise for p in found),
             separable=all(p._separates_rows for p in found),
@@ -141,7 +144,7 @@ class Penalised:
 def rounded(c: Coordinates, count: int) -> Coordinates:
     """Those of at least `count` rows of the unknown, in one of a few sizes."""
     width = c.size // c.n_rows
-    return c.with_rows(rounded_up(count, rounded_up(_FEWEST_ENTRIES // width, 1), count * width))
+    return c.with_rows(rounded_up(count, rounded_up(FEWEST_ENTRIES // width, 1), count * width))
 
 
 def positive(diagonal: Array) -> Array:

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxprox._arrays import namespace
 from jaxprox._coordinates import Coordinates
+from jaxprox._jax.phases import Array
 from jaxprox.losses.interface import Objective
 
 

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import lax
 
+from jaxprox._jax.phases import Array
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import length
 from jaxprox.solvers.guarantees import momentum, momentum_cap

@@ -2,10 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from jax import Array
-
 from jaxprox._arrays import namespace
-from jaxprox._jax.phases import select
+from jaxprox._jax.phases import Array, select
 from jaxprox._jax.reductions import sums
 from jaxprox.solvers.newton.model import Model
 from jaxprox.solvers.newton.stopping import Reading
@@ -19,10 +17,10 @@ class Gain(NamedTuple):
     accepted: Any
     descended: Any
     """Whether the objective is known to have fallen."""
-    poor: Any
-    """Whether it fell by much less than the model said."""
     long: Any
-    """Whether the move was too long to be rounding on a face that float precision resolves."""
+    """Whether the move was too long to be rounding, unless its face is flat."""
+    radius: Any
+    """It grows if the objective fell by a quarter of what the model said, and otherwise shrinks."""
 
 
 def judge(
@@ -54,11 +52,11 @@ def judge(
     long = reading.step > eps**0.4
     sliding = long & (alignment > _ALIGNED * reading.distance * last_squared**0.5)
     sliding &= ~reading.flatness.degenerate & quadratic
-    poor = fall < (saved - predicted) / 4 - rounding
-    return Gain(quadratic | (fall >= -rounding), (fall > rounding) | sliding, poor, long)
-
-
-def radius(task: Task, reading: Reading, gain: Gain, accepted: Array) -> Array:
-    """The usual rule of trust regions."""
-    wider = namespace(reading.distance).maximum(task.radius, 4 * reading.distance)
-    return select(gain.poor | ~accepted, reading.distance / 4, wider)
+    descended = (fall > rounding) | sliding
+    if task.radius is None:
+        return Gain(True, descended, long, None)
+    xp = namespace(move)
+    accepted = (fall >= -rounding) & xp.isfinite(loss_rise + by_gradients)
+    good = accepted & ~(fall < (saved - predicted) / 4 - rounding)
+    radius = select(good, xp.maximum(task.radius, 4 * reading.distance), reading.distance / 4)
+    return Gain(accepted, descended, long, radius)

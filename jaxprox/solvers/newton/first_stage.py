@@ -7,10 +7,9 @@ stand-in: the lasso for an elementwise penalty, and the relaxation with a fallin
 import functools
 
 import numpy as np
-from jax import Array
 
 from jaxprox._arrays import Carry, namespace
-from jaxprox._jax.phases import phase, select, while_loop
+from jaxprox._jax.phases import Array, phase, select, while_loop
 from jaxprox.linalg.krylov import length
 from jaxprox.solvers.newton import accelerated, proximal_newton, working_sets
 from jaxprox.solvers.newton.model import Model

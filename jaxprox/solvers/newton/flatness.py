@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from jaxprox._arrays import Carry, namespace, noise
-from jaxprox._jax.phases import select, while_loop
+from jaxprox._jax.phases import Array, select, while_loop
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import length
 from jaxprox.solvers.newton.model import Model

@@ -8,10 +8,10 @@ face alone, and stops an entry that would cross zero there. The search follows t
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxprox._arrays import namespace
-from jaxprox._jax.phases import phase, select, when
+from jaxprox._jax.phases import Array, phase, select, when
 from jaxprox._jax.reductions import sums
 from jaxprox.solvers.penalised import Penalised
 

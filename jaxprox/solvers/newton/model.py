@@ -4,9 +4,9 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from jaxprox._arrays import namespace
+from jaxprox._jax.phases import Array
 from jaxprox._jax.reductions import maxima
 from jaxprox.linalg.hessians import Gram, Hessian
 from jaxprox.solvers.penalised import Penalised
@@ -39,7 +39,7 @@ class Model(NamedTuple):
         """On the host, the Hessian in some entries. It couples those in one column of x alone."""
         c = self.penalty.coordinates
         rows, columns = divmod(index, c.size // c.n_rows)
-        out = self.hessian.block(rows)  # type: ignore[attr-defined]
+        out = self.hessian.block(rows)
         return out if c.size == c.n_rows else out * (columns[:, None] == columns[None])
 
     def rounding(self, value: Array, size: Array, distance: Array | int) -> Array:
@@ -60,11 +60,11 @@ def in_units(
     """The unit is not finite if x or the loss is not."""
     xp, root, steps = namespace(x), diagonal**0.5, penalty.steps(diagonal)
     sizes = xp.maximum(abs(root * x), abs(gradient / root))
-    size, *extremes = maxima(sizes, steps, 1 / (diagonal * steps))
+    size, longest, widest = maxima(sizes, steps, 1 / (diagonal * steps))
     unit = _power_of_two(xp.where(size < np.finfo(size.dtype).tiny, 1, size))
     penalty = dataclasses.replace(penalty, unit=unit)
     return Model(
-        x / unit, gradient / unit, root, steps, *extremes, residual / unit, hessian, penalty
+        x / unit, gradient / unit, root, steps, longest, widest, residual / unit, hessian, penalty
     )
 
 

@@ -2,10 +2,8 @@
 
 from typing import NamedTuple
 
-from jax import Array
-
 from jaxprox._arrays import namespace
-from jaxprox._jax.phases import select
+from jaxprox._jax.phases import Array, select
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import Solved
 from jaxprox.solvers.newton import line_search

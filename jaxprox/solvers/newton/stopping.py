@@ -9,10 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from jaxprox._arrays import namespace
-from jaxprox._jax.phases import select, when
+from jaxprox._jax.phases import Array, select, when
 from jaxprox._jax.reductions import sums
 from jaxprox.solvers.newton import subproblem
 from jaxprox.solvers.newton.model import Model
@@ -45,13 +44,16 @@ class Record(NamedTuple):
     idle: Array
     stationary: Array
     """Whether the gradient was rounding on a degenerate face, since the last progress."""
+    passes: Array
+    factor: Array
+    """That on the penalty in the last pass."""
 
 
 def blank(dtype: np.dtype) -> Record:
-    zero, inf = np.zeros((), dtype), np.full((), np.inf, dtype)
+    zero, inf, none = np.zeros((), dtype), np.full((), np.inf, dtype), np.int32(0)
     return Record(
-        Flatness(zero, zero, np.False_, np.False_), (inf, inf), inf, inf, np.int32(0), np.False_
-    )  # type: ignore[arg-type]
+        Flatness(zero, zero, np.False_, np.False_), (inf, inf), inf, inf, none, np.False_, none, inf
+    )
 
 
 class Reading(NamedTuple):
@@ -149,4 +151,5 @@ def judge(
         (reading.error, record.errors[0]),
         select(progress, reading.step, record.best_step),
     )
-    return Record(reading.flatness, errors, reading.step, best, idle, stationary), status
+    seen = reading.flatness, errors, reading.step, best, idle, stationary
+    return Record(*seen, record.passes + 1, record.factor), status

@@ -13,10 +13,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxprox._arrays import namespace
-from jaxprox._jax.phases import phase, select, when, while_loop
+from jaxprox._jax.phases import Array, phase, select, when, while_loop
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import length
 from jaxprox.solvers.newton import accelerated, flatness, step
@@ -103,6 +102,7 @@ def solve(model: Model, plan: Plan, task: Task, factorise: Any, room: int) -> St
     on_host = (
         isinstance(model.x, np.ndarray) and model.penalty.traits.entrywise and model.has_blocks
     )
+    factorise = bool(factorise) if isinstance(model.x, np.ndarray) else factorise
     return (_rounds if on_host else _compiled_rounds)(model, plan, task, factorise, room)
 
 

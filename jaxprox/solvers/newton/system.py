@@ -14,11 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxprox._arrays import namespace, noise, placed, plus_diagonal, positions, taken
 from jaxprox._jax.linearize import differentiable, linearize
-from jaxprox._jax.phases import when
+from jaxprox._jax.phases import Array, when
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg import cholesky
 from jaxprox.linalg.krylov import Map, Solved, conjugate_gradients
@@ -75,7 +74,7 @@ def damping(dtype: jnp.dtype) -> float:
     return 8 * float(np.finfo(dtype).eps)
 
 
-def linearised_prox(penalty: Penalised, z: Array, half: Array, steps: Array) -> tuple[Map, Array]:
+def linearised_prox(penalty: Penalised, z: Array, half: Array, steps: Array) -> tuple[Any, Array]:
     """J, and a subgradient of the penalty at z, which is the prox of `half`.
 
     The subgradient is (u - z) / S, but that difference has lost the digits which a flat direction
@@ -122,7 +121,7 @@ class System:
             return index, cholesky.factorise(matrix, None, least, _MOST_DAMPING * least, 4)
 
         needed = wanted & self.can_factorise & (self.size > 0)
-        if wanted is False or not (isinstance(needed, Array) or needed):
+        if wanted is False or not (isinstance(needed, jax.Array) or needed):
             return
         blank = None if isinstance(like, np.ndarray) else cholesky.blank(room, like.dtype)
         self._index, self._cholesky = when(needed, find, (np.zeros(room, np.int32), blank))

@@ -36,4 +36,4 @@ def minimize(loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, step: 
 
     out, descends, proof = without_derivative(run)
     x = implicit.of_iteration(iteration, out.x, out.status == Status.CONVERGED.value)
-    return guarantees.solution(x, out, descends, *proof, objective.intercept(x))
+    return guarantees.solution(x, out, descends, proof, objective.intercept(x))

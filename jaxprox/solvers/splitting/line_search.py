@@ -1,4 +1,4 @@
-"""A line search for a smooth function. It reads slopes alone, which keep more digits than values."""
+"""A line search for a smooth function. It reads slopes, which keep more digits than values."""
 
 from collections.abc import Callable
 from typing import Any

@@ -115,7 +115,7 @@ def _solution(problem: Split, scales: Metric, out: Iterate) -> Solution:
     )
     # Without convexity, the iterates need not settle, so only convergence says anything.
     settles = convex | (out.status == Status.CONVERGED.value)
-    return guarantees.solution(x, out, settles, convex, no_bound, problem.objective.intercept(x))
+    return guarantees.solution(x, out, settles, (convex, no_bound), problem.objective.intercept(x))
 
 
 def _is_convex(problem: Split) -> Array:
