@@ -173,6 +173,7 @@ def _evaluate(kernel: Callable[..., Array], penalty: Builtin, x: Array) -> Array
 @jit("kernel")
 def _shrink(kernel: Callable[..., Array], penalty: Builtin, x: Array, number: Array) -> Array:
     penalty, out, bad = penalty._align(x)
+    number = jnp.broadcast_to(number, out.shape) if number.ndim else number
     if out.size:
         out = keep_phase(lambda m: kernel(penalty, m, number), out)
     return _inputs.nan_unless(~(bad | jnp.isnan(number)), out).astype(x.dtype)

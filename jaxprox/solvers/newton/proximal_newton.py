@@ -107,7 +107,10 @@ def _pass(problem: Problem, s: State, settings: Settings) -> State:
     model, part = modelled(problem, chosen, at, s.diagonal / _FASTEST_FLATTENING)
 
     task = _task(objective, model, s, settings, cover)
-    plan = select(cover.complete, s.plan, subproblem.first_plan(x.dtype))
+    # Long runs of momentum are learnt on one model, and would be wasted on a different one.
+    fresh = subproblem.first_plan(x.dtype)
+    plan = s.plan if objective.quadratic else s.plan._replace(effort=fresh.effort)
+    plan = select(cover.complete & (objective.quadratic or plan.settled), plan, fresh)
     out = subproblem.solve(model, plan, task, factorise, part.room)
     point, reached, status, radius = _tried(problem, s, model, part, task, cover, out)
 
