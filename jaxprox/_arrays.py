@@ -98,6 +98,14 @@ def unit_of(x: PyTree) -> Array:
     return jnp.where((size > jnp.finfo(size.dtype).tiny) & (size < jnp.inf), size, 1)
 
 
+def power_of_two(peaks: Array) -> Array:
+    """The largest power of two that is at most each number, or 1 for zero and inf."""
+    xp, info = namespace(peaks), np.finfo(peaks.dtype)
+    power = (peaks.view(f"int{info.bits}") >> info.nmant << info.nmant).view(peaks.dtype)
+    # XLA divides by multiplying with the reciprocal, which must not underflow.
+    return xp.where((peaks >= info.tiny) & (peaks < np.inf), xp.minimum(power, 1 / info.tiny), 1)
+
+
 def norm(x: PyTree) -> Array:
     """The Euclidean norm, at any scale. It is a diagnostic, and has no derivative."""
     unit = unit_of(x)

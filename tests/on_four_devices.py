@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 import jaxprox as jp
+from jaxprox._jax import phases
 from jaxprox._jax.compiling import jit
 from jaxprox.linalg.matrices import Dense
 from tests.catalogue import OwnL0
@@ -121,6 +122,13 @@ def rows(mesh):
     assert np.linalg.norm(solution.x - fit.coef_) <= min(solution.error_bound, 3e-3)
     close(ends, np.linalg.svd(A)[1][[-1, 0]] ** 2, 1e-4, atol=0)
     assert np.flatnonzero(found).tolist() == [2, 7]
+
+    # With working sets too, and outside jit, where a matrix on one device would go to NumPy.
+    wide = np.float32(np.c_[A, rng.normal(size=(1004, 1500))])
+    loss = jp.LeastSquares(*jax.device_put((wide, y), NamedSharding(mesh, ROWS)), intercept=True)
+    text = jax.jit(jp.minimize).lower(loss, jp.L1(90.0)).compile().as_text()
+    assert not re.search(r"\[1004,\d\d+\]|\[\d\d+,1004\]", text)
+    assert not phases.fits_the_host(loss)
 
     # A large matrix is summed in blocks of rows, unless it is sharded.
     large = jax.ShapeDtypeStruct((4004, 600), np.float32, sharding=NamedSharding(mesh, ROWS))

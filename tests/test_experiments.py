@@ -69,7 +69,7 @@ def test_the_regression_peers_solve_our_problem():
     for kind, options in ("lasso", {"stages": 3}), ("logistic", {"classes": True}):
         table = problems.draw(0, 60, 20, **options)
         loss = (jp.Logistic if kind == "logistic" else jp.LeastSquares)(table.A, table.y)
-        ours = regression.solve(kind, False, loss, np.float32(60 * table.alphas), 1e-5)[0]
+        ours = regression.solve(kind, loss, np.float32(60 * table.alphas), 1e-5).x
         for peer in peers.with_celer, peers.with_sklearn:
             close(peer(kind, peers.laid_out(table, "float64"), 1e-10), np.atleast_2d(ours), 1e-4)
 

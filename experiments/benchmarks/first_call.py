@@ -1,63 +1,60 @@
-"""What the README's examples and `minimize` cost the first time that they are called."""
+"""What a call costs in a new process, beside release 0.6.0, which git must be able to find."""
 
-import contextlib
-import functools
 import io
-import time
-from collections.abc import Callable
-from typing import Any
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
 
-import jax
-import numpy as np
-
-import jaxprox as jp
 from experiments import manual
-from experiments.benchmarks import problems, timing
 from experiments.report import Report
+
+BASELINE = "8367d17"
+CALLS = Path(__file__).with_name("calls.py")
 
 
 def run(report: Report) -> None:
-    examples = zip(("recover", "sweep"), manual.examples(manual.ROOT / "README.md"), strict=True)
-    rows = []
-    for name, example in examples:
-        first, second = (_seconds(example) for _ in range(2))
-        rows.append([name, *(f"{seconds:.1f}" for seconds in (first, second, first - second))])
-    report.table(
-        "The README's examples, in seconds",
-        ["example", "first run", "second run", "compiling"],
-        rows,
-    )
-
-    rows = []
-    for m, n in report.setting("shapes", [(100, 50)], [(100, 50), (2000, 1000)]):
-        A, y, alphas = problems.draw(report.seed, m, n)
-        call = functools.partial(jp.minimize, jp.LeastSquares(A, y), jp.L1(m * alphas[0]))
-        rows.append([f"{m:,} x {n:,}", f"{timing.race({'': call}, 1)[''].compiling:.1f}"])
-    report.table("The first lasso by minimize, outside jit", ["size", "compiling (s)"], rows)
-
-    loss, w = jp.LeastSquares(*problems.draw(report.seed, 100, 50)[:2]), np.linspace(0, 1, 50)
-
-    def iterate(loss: jp.LeastSquares, tol: float | None) -> jp.Solution:
-        return jp.forward_backward(loss, lambda x: jp.soft(x, 0.1), 0 * w, 1e-3, tol=tol)
-
-    calls: dict[str, Callable[[jp.LeastSquares], Any]] = {
-        "erowl": lambda loss: jp.erowl(loss.A, w, 1.0),
-        "forward_backward with tol=0": lambda loss: iterate(loss, 0),
-        "forward_backward": lambda loss: iterate(loss, None),
-        "minimize": lambda loss: jp.minimize(loss, jp.L1(1.0)),
-        "recover": lambda loss: jp.recover(loss.A, loss.y, 5),
-    }
-    rows = [[name, *_operations(call, loss)] for name, call in calls.items()]
-    report.table("Lowered operations at 100 x 50", ["call", "x alone", "every field"], rows)
+    jobs = report.setting("jobs", ["lasso 100 50", "lasso 500 5000", "jit 500 5000"], [
+        *("lasso 100 50", "lasso 500 5000", "jit 500 5000", "jit-x 500 5000", "path 2000 1000"),
+        *("MCP 2000 1000", "logistic 2000 1000", "logistic 500 20000", "groups 500 5000"),
+        *("weak 500 5000", "many 100 50", "variation 256 256", "readme 0 0", "readme 1 0"),
+    ])  # fmt: skip
+    rows, repeats = [], report.setting("repeats", 1, 2)
+    with tempfile.TemporaryDirectory() as folder:
+        roots = [manual.ROOT, *([Path(folder)] if _extract(BASELINE, folder) else [])]
+        for job in jobs:
+            runs = [[_seconds(root, job) for root in roots] for _ in range(repeats)]
+            now, *then = (_fastest(list(side)) for side in zip(*runs, strict=True))
+            for call, seconds in now.items():
+                before = [f"{side[call]:.3g}" for side in then] or [""]
+                ratio = [f"{side[call] / seconds:.2f}" for side in then] or [""]
+                rows.append([job, call, f"{seconds:.3g}", *before, *ratio])
+    header = "job", "call", "now", BASELINE, "then / now"
+    report.table("Seconds, with no cache on disk", header, rows)
 
 
-def _seconds(example: str) -> float:
-    start = time.perf_counter()
-    with contextlib.redirect_stdout(io.StringIO()):
-        exec(example, {})
-    return time.perf_counter() - start
+def _extract(commit: str, folder: str) -> bool:
+    try:
+        command = ["git", "archive", commit, "jaxprox"]
+        archive = subprocess.run(command, cwd=manual.ROOT, capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError):
+        print(f"git cannot find commit {commit}, so nothing is compared with it.")
+        return False
+    with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+    return True
 
 
-def _operations(call: Callable[[jp.LeastSquares], Any], loss: jp.LeastSquares) -> list[str]:
-    parts = (lambda loss: getattr(out := call(loss), "x", out), call)
-    return [f"{jax.jit(f).lower(loss).as_text().count('stablehlo.'):,}" for f in parts]
+def _seconds(root: Path, job: str) -> dict[str, float]:
+    """The library comes from `root`, and the job from here."""
+    path = os.pathsep.join([str(root), str(manual.ROOT)])
+    environment = os.environ | {"PYTHONPATH": path, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    command = [sys.executable, "-P", str(CALLS), *job.split()]
+    return json.loads(subprocess.check_output(command, env=environment).splitlines()[-1])
+
+
+def _fastest(runs: list[dict[str, float]]) -> dict[str, float]:
+    return {call: min(run[call] for run in runs) for call in runs[0]}

@@ -17,40 +17,36 @@ from experiments.report import Report
 
 ACCURACY = 1e-4
 TOLERANCES = [float(t) for t in 10 ** -np.arange(1, 10.0)]
-OURS, PROVED = "jaxprox", "jaxprox, with bound"
+OURS, JITTED = "jaxprox", "jaxprox under jit"
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def solve(kind: str, proved: bool, loss: Any, strengths: jax.Array, tol: float) -> Any:
+def solve(kind: str, loss: Any, strengths: Any, tol: float) -> jp.Solution:
     def penalty(strength: jax.Array) -> jp.Penalty:
         return jp.MCP(strength, problems.GAMMA / len(loss.y)) if kind == "MCP" else jp.L1(strength)
 
     if len(strengths) > 1:
-        solution = jp.path(loss, penalty, strengths, tol=tol)
-    else:
-        solution = jp.minimize(loss, penalty(strengths[0]), tol=tol)
-    return (
-        solution.x,
-        solution.status,
-        *((solution.guarantee, solution.error_bound) if proved else ()),
-    )
+        return jp.path(loss, penalty, strengths, tol=tol)
+    return jp.minimize(loss, penalty(strengths[0]), tol=tol)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def estimate(kind: str, loss: Any, strengths: jax.Array, tol: float) -> Any:
+    solution = solve(kind, loss, strengths, tol)
+    return solution.x, solution.status
 
 
 def contenders(
     kind: str, table: problems.Table, dtype: str
 ) -> dict[str, list[Callable[[float], Any]]]:
-    """For each, the set-ups to try in turn."""
-    loss = (jp.Logistic if kind == "logistic" else jp.LeastSquares)(
-        table.A.astype(dtype), table.y.astype(dtype)
-    )
-    strengths = jax.numpy.asarray(len(table.y) * table.alphas, dtype)
-    tables = [peers.laid_out(table, d) for d in dict.fromkeys([dtype, "float64"])]
+    """For each, the set-ups to try in turn. The plain call builds its loss anew each time."""
+    A, y, strengths = (a.astype(dtype) for a in (table.A, table.y, len(table.y) * table.alphas))
+    build = functools.partial(jp.Logistic if kind == "logistic" else jp.LeastSquares, A, y)
+    loss, tables = build(), [peers.laid_out(table, d) for d in dict.fromkeys([dtype, "float64"])]
     sides: dict[str, list[Callable[[float], Any]]] = {
-        OURS: [lambda tol: solve(kind, False, loss, strengths, tol)[0]],
+        OURS: [lambda tol: solve(kind, build(), strengths, tol).x],
+        JITTED: [lambda tol: estimate(kind, loss, strengths, tol)[0]],
         "skglm": [functools.partial(peers.with_skglm, kind, tables[-1])],
     }
-    if kind == "lasso" and len(strengths) == 1 and isinstance(table.A, np.ndarray):
-        sides[PROVED] = [lambda tol: solve(kind, True, loss, strengths, tol)[0]]
     if kind != "MCP":
         sides["scikit-learn"] = [functools.partial(peers.with_sklearn, kind, t) for t in tables]
         usable = tables[-1:] if kind == "logistic" else tables
@@ -77,8 +73,8 @@ def compare(report: Report, kind: str, table: problems.Table, dtype: str) -> lis
     if OURS not in calls:
         raise RuntimeError(f"jaxprox and skglm end at different points of the {kind} problem.")
     timings = timing.race(calls, report.setting("repeats", 2, 4))
-    best = min(timings.keys() - {OURS, PROVED}, key=lambda name: timings[name].seconds)
-    names = OURS, PROVED, "skglm", "celer", "scikit-learn"
+    best = min(timings.keys() - {OURS, JITTED}, key=lambda name: timings[name].seconds)
+    names = OURS, JITTED, "skglm", "celer", "scikit-learn"
     return [
         *(f"{1e3 * timings[name].seconds:.1f}" if name in timings else "" for name in names),
         f"{timings[best].seconds / timings[OURS].seconds:.2f}",
@@ -105,7 +101,7 @@ def run(report: Report) -> None:
     header = (
         "work",
         OURS,
-        PROVED,
+        JITTED,
         "skglm",
         "celer",
         "scikit-learn",

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 import jaxprox as jp
 from experiments.benchmarks import kernels, mcp, sweep, timing
+from experiments.benchmarks import problems as tables
 from experiments.report import Report
 
 Job = Callable[[], Any]
@@ -28,6 +29,18 @@ def trials(key: jax.Array, count: int) -> Job:
 def problems(key: jax.Array, count: int) -> Job:
     A, y, _ = jax.vmap(sweep.draw)(jax.random.split(key, count))
     return functools.partial(mcp.solve_all, A, y, 1e-4)
+
+
+def lasso(seed: int, shape: str, size: int) -> Job:
+    """From a loss that is built already. A has about that many entries."""
+    m, n = {
+        "tall": (size // 500, 500),
+        "wide": (500, size // 500),
+        "sparse": (size // 100, size // 10),
+    }[shape]
+    A, y, alphas = tables.draw(seed, m, n, entries=size * (shape == "sparse"))
+    loss = jp.LeastSquares(A, y, intercept=True)
+    return lambda: jp.minimize(loss, jp.L1(m * alphas[0]))
 
 
 def megabytes(job: Job, measured: timing.Timing) -> float:
@@ -55,6 +68,12 @@ def run(report: Report) -> None:
         )
     jobs["the sweep, trials"] = functools.partial(trials, key), size // 1000
     jobs["MCP, problems"] = functools.partial(problems, key), size // 1000
+    for shape in "tall", "wide", "sparse":
+        build = functools.partial(lasso, report.seed, shape)
+        jobs[f"a {shape} lasso, entries of A"] = (
+            build,
+            max(size, 10**5) * (1 if shape == "sparse" else 4),
+        )
 
     rows = []
     for name, (job, n) in jobs.items():

@@ -134,7 +134,11 @@ class Regression(Objective):
             places = recent.places if rows is None else recent.places[rows]
             if (self.quadratic or recent.at is at) and (places >= 0).all():
                 return Gram(recent.hessian.block(places))
-        products = self.hessian(at) if rows is None else self.hessian(at).on_columns(rows)[0]
+        products = self.hessian(at)
+        if recent is not None and recent.rows is rows:
+            products = products._replace(A=recent.columns)
+        elif rows is not None:
+            products = products.on_columns(rows)[0]
         hessian = products.gram() if products.A.shape[1] <= self.A.largest_gram else products
         if self.xp is np:
             rows = np.arange(len(self.like)) if rows is None else rows

@@ -7,18 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.sparse import BCOO
 
-from jaxprox._arrays import matmul, squared, weighted
+from jaxprox._arrays import matmul, power_of_two, squared, taken, weighted
 from jaxprox.linalg import matrices
 
 _NEGLIGIBLE = 2.0**-10
 _LARGEST_LEFTOVER = 0.01
 """Centring a constant of 1,000 in float32 can leave 0.001."""
 _SPARSE_BATCH = 8
-
-
-def at(values: Array, index: Array) -> Array:
-    """`values[index]`, with zero where the index is out of range."""
-    return values.at[index].get(mode="fill", fill_value=0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,8 +62,8 @@ class Columns:
         rounding = self.rounding.at[index].get(mode="fill", fill_value=1)
         return Columns(
             matrices.Dense(self.take(index)),
-            at(self.squares, index),
-            at(self.ridge, index),
+            taken(self.squares, index),
+            taken(self.ridge, index),
             rounding,
         )
 
@@ -147,16 +142,6 @@ def rounding_error(m: int, uncentred: Array, eps: float) -> Array:
     return eps * (uncentred + 2 + m**0.5 / 16)
 
 
-def power_of_two(peaks: Array) -> Array:
-    """The largest power of two that is at most each number, or 1 for zero and inf."""
-    usable = (peaks >= jnp.finfo(peaks.dtype).tiny) & (peaks < jnp.inf)
-    bits = lax.bitcast_convert_type(peaks, jnp.dtype(f"int{8 * peaks.dtype.itemsize}"))
-    digits = jnp.finfo(peaks.dtype).nmant
-    power = lax.bitcast_convert_type(bits >> digits << digits, peaks.dtype)
-    # XLA divides by multiplying with the reciprocal, which must not underflow.
-    return jnp.where(usable, jnp.minimum(power, 1 / jnp.finfo(peaks.dtype).tiny), 1)
-
-
 def _left_by_centring(constant: Array, means: Array, spreads: Array, powers: Array) -> Array:
     """Centring leaves a constant column a tiny constant, which would pass for an intercept."""
     centred = ~constant & (jnp.abs(means) <= _NEGLIGIBLE * spreads)
@@ -192,10 +177,10 @@ class _SparseEntries:
         self.rows, self.columns = A.indices.T
 
     def by_row(self, a: Array) -> Array:
-        return at(a, self.rows)
+        return taken(a, self.rows)
 
     def by_column(self, a: Array) -> Array:
-        return at(a, self.columns).astype(self.values.dtype)
+        return taken(a, self.columns).astype(self.values.dtype)
 
     def largest(self, sizes: Array) -> Array:
         return jnp.zeros(self.shape[1], sizes.dtype).at[self.columns].max(sizes, mode="drop")

@@ -3,15 +3,15 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxprox._arrays import Carry, matmul, squared, weighted
+from jaxprox._arrays import Carry, matmul, squared, taken, weighted
 from jaxprox._jax.factorise import solve_positive
+from jaxprox.losses.logistic import row_derivatives, row_loss
 from jaxprox.recovery import tableau
-from jaxprox.recovery.columns import Columns, at
+from jaxprox.recovery.columns import Columns
 from jaxprox.recovery.scores import Evidence
 from jaxprox.recovery.tableau import Basis, Tableau
 
@@ -59,7 +59,7 @@ class Squares:
             fit, _ = state
             basis = tableau.factorised(self.columns, fit.support)
             rounding, (inside, residual) = (
-                at(self.columns.rounding, fit.support),
+                taken(self.columns.rounding, fit.support),
                 tableau.split(basis, self.y),
             )
             x, unwanted = matmul(basis.inverse, inside), tableau.dependent(basis, rounding)
@@ -150,6 +150,5 @@ class Likelihood(Squares):
 def logistic(predictions: Array, signs: Array, weights: Array) -> tuple[Array, Array, Array]:
     """Twice the loss, and each row's slope and curvature."""
     margins = signs * predictions
-    wrong = weights * jax.nn.sigmoid(-margins)
-    cost = 2 * (weights * jax.nn.softplus(-margins)).sum()
-    return cost, -signs * wrong, wrong * jax.nn.sigmoid(margins)
+    wrong, curvature = row_derivatives(margins)
+    return 2 * (weights * row_loss(margins)).sum(), -signs * weights * wrong, weights * curvature

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.experimental.sparse import BCOO
 
 from jaxprox import _memory
-from jaxprox._arrays import adjoint, argmax, squared, weighted
+from jaxprox._arrays import adjoint, argmax, power_of_two, squared, weighted
 from jaxprox._jax.factorise import in_turn
 from jaxprox._jax.meshes import may_be_sharded
 from jaxprox.linalg import matrices
@@ -16,7 +16,7 @@ from jaxprox.linalg.spectra import square_factor
 from jaxprox.losses.linear import LinearLoss
 from jaxprox.losses.logistic import Logistic
 from jaxprox.recovery import rows
-from jaxprox.recovery.columns import Columns, Units, power_of_two, rounding_error, standardised
+from jaxprox.recovery.columns import Columns, Units, rounding_error, standardised
 from jaxprox.recovery.models import Likelihood, Squares, logistic
 from jaxprox.recovery.scores import Evidence
 from jaxprox.solvers.solution import Solution

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._arrays import adjoint, argmax, matmul, squared, weighted
+from jaxprox._arrays import adjoint, argmax, matmul, power_of_two, squared, taken, weighted
 from jaxprox._jax.factorise import solve_positive
 from jaxprox.linalg import matrices
-from jaxprox.recovery.columns import at, power_of_two
 from jaxprox.recovery.models import Fit, logistic
 from jaxprox.recovery.problem import Problem
 from jaxprox.solvers.solution import Solution, Status, blank_if_bad, first_that_holds
@@ -91,7 +90,9 @@ def solution(problem: Problem, fitted: Coefficients, status: Array, steps: Array
     powers = units.powers.at[fitted.support].get(mode="clip")
     x = jnp.zeros((len(units.powers), fitted.x.shape[1]), fitted.x.dtype)
     x = x.at[fitted.support].set(weighted(problem.y_power / powers, fitted.x), mode="drop")
-    intercept = weighted(problem.y_power, level - matmul(at(units.means, fitted.support), fitted.x))
+    intercept = weighted(
+        problem.y_power, level - matmul(taken(units.means, fitted.support), fitted.x)
+    )
     strongest = argmax(squared(fitted.x).sum(1))
     lost = (fitted.x[strongest] != 0).any() & (x[fitted.support[strongest]] == 0).all()
     in_range = jnp.isfinite(x).all() & ~lost
@@ -108,10 +109,10 @@ def solution(problem: Problem, fitted: Coefficients, status: Array, steps: Array
 
 def _block(problem: Problem, support: Array) -> Array:
     A, units = problem.data.A, problem.units
-    block = matrices.stored(A).dense_columns(support) * at(1 / units.powers, support)[None].astype(
-        A.dtype
-    )
-    block = block - at(units.means, support)[None] if problem.data.intercept else block
+    block = matrices.stored(A).dense_columns(support) * taken(1 / units.powers, support)[
+        None
+    ].astype(A.dtype)
+    block = block - taken(units.means, support)[None] if problem.data.intercept else block
     return jnp.where(problem.finite, block, 0)
 
 

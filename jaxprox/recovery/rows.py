@@ -5,7 +5,7 @@ from jax import Array, lax
 from jax.experimental.sparse import BCOO
 
 from jaxprox import _arrays
-from jaxprox.recovery.columns import at
+from jaxprox._arrays import taken
 
 
 def counted(weights: Array) -> Array:
@@ -28,7 +28,7 @@ def _row_hashes(A: Array | BCOO, seed: int) -> Array:
     factors = _bits(_arrays.noise(jnp.zeros(A.shape[1], jnp.float32), seed)) | 1
     if not isinstance(A, BCOO):
         return (_bits(A) * factors[None]).sum(1, dtype=jnp.uint32) << 1
-    terms = _bits(A.data) * at(factors, A.indices[:, 1])
+    terms = _bits(A.data) * taken(factors, A.indices[:, 1])
     return jnp.zeros(A.shape[0], jnp.uint32).at[A.indices[:, 0]].add(terms, mode="drop") << 1
 
 

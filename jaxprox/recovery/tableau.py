@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-from jaxprox._arrays import adjoint, argmax, matmul, squared, weighted
+from jaxprox._arrays import adjoint, argmax, matmul, squared, taken, weighted
 from jaxprox._jax.factorise import in_turn
 from jaxprox.linalg.matrices import Dense
-from jaxprox.recovery.columns import Columns, at
+from jaxprox.recovery.columns import Columns
 
 
 class Basis(NamedTuple):
@@ -27,7 +27,7 @@ class Basis(NamedTuple):
 
 def factorised(columns: Columns, support: Array) -> Basis:
     block, filled = columns.take(support), support < columns.n
-    diagonal = jnp.where(filled, jnp.sqrt(at(columns.ridge, support)), 1).astype(block.dtype)
+    diagonal = jnp.where(filled, jnp.sqrt(taken(columns.ridge, support)), 1).astype(block.dtype)
     q, r = in_turn(jnp.linalg.qr, jnp.concatenate([block, jnp.diag(diagonal)]))
     identity, least = jnp.eye(len(r), dtype=r.dtype), float(jnp.finfo(r.dtype).eps) ** 2
     r = jnp.where((identity != 0) & (jnp.abs(r) < least), least, r)
@@ -119,7 +119,7 @@ class Tableau(NamedTuple):
         return squared(self.residuals).sum()
 
     def prices(self, nonnegative: bool) -> Prices:
-        inherited = matmul(at(self.rounding, self.slots) ** 2, squared(self.coefficients))
+        inherited = matmul(taken(self.rounding, self.slots) ** 2, squared(self.coefficients))
         return _prices(
             squared(self.remainders).sum(1) + self.ridge,
             matmul(jnp.conj(self.remainders), self.residuals.T),

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._arrays import argmax, argmin
-from jaxprox.recovery.columns import at
+from jaxprox._arrays import argmax, argmin, taken
 from jaxprox.recovery.models import Fit, Squares
 from jaxprox.recovery.scores import Goal, margin
 from jaxprox.recovery.tableau import Prices, Tableau
@@ -68,14 +67,14 @@ def walk(
 ) -> Walk:
     """`tableau` and `value` are those of `fit`. `first` marks the first walk of a descent."""
     n, n_slots, n_legs = len(tableau.members), len(tableau.slots), len(route.sizes)
-    bias, offset = at(route.bias, tableau.members), 0 if model.exact else fit.cost - tableau.cost
+    bias, offset = taken(route.bias, tableau.members), 0 if model.exact else fit.cost - tableau.cost
     growth = jnp.array([0, 1, 0, -1], jnp.int32)
     most_moves = 12 * n_slots + 4 * route.patience.sum(dtype=jnp.int32)
 
     def advance(state: Walk) -> Walk:
         tableau, target = state.tableau, route.sizes[state.leg]
         size = (tableau.slots < n).sum(dtype=jnp.int32)
-        floor = model.floor(tableau.x, at(tableau.rounding, tableau.slots))
+        floor = model.floor(tableau.x, taken(tableau.rounding, tableau.slots))
         cost, travels = tableau.cost + offset, (target != FREE) & (size != target)
 
         prices = _allowed(tableau.prices(model.nonnegative), state, size, travels, bias)
@@ -140,7 +139,7 @@ def _allowed(prices: Prices, state: Walk, size: Array, travels: Array, bias: Arr
     """The prices with the bias, and without the moves that would undo a recent one."""
     age, slots = state.time - state.moved_at, state.tableau.slots
     barred = age <= _TENURE
-    held = ~travels & at(age <= jnp.minimum(_TENURE, size // 3), slots)
+    held = ~travels & taken(age <= jnp.minimum(_TENURE, size // 3), slots)
     bias = jnp.where(travels, bias, 1)
     return Prices(
         add=jnp.where(barred, jnp.inf, prices.add * bias),

@@ -154,18 +154,21 @@ def test_paths_on_a_function_share_a_program_whatever_their_length():
 @pytest.mark.parametrize(
     ("call", "operations", "loops"),
     [
-        (lambda: jp.minimize(lasso(100, 50), jp.L1(1.0)), 1, 1),
-        (lambda: jp.minimize(lasso(50, 5000), jp.L1(1.0), np.ones(5000)), 1, 1),
-        (lambda: jp.minimize(lasso(50, 5000), jp.L0(1.0)), 1, 1),
-        (lambda: jp.minimize(lasso(50, 5000, kind=jp.Logistic, intercept=True), jp.L1(1.0)), 1, 1),
-        (lambda: jp.path(lasso(50, 5000), jp.L1, np.ones(30)), 1, 1),
+        (lambda: jp.minimize(lasso(100, 50), jp.L1(1.0)), 2400, 11),
+        (lambda: jp.minimize(lasso(50, 5000), jp.L1(1.0), np.ones(5000)), 2520, 11),
+        (lambda: jp.minimize(lasso(50, 5000), jp.L0(1.0)), 3080, 14),
+        (
+            lambda: jp.minimize(lasso(50, 5000, kind=jp.Logistic, intercept=True), jp.L1(1.0)),
+            4380,
+            19,
+        ),
+        (lambda: jp.path(lasso(50, 5000), jp.L1, np.ones(30)), 2550, 11),
     ],
     ids=["small", "wide", "a jump", "logistic", "path"],
 )
 def test_a_traced_program_does_not_grow_unnoticed(call, operations, loops):
-    """The counts are for JAX 0.10. Other versions differ by a few operations in a hundred."""
+    """The counts are for JAX 0.10. JAX 0.12 traces 2% more operations."""
     equations = programs.equations(programs.pruned(jax.make_jaxpr(call)()).jaxpr)
     names = [equation.primitive.name for equation in equations]
-    print("COUNT", len(names), names.count("while"))
     assert 0.9 * operations <= len(names) <= 1.05 * operations
     assert names.count("while") == loops

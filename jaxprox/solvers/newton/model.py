@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxprox._arrays import namespace
+from jaxprox._arrays import namespace, power_of_two
 from jaxprox._jax.phases import Array
 from jaxprox._jax.reductions import maxima
 from jaxprox.linalg.hessians import Gram, Hessian
@@ -13,7 +13,10 @@ from jaxprox.solvers.penalised import Penalised
 
 
 class Model(NamedTuple):
-    """Its numbers are in the penalty's `unit`, which keeps all their squares in range."""
+    """Its numbers are in the penalty's `unit`, which keeps all their squares in range.
+
+    Scaling by a power of two is exact, so zeros, ties and bounds are kept.
+    """
 
     x: Array
     gradient: Array
@@ -61,15 +64,8 @@ def in_units(
     xp, root, steps = namespace(x), diagonal**0.5, penalty.steps(diagonal)
     sizes = xp.maximum(abs(root * x), abs(gradient / root))
     size, longest, widest = maxima(sizes, steps, 1 / (diagonal * steps))
-    unit = _power_of_two(xp.where(size < np.finfo(size.dtype).tiny, 1, size))
+    unit = xp.where(size < np.inf, power_of_two(size), np.nan)
     penalty = dataclasses.replace(penalty, unit=unit)
     return Model(
         x / unit, gradient / unit, root, steps, longest, widest, residual / unit, hessian, penalty
     )
-
-
-def _power_of_two(size: Array) -> Array:
-    """Scaling by it is exact, so zeros, ties and bounds are kept."""
-    digits = np.finfo(size.dtype).nmant
-    bits = size.view(f"int{8 * size.dtype.itemsize}")
-    return (bits >> digits << digits).view(size.dtype)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxprox._arrays import namespace
-from jaxprox._jax.phases import Array
+from jaxprox._jax.phases import Array, select
 from jaxprox.linalg.hessians import Embedded, Gram
 from jaxprox.linalg.padding import padded, rounded_up
 from jaxprox.losses.interface import Expansion, Objective
@@ -56,7 +56,7 @@ def laid_out(objective: Objective, penalty: Penalised, on: Curvature, at: Expans
         diagonal[on.rows] = on.diagonal[:, None]
     else:
         hessian = Embedded(on.rows, on.hessian, objective.hessian(at), on.outgrown)
-        diagonal = diagonal.at[on.rows].set(on.diagonal[:, None])
+        diagonal = select(on.outgrown, diagonal, diagonal.at[on.rows].set(on.diagonal[:, None]))
         room = max(_ROOM, min(count, _ROOM_FOR_A_SET))
     free = xp.repeat(on.free, width)
     penalty = dataclasses.replace(penalty, free=free)

@@ -82,7 +82,7 @@ def empty(objective: Objective, at: Expansion) -> Curvature:
 def revised(
     objective: Objective, penalty: Penalised, old: Curvature, x: Array, at: Expansion, past: Record
 ) -> tuple[Curvature, Cover]:
-    """The set for the next model. The old one stays if it is complete, and its curvature holds."""
+    """The set for the next model. The old one stays if it has every row that wants to move."""
     c, xp = penalty.coordinates, namespace(x)
     gradient, scales = c.flat(at.gradient), positive(c.flat(objective.scales))
     steps = penalty.steps(scales)
@@ -105,11 +105,13 @@ def revised(
         return _on_rows(objective, at, *_best(score, count, old), count)
 
     complete = (left_out == 0) & (n_free > 0)
-    kept = complete & (objective.quadratic or past.step <= penalty.eps ** (1 / 3))
-    cover = Cover(complete, ~kept & (n_wanting > count))
+    new, cover = when(~complete, choose, old), Cover(complete, ~complete & (n_wanting > count))
+    if not objective.quadratic:
+        stale = complete & (past.step > penalty.eps ** (1 / 3))
+        new = when(stale, lambda: _refreshed(objective, at, old), new)
     if objective.matrix.shape[0] < c.n_rows:
         cover = _continued(cover, penalty, steepest, resisted, past.factor)
-    return when(~kept, choose, old), cover
+    return new, cover
 
 
 def _count(old: Curvature, n_used: Array, n_wanting: Array, past: Record) -> Array:
@@ -159,5 +161,13 @@ def _on_rows(
         return Curvature(hessian, hessian.diagonal(), rows, free)
     # The shape is fixed anyway, and a Gram matrix of the full size would seldom pay.
     hessian, fits = objective.hessian(at).on_columns(rows, free[rows])
-    diagonal = select(fits, hessian.diagonal(), objective.scales.reshape(len(free), -1)[rows, 0])
-    return Curvature(hessian, diagonal, rows, free, ~((count <= len(rows)) & fits))
+    return Curvature(hessian, hessian.diagonal(), rows, free, ~((count <= len(rows)) & fits))
+
+
+def _refreshed(objective: Objective, at: Expansion, old: Curvature) -> Curvature:
+    """The same columns, with the curvature that their rows have at a new point."""
+    if isinstance(old.rows, np.ndarray):
+        hessian = objective.hessian_on(at, old.rows)
+    else:
+        hessian = objective.hessian(at)._replace(A=old.hessian.A)
+    return old._replace(hessian=hessian, diagonal=hessian.diagonal())

@@ -1,0 +1,79 @@
+"""Times one job as a user writes it, from NumPy data, in a process that has compiled nothing."""
+
+import json
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxprox as jp
+from experiments import images, manual
+from experiments.benchmarks import problems
+
+Calls = Iterator[tuple[str, Callable[[], Any]]]
+WARM_CALLS = 5
+
+
+def fit(job: str, A: Any, y: Any, strength: Any, x0: Any = None) -> Any:
+    if job == "path":
+        return jp.path(jp.LeastSquares(A, y), jp.L1, strength)
+    if job == "MCP":
+        return jp.minimize(jp.LeastSquares(A, y), jp.MCP(strength, problems.GAMMA / len(y)), x0)
+    penalty: jp.Penalty = jp.L1(strength / 500 if job == "weak" else strength)
+    penalty = jp.Grouped(penalty) if job == "groups" else penalty
+    solution = jp.minimize(
+        (jp.Logistic if job == "logistic" else jp.LeastSquares)(A, y), penalty, x0
+    )
+    return (solution.x, solution.status) if job == "jit-x" else solution
+
+
+def regression(job: str, m: int, n: int) -> Calls:
+    def data(m: int, n: int, stages: int = 50) -> tuple[Any, ...]:
+        stages = stages if job == "path" else 1
+        A, y, alphas = problems.draw(0, m, n, stages=stages, classes=job == "logistic")
+        y = np.c_[y, A[:, 0] - y] if job == "groups" else y
+        return job, A, y, m * alphas if job == "path" else float(m * alphas[0])
+
+    solve: Any = jax.jit(fit, static_argnums=0) if "jit" in job else fit
+    first = data(m, n)
+    yield "first", lambda: solve(*first)
+    yield from [("warm", lambda: solve(*first))] * (1 if job == "weak" else WARM_CALLS)
+    if job == "lasso":
+        other, x0 = data(m + 1, n + 1), np.asarray(solve(*first).x)
+        yield "new shape", lambda: solve(*other)
+        yield "warm start", lambda: solve(*first, x0)
+    if job == "path":
+        shorter = data(m, n, 40)
+        yield "40 values, not 50", lambda: solve(*shorter)
+
+
+def calls(job: str, m: int, n: int) -> Calls:
+    if job == "readme":
+        example = manual.examples(manual.ROOT / "README.md")[m]
+        yield from ((name, lambda: exec(example, {})) for name in ("first", "warm", "warm"))
+    elif job == "variation":
+        y = images.phantom(m) + np.float32(0.1 * np.random.default_rng(0).normal(size=(m, n)))
+        problem = jp.LeastSquares(lambda x: x, y), jp.Grouped(jp.L1(0.1)), y
+        for name in "first", *["warm"] * WARM_CALLS:
+            yield name, lambda: jp.minimize(*problem, transform=jp.differences)
+    elif job == "many":
+        tables = [problems.draw(seed, m, n) for seed in range(1000)]
+        A, y, alphas = (jax.device_put(np.stack(part)) for part in zip(*tables, strict=True))
+        each = jax.jit(lambda *a: jax.lax.map(lambda p: fit("MCP", *p), a, batch_size=25))
+        for name in "first", *["warm"] * WARM_CALLS:
+            yield name, lambda: each(A, y, m * alphas[:, 0])
+    else:
+        yield from regression(job, m, n)
+
+
+if __name__ == "__main__":
+    jax.numpy.zeros(1).block_until_ready()  # Starting the backend is not the library's time.
+    seconds: dict[str, float] = {}
+    for name, call in calls(sys.argv[1], int(sys.argv[2]), int(sys.argv[3])):
+        start = time.perf_counter()
+        jax.block_until_ready(call())
+        seconds[name] = min(seconds.get(name, np.inf), time.perf_counter() - start)
+    print(json.dumps(seconds))
