@@ -1,5 +1,6 @@
 """Users' own penalties and losses, which may lack the derivatives that a Newton step asks for."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -111,6 +112,23 @@ def test_losses_whose_curvature_misleads():
                 jax.jit(jax.hessian(function))(x), jax.jit(jax.grad(function))(x)
             )
         assert np.linalg.norm(newton) <= 1e-4 * np.linalg.norm(x), function
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_a_loss_that_is_straight_almost_everywhere():
+    """Huber's, with residuals a thousand times its threshold, against a conic solver."""
+
+    def huber(A, y, x):
+        r = jnp.abs(A @ x - y)
+        return jnp.where(r < 1, r**2 / 2, r - 0.5).sum()
+
+    solve = jax.jit(lambda A, y: jp.minimize(jp.Smooth(lambda x: huber(A, y, x)), None, 0 * A[0]))
+    for seed in range(30):
+        A, y, _ = gaussian(seed, 30, 5, dtype=np.float32)
+        solution, x = solve(A, 1e3 * (y + 3)), cp.Variable(5)
+        cp.Problem(cp.Minimize(cp.sum(cp.huber(A @ x - (y + 3), 1e-3)) * 1e3)).solve("CLARABEL")
+        assert solution.converged, seed
+        assert np.linalg.norm(solution.x - 1e3 * x.value) <= 1e-4 * np.linalg.norm(solution.x), seed
 
 
 def test_an_objective_with_no_floor_does_not_converge():

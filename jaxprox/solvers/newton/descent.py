@@ -33,7 +33,7 @@ def judge(
     last_long_move: Array,
 ) -> Gain:
     """`gradient` and `loss_rise` are those of the loss itself, at the end of the move."""
-    eps, end, quadratic = model.penalty.eps, out.point, task.radius is None
+    eps, end, distance = model.penalty.eps, out.point, reading.distance
     move, last = end.x - model.x, model.root * last_long_move
     by_gradients, predicted, alignment, last_squared = sums(
         (model.gradient + gradient) / 2 * move,
@@ -41,22 +41,30 @@ def judge(
         model.root * move * last,
         last**2,
     )
-    # Over a short move the values differ by less than their rounding, but gradients still tell.
-    short = quadratic or reading.distance <= eps ** (1 / 3) * reading.size
     saved = select(task.value == end.value, 0, task.value - end.value)
-    fall = saved - select(short, by_gradients, loss_rise)
-    rounding = model.rounding(end.value, reading.size, reading.distance)
-    rounding += 16 * eps * (reading.size + model.residual) * reading.distance
-    # Along a direction with no curvature, the damping makes long moves alike. They end at a kink,
-    # though the objective falls too little to show it. Another loss may have no minimiser there.
-    long = reading.step > eps**0.4
-    sliding = long & (alignment > _ALIGNED * reading.distance * last_squared**0.5)
-    sliding &= ~reading.flatness.degenerate & quadratic
-    descended = (fall > rounding) | sliding
+    of_gradients = 16 * eps * (abs(end.value) + (reading.size + model.residual) * distance)
+    rounding, long = (
+        of_gradients + model.rounding(0, reading.size, distance),
+        reading.step > eps**0.4,
+    )
     if task.radius is None:
-        return Gain(True, descended, long, None)
-    xp = namespace(move)
-    accepted = (fall >= -rounding) & xp.isfinite(loss_rise + by_gradients)
-    good = accepted & ~(fall < (saved - predicted) / 4 - rounding)
-    radius = select(good, xp.maximum(task.radius, 4 * reading.distance), reading.distance / 4)
-    return Gain(accepted, descended, long, radius)
+        # Along a direction with no curvature, the damping makes long moves alike. They end at a
+        # kink, though the objective falls too little to show it.
+        sliding = long & (alignment > _ALIGNED * distance * last_squared**0.5)
+        sliding &= ~reading.flatness.degenerate
+        return Gain(True, (saved - by_gradients > rounding) | sliding, long, None)
+
+    # Values may differ by less than their rounding. Gradients still tell, if the loss was smooth.
+    xp, expected = namespace(move), saved - predicted
+    smooth = abs(by_gradients - predicted) <= abs(expected) / 4 + of_gradients
+    smooth &= (distance <= eps ** (1 / 3) * reading.size) | (
+        abs(loss_rise - by_gradients) <= rounding
+    )
+    fall = saved - select(smooth, by_gradients, loss_rise)
+    noise = select(smooth, of_gradients, 16 * eps * (abs(end.value) + model.residual**2))
+    accepted = (fall >= -noise) & xp.isfinite(loss_rise + by_gradients)
+    good = accepted & ~(fall < expected / 4 - noise)
+    radius = select(good, xp.maximum(task.radius, 4 * distance), distance / 4)
+    # A move that the radius held back, and that went as the model said, counts however short.
+    held_back = (distance >= task.radius / 2) & (abs(fall - expected) < expected / 4)
+    return Gain(accepted, (fall > select(smooth, rounding, noise)) | held_back, long, radius)

@@ -31,7 +31,7 @@ from jaxprox.solvers.solution import RUNNING, Settings, Status, first_that_holds
 _LARGEST_RADIUS = 8
 """The longest move that a model is trusted for, relative to x."""
 _FASTEST_FLATTENING = 16
-"""The most that an entry's scale falls in a pass. A curvature that has vanished is no scale."""
+"""The most that an entry's scale falls in a pass. Where there is no curvature, it stays."""
 _UNMOVED = 16
 """A last move of this many roundings needs no new gradient."""
 _PROJECTING_STEP = 1e-18
@@ -104,7 +104,7 @@ def _pass(problem: Problem, s: State, settings: Settings) -> State:
     if chosen is not None:
         chosen, cover = working_sets.revised(objective, penalty, chosen, x, at, s.reached.record)
     problem = problem._replace(penalty=dataclasses.replace(penalty, factor=cover.factor))
-    model, part = modelled(problem, chosen, at, s.diagonal / _FASTEST_FLATTENING)
+    model, part = modelled(problem, chosen, at, s.diagonal)
 
     task = _task(objective, model, s, settings, cover)
     # Long runs of momentum are learnt on one model, and would be wasted on a different one.
@@ -112,31 +112,30 @@ def _pass(problem: Problem, s: State, settings: Settings) -> State:
     plan = s.plan if objective.quadratic else s.plan._replace(effort=fresh.effort)
     plan = select(cover.complete & (objective.quadratic or plan.settled), plan, fresh)
     out = subproblem.solve(model, plan, task, factorise, part.room)
-    point, reached, status, radius = _tried(problem, s, model, part, task, cover, out)
+    new = _tried(problem, s, model, part, task, cover, out)
 
     broken = (task.budget == 0) | namespace(x).isnan(out.plan.factor)
     status = first_that_holds(
         (broken & (s.reached.record.passes == 0), Status.NONFINITE_INPUT),
         (broken, Status.DIVERGED),
         (out.plan.factor == 0, Status.STALLED),
-        otherwise=status,
+        otherwise=new.status,
     )
-    point = point._replace(working_set=chosen, factorise=factorise | out.evidence.slow)
-    scales = s.diagonal if objective.scales is None else penalty.coordinates.flat(objective.scales)
-    diagonal = part.place(part.diagonal, scales)
-    return State(point, reached, diagonal, radius, out.plan, s.steps + out.steps, status)
+    point = new.point._replace(working_set=chosen, factorise=factorise | out.evidence.slow)
+    return new._replace(point=point, plan=out.plan, steps=s.steps + out.steps, status=status)
 
 
 def modelled(
-    problem: Problem, on: Curvature | None, at: Expansion, floor: Array
+    problem: Problem, on: Curvature | None, at: Expansion, last: Array
 ) -> tuple[Model, Part]:
-    """The model on a working set, or on all rows. `floor` holds up a diagonal that changes."""
+    """The model on a working set, or on all rows. `last` is the diagonal of the one before."""
     objective, penalty, constant = problem
     on = on or constant or working_sets.on_all_rows(objective, at)
     part, c = parts.laid_out(objective, penalty, on, at), penalty.coordinates
     diagonal, xp = part.diagonal, namespace(part.diagonal)
     if not objective.quadratic:
-        diagonal = xp.maximum(xp.where(xp.isfinite(diagonal), diagonal, 0), part.take(floor))
+        known, last = (diagonal > 0) & (diagonal < np.inf), part.take(last)
+        diagonal = xp.where(known, xp.maximum(diagonal, last / _FASTEST_FLATTENING), last)
     x, gradient = part.take(c.flat(at.x)), part.take(c.flat(at.gradient))
     model = in_units(x, gradient, positive(diagonal), at.residual, part.hessian, part.penalty)
     return model, part._replace(diagonal=diagonal)
@@ -172,8 +171,8 @@ def _tried(
     task: subproblem.Task,
     cover: Cover,
     out: subproblem.State,
-) -> tuple[Start, Reached, Array, Array]:
-    """Tries the model's minimiser on the loss itself. With it come the status and the radius."""
+) -> State:
+    """Tries the model's minimiser on the loss itself, and moves there if that descends."""
     objective, c = problem.objective, problem.penalty.coordinates
     at, unit = s.point.at, model.penalty.unit
     old, zeros, moved = s.reached, namespace(unit).zeros_like(s.point.x), out.point.x * unit
@@ -203,12 +202,17 @@ def _tried(
     )
     last = select(gain.long, x - s.point.x, old.last_long_move)
     reached = Reached(slope, last, value / factor, record._replace(factor=factor))
-    new = s.point._replace(x=x, at=there), reached, status
+    diagonal = part.place(
+        part.diagonal, zeros if objective.scales is None else c.flat(objective.scales)
+    )
+    new = State(
+        s.point._replace(x=x, at=there), reached, diagonal, s.radius, s.plan, s.steps, status
+    )
     if objective.quadratic:
-        return *new, s.radius
-    point, reached, status = select(gain.accepted, new, (s.point, old, s.status))
-    status = first_that_holds((there.value == -np.inf, Status.DIVERGED), otherwise=status)
-    return point, reached, status, gain.radius * unit
+        return new
+    new = select(gain.accepted, new, s)
+    status = first_that_holds((there.value == -np.inf, Status.DIVERGED), otherwise=new.status)
+    return new._replace(radius=gain.radius * unit, status=status)
 
 
 def _feasible(problem: Problem, s: State) -> State:

@@ -10,8 +10,8 @@ from jaxprox.solvers.newton import line_search
 from jaxprox.solvers.newton.model import Model
 from jaxprox.solvers.newton.system import Face, System
 
-_LOST_MOVE = 64
-"""A move within this many roundings of x is kept, whatever the values say."""
+LOST_MOVE = 64
+"""A move within this many roundings of x may be nothing else, so the values cannot judge it."""
 
 
 class Iterate(NamedTuple):
@@ -67,10 +67,9 @@ def take(model: Model, system: System, z: Iterate, out: Solved, radius: Array, s
     )
     end = Iterate(found.x, gradient, found.subgradient, penalty.value(found.x))
     rise = loss_rise + select(end.value == z.value, 0, end.value - z.value)
-    lost = distance <= (_LOST_MOVE * penalty.eps * size) ** 2
+    lost = distance <= (LOST_MOVE * penalty.eps * size) ** 2
     accepted = xp.isfinite(loss_rise) & (~(rise > model.rounding(z.value, size, 0)) | lost)
-    accepted &= found.share > 0
-    tried = select(found.share > 0, found.share, 1) * xp.minimum(squared**0.5, radius)
+    tried = found.share * xp.minimum(squared**0.5, radius)
     solved = out.solved & (squared <= radius**2)
     return Step(select(accepted, end, z), move, tried, solved, accepted, cut, entering > 0)
 

@@ -166,9 +166,10 @@ def _progress(
 ) -> tuple[State, Array]:
     """The state after a Newton step, and whether the model's own point was near its minimiser."""
     xp, penalty, old, end = namespace(model.x), model.penalty, s.point, newton.end
-    loss_rise, squared, changes = sums(
+    loss_rise, squared, asked, changes = sums(
         (old.gradient + end.gradient) / 2 * (end.x - old.x),
         (model.root * (end.x - model.x)) ** 2,
+        (model.root * newton.direction) ** 2,
         (end.x == 0) != (old.x == 0),
     )
     distance = squared**0.5
@@ -183,8 +184,11 @@ def _progress(
     ended = (whole & (~fell | task.rough | exact)) | ((idle >= _PATIENCE) & ~held)
     ended |= task.radius is not None and distance >= task.radius / 2
 
-    holding = newton.accepted & newton.cut & direct & (idle < _PATIENCE)
+    holding = newton.accepted & newton.cut & direct & (newton.tried > 0) & (idle < _PATIENCE)
     holding &= (penalty.eta < np.inf) | (changes > 0)  # A jump is no kink to rest on.
+    # The rounding of a prox can cut a step that is itself only rounding.
+    lost = newton.solved & (asked <= (step.LOST_MOVE * penalty.eps * size) ** 2)
+    ended |= lost & newton.cut & ~(fell | holding | held | newton.entering)
     shorter = newton.tried / xp.maximum(size, 1) / 4
     radius = select(newton.accepted, xp.minimum(4 * s.radius, _LARGEST_RADIUS), shorter)
     end = end._replace(subgradient=select(settled, -end.gradient, end.subgradient))
