@@ -291,9 +291,11 @@ class Compressed(Matrix):
         return out.astype(self.A.dtype)
 
     def shifted(self, shares: Array) -> tuple[Matrix, Array]:
-        counted = (shares > 0).astype(np.int32)
-        full = self._holding(np.ones_like(self.A.indices)).T @ counted == counted.sum()
-        shifts = np.zeros(self.shape[1], self.A.dtype)
+        counted, shifts = shares > 0, np.zeros(self.shape[1], self.dtype)
+        long = np.flatnonzero(np.diff(self.A.indptr) >= counted.sum())
+        full = long[np.diff(self.A[:, long][counted].indptr) == counted.sum()]
+        if not len(full):
+            return self, shifts
         shifts[full] = centre(self.A[:, full].toarray(), shares)
         data = self.A.data - np.repeat(shifts, np.diff(self.A.indptr))
         return Compressed(self._holding(data)), shifts
