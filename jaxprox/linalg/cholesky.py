@@ -95,7 +95,7 @@ def inverse_factor(matrix: Array) -> Array:
         identity = jnp.eye(len(root), dtype=root.dtype)
         return in_turn(lax.linalg.triangular_solve, root, identity, left_side=True, lower=True)
 
-    return when(xp.isfinite(root[-1, -1]), invert, root) if len(root) else root
+    return when(xp.isfinite(root[-1, -1]), invert, root)
 
 
 def _factor(matrix: Array) -> Array:

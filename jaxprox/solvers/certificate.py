@@ -155,6 +155,7 @@ def _on_the_support(
     def attempt(state: Carry) -> Carry:
         chosen, _, tries = state
         rows = positions(chosen, room)
+        rows = rows if len(rows) else np.zeros(1, int)  # A factor needs a row, and any will do.
         factor = factors.factorise(objective, penalty, at, rows)
         bound, hessian_distance = factors.distance(penalty, sub, factor, rows)
         # At the minimiser on the chosen rows, the gradient of the others is known this well.

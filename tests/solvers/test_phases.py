@@ -8,6 +8,7 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.datasets import load_breast_cancer
+from sklearn.linear_model import ElasticNet
 
 import jaxprox as jp
 from jaxprox._jax import programs
@@ -99,6 +100,29 @@ def test_one_bad_entry_outside_the_working_set_is_reported(poison):
         solution = jp.minimize(loss, jp.L1(5.0))
         assert (solution.status, solution.guarantee) == (jp.Status.NONFINITE_INPUT, 0)
         assert np.isnan(solution.x).all()
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("kind", [jp.LeastSquares, jp.Logistic])
+def test_a_solution_of_zero_is_proved_and_the_step_limit_holds(kind, form):
+    loss = kind(form(WIDE), Y > 0, intercept=True)
+    zero = jp.minimize(loss, jp.L1(1e4))
+    assert (zero.converged, zero.x.any()) == (True, False)
+    assert zero.error_bound < 1e-5
+    for limit in 0, 1, 7:
+        solution = jp.minimize(loss, jp.L1(0.1), max_steps=limit)
+        assert (solution.status, solution.steps) == (jp.Status.STEP_LIMIT, limit)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_a_support_too_large_for_a_gram_matrix(form):
+    A, y, _ = gaussian(0, 100, 1500, dtype=np.float32)
+    solution = jp.minimize(jp.LeastSquares(form(A), y, intercept=True, ridge=50.0), jp.L1(0.05))
+    A, y = np.float64(A) - np.float64(A).mean(0), y - np.float64(y).mean()
+    peer = ElasticNet(50.05 / 100, l1_ratio=0.05 / 50.05, tol=1e-12, max_iter=10**5).fit(A, y)
+    assert (solution.converged, np.count_nonzero(solution.x) > 1100) == (True, True)
+    assert np.linalg.norm(solution.x - peer.coef_) <= 1e-5 * np.linalg.norm(peer.coef_)
 
 
 def test_a_loss_keeps_its_data_when_the_users_array_changes():
