@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from jax.experimental.sparse import BCOO
 from scipy.special import expit
 
@@ -101,7 +102,10 @@ def test_minimize_as_one_program(name):
     assert bounded >= (160 if name == "wide" else 195)
 
 
-@pytest.mark.parametrize("name", ["dense", "wide", "sparse", "logistic"])
+@pytest.mark.parametrize(
+    "name",
+    ["dense", "sparse", *(pytest.param(n, marks=pytest.mark.long) for n in ("wide", "logistic"))],
+)
 def test_minimize_on_the_host(name):
     converged = bounded = 0
     for seed, A, y, strength, x in hard_problems(name):
@@ -111,6 +115,15 @@ def test_minimize_on_the_host(name):
         bounded += np.isfinite(solution.error_bound)
     assert converged >= 195
     assert bounded >= (160 if name == "wide" else 195)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_a_gradient_that_rounds_alike_three_times_is_no_evidence(form):
+    """Two columns are so alike that one digit of their gradients moves x by 3e-4."""
+    A, y, strength = exact.hard_table(136, 80, 12)
+    for s in strength * np.float32(np.linspace(0.97, 1.03, 60)):
+        solution = jp.minimize(jp.LeastSquares(form(A), y), jp.L1(s))
+        assert is_honest(solution, exact.lasso(A, y, float(s))), s
 
 
 def test_forward_backward():

@@ -28,6 +28,8 @@ class Flatness(NamedTuple):
     """The least on the face, relative to that of a single entry. It is 0 if it is not known."""
     length_ratio: Array
     """That direction's length in the user's units, over its scaled length."""
+    pull: Array
+    """The size of the gradient's entries along it, which the penalty balances."""
     degenerate: Array
     """Whether the objective is constant along it, as it is between two copies of a column."""
     lasting: Array
@@ -51,9 +53,8 @@ class Record(NamedTuple):
 
 def blank(dtype: np.dtype) -> Record:
     zero, inf, none = np.zeros((), dtype), np.full((), np.inf, dtype), np.int32(0)
-    return Record(
-        Flatness(zero, zero, np.False_, np.False_), (inf, inf), inf, inf, none, np.False_, none, inf
-    )
+    flatness = Flatness(zero, zero, zero, np.False_, np.False_)
+    return Record(flatness, (inf, inf), inf, inf, none, np.False_, none, inf)
 
 
 class Reading(NamedTuple):
@@ -65,6 +66,8 @@ class Reading(NamedTuple):
     """The step, and what the solve's residual could add. It is inf if the flatness is not known."""
     rounding: Array
     """A pessimistic estimate of what rounding could add."""
+    grain: Array
+    """The error that half a digit of the gradient hides, however often it is rounded afresh."""
     stationary: Array
     whole: Array
     size: Array
@@ -93,16 +96,17 @@ def read(
     slope = xp.where(out.direction == 0, 0, model.gradient + subgradient) / root
     vectors = (root * extent, least * extent, root * change, least * change, root * move, slope)
     *squares, changes = sums(
-        *(v**2 for v in (*vectors, least * out.probe.direction)), (x == 0) != (model.x == 0)
+        *(v**2 for v in (*vectors, least * out.probe.direction, subgradient * out.probe.direction)),
+        (x == 0) != (model.x == 0),
     )
-    size, raw_size, scaled, raw, distance, slope, length_ratio = (s**0.5 for s in squares)
+    size, raw_size, scaled, raw, distance, slope, length_ratio, pull = (s**0.5 for s in squares)
 
     def is_flat() -> Array:
         return abs(curvature_along(out.probe.direction)) <= (32 * eps) ** 2
 
     degenerate = when(out.probe.level, is_flat, np.False_)
     lasting = out.whole & ((out.probe.curvature > 0) | degenerate)
-    found = Flatness(out.probe.curvature, length_ratio, degenerate, lasting)
+    found = Flatness(out.probe.curvature, length_ratio, pull, degenerate, lasting)
     flatness = select(out.whole & (changes == 0) & known.lasting, known, found)
     relative = xp.maximum(1 / size, flatness.length_ratio / raw_size)
     rigid = (flatness.curvature == np.inf) | (size == 0)
@@ -114,9 +118,8 @@ def read(
     error = step + out.unsolved * amplification
     error = xp.where(underflows | xp.isnan(error), np.inf, error)
     stationary = flatness.degenerate & (slope <= 64 * noise) & ~underflows
-    return Reading(
-        flatness, step, error, noise * amplification, stationary, out.whole, size, distance
-    )
+    errors = step, error, noise * amplification, eps / 2 * flatness.pull * amplification
+    return Reading(flatness, *errors, stationary, out.whole, size, distance)
 
 
 def judge(
@@ -136,6 +139,7 @@ def judge(
     """
     xp = namespace(reading.step)
     worst = xp.maximum(reading.error, xp.maximum(*record.errors))
+    worst = select(reading.grain <= tolerable(tol), worst, reading.grain)
     progress = descended | (reading.step < record.best_step / 2)
     idle = select(progress, np.int32(0), record.idle + np.int32(1))
     stationary = reading.stationary | (record.stationary & ~descended)
