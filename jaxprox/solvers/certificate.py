@@ -154,7 +154,7 @@ def _on_the_support(
 
     def attempt(state: Carry) -> Carry:
         chosen, _, tries = state
-        rows = positions(chosen, room)
+        rows: Array = positions(chosen, room)
         rows = rows if len(rows) else np.zeros(1, int)  # A factor needs a row, and any will do.
         factor = factors.factorise(objective, penalty, at, rows)
         bound, hessian_distance = factors.distance(penalty, sub, factor, rows)
