@@ -154,10 +154,11 @@ def _on_the_support(
 
     def attempt(state: Carry) -> Carry:
         chosen, _, tries = state
-        rows: Array = positions(chosen, room)
-        rows = rows if len(rows) else np.zeros(1, int)  # A factor needs a row, and any will do.
-        factor = factors.factorise(objective, penalty, at, rows)
-        bound, hessian_distance = factors.distance(penalty, sub, factor, rows)
+        rows = positions(chosen, room)
+        bound, hessian_distance = xp.zeros_like(sub.offset), sub.residual_error
+        if len(rows):  # Only the host has none for an empty support.
+            factor = factors.factorise(objective, penalty, at, rows)
+            bound, hessian_distance = factors.distance(penalty, sub, factor, rows)
         # At the minimiser on the chosen rows, the gradient of the others is known this well.
         slack = sub.steps * (abs(sub.v) + sub.entry_error + 2 * hessian_distance * root)
         up, down = (penalty.prox(sub.half + sign * slack, sub.steps) for sign in (1, -1))

@@ -35,14 +35,17 @@ def judge(
     """`gradient` and `loss_rise` are those of the loss itself, at the end of the move."""
     eps, end, distance = model.penalty.eps, out.point, reading.distance
     move, last = end.x - model.x, model.root * last_long_move
-    by_gradients, predicted, alignment, last_squared = sums(
+    by_gradients, predicted, alignment, last_squared, pull = sums(
         (model.gradient + gradient) / 2 * move,
         (model.gradient + end.gradient) / 2 * move,
         model.root * move * last,
         last**2,
+        abs(model.gradient * model.x),
     )
     saved = select(task.value == end.value, 0, task.value - end.value)
-    of_gradients = 16 * eps * (abs(end.value) + (reading.size + model.residual) * distance)
+    # The model starts a rounding away from x, where a constraint may be broken for a gain.
+    stake = abs(end.value) + pull / 4
+    of_gradients = 16 * eps * (stake + (reading.size + model.residual) * distance)
     rounding, long = (
         of_gradients + model.rounding(0, reading.size, distance),
         reading.step > eps**0.4,
@@ -61,7 +64,7 @@ def judge(
         abs(loss_rise - by_gradients) <= rounding
     )
     fall = saved - select(smooth, by_gradients, loss_rise)
-    noise = select(smooth, of_gradients, 16 * eps * (abs(end.value) + model.residual**2))
+    noise = select(smooth, of_gradients, 16 * eps * (stake + model.residual**2))
     accepted = (fall >= -noise) & xp.isfinite(loss_rise + by_gradients)
     good = accepted & ~(fall < expected / 4 - noise)
     radius = select(good, xp.maximum(task.radius, 4 * distance), distance / 4)
