@@ -145,20 +145,30 @@ def scrambled(bits: Array, seed: Array | int) -> Array:
 
 def noise(like: Array, seed: Array | int) -> Array:
     """Pseudo-random numbers of mean 0 and variance 1, for probing. They compile in no time."""
-    xp = namespace(like)
-    bits = scrambled(xp.arange(like.size, dtype=np.uint32), seed)
-    signed = bits.view(np.int32).astype(like.dtype) * 2.0**-31
+    index = namespace(like).arange(like.size, dtype=np.uint32)
+    return noise_at(index, seed, like.dtype).reshape(like.shape)
+
+
+def noise_at(index: Array, seed: Array | int, dtype: np.dtype) -> Array:
+    signed = scrambled(index.astype(np.uint32), seed).view(np.int32).astype(dtype) * 2.0**-31
     # Kept away from zero, so that no entry goes unprobed.
-    return (signed + xp.where(signed < 0, -0.46, 0.46).astype(like.dtype)).reshape(like.shape)
+    return signed + namespace(index).where(signed < 0, -0.46, 0.46).astype(dtype)
 
 
 def argmin(a: Array, axis: int = 0) -> Array:
     """An index of 32 bits, also with 64-bit types enabled."""
-    return lax.argmin(a, axis, jnp.int32)
+    return np.int32(a.argmin(axis)) if namespace(a) is np else lax.argmin(a, axis, jnp.int32)
 
 
 def argmax(a: Array) -> Array:
-    return lax.argmax(a, 0, jnp.int32)
+    return np.int32(a.argmax(0)) if namespace(a) is np else lax.argmax(a, 0, jnp.int32)
+
+
+def top(a: Array, count: int) -> Array:
+    """The indices of the largest entries of each row, from the largest down."""
+    if namespace(a) is np:
+        return np.argsort(-a, kind="stable")[..., :count].astype(np.int32)
+    return lax.top_k(a, count)[1]
 
 
 def positions(marks: Array, size: int) -> Array:
@@ -170,19 +180,28 @@ def positions(marks: Array, size: int) -> Array:
     return out.at[places].set(jnp.arange(len(marks), dtype=jnp.int32), mode="drop")
 
 
-def taken(a: Array, index: Array) -> Array:
-    """`a[index]`, with zero where the index is out of range."""
+def taken(a: Array, index: Array, fill: int = 0) -> Array:
+    """`a[index]`, with `fill` where the index is out of range."""
     if isinstance(a, np.ndarray):
         out = a.take(index, 0, mode="clip")
-        out[index >= len(a)] = 0
+        out[index >= len(a)] = fill
         return out
-    return a.at[index].get(mode="fill", fill_value=0)
+    return a.at[index].get(mode="fill", fill_value=fill)
+
+
+def put(a: Array, index: Array, value: Any) -> Array:
+    """A copy with one value at each index that is in range."""
+    if namespace(a, index) is np:
+        out, index = a.copy(), np.atleast_1d(index)
+        out[index[index < len(a)]] = value
+        return out
+    return jnp.asarray(a).at[index].set(value, mode="drop")
 
 
 def placed(part: Array, index: Array, length: int) -> Array:
     """The transpose of `taken`, for an index that holds no row twice."""
     if isinstance(part, np.ndarray):
         out = np.zeros((length + 1, *part.shape[1:]), part.dtype)
-        out[index] = part
+        out[np.minimum(index, length)] = part
         return out[:length]
     return jnp.zeros((length, *part.shape[1:]), part.dtype).at[index].set(part, mode="drop")

@@ -1,6 +1,5 @@
 """Estimators for scikit-learn. They need the extra `jaxprox[sklearn]`."""
 
-import dataclasses
 import warnings
 from typing import Any, Self
 
@@ -8,7 +7,6 @@ import jax
 import numpy as np
 import scipy.sparse
 import scipy.special
-from jax.experimental.sparse import BCOO
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -24,14 +22,12 @@ except ImportError as error:
 
 from jaxprox import _inputs
 from jaxprox._inputs import ArrayLike
-from jaxprox.linalg.matrices import is_best_dense
-from jaxprox.linalg.padding import padded, rounded_up
-from jaxprox.losses.data import as_matrix
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import LinearLoss
 from jaxprox.losses.logistic import Logistic
 from jaxprox.penalties.base import Penalty
 from jaxprox.recovery import selection
+from jaxprox.recovery.problem import Options
 from jaxprox.solvers.minimize import minimize
 from jaxprox.solvers.solution import Solution, Status
 
@@ -39,7 +35,6 @@ __all__ = ["SparseClassifier", "SparseRegressor"]
 
 _TABLE: dict[str, Any] = {"accept_sparse": ["csr", "csc", "coo"], "dtype": [np.float64, np.float32]}
 _PRIOR_DEVIATION = 2.5
-_FEWEST_ROWS, _FEWEST_COLUMNS = 256, 32
 
 
 class _SparseModel(BaseEstimator):
@@ -64,15 +59,13 @@ class _SparseModel(BaseEstimator):
         ridge: float,
         nonnegative: bool = False,
     ) -> Solution:
-        """In the precision of X. For subsets, tables of about one size are padded to one shape."""
+        """In the precision of X."""
         intercept = _inputs.flag(self.fit_intercept, "fit_intercept")
         with jax.enable_x64(X.dtype == np.float64 and jax.default_backend() != "tpu"):
-            A, y = X, y.astype(X.dtype)
+            y = y.astype(X.dtype)
+            loss = kind(X, y, intercept=intercept, weights=weights, ridge=ridge)  # type: ignore[call-arg]
             if self.penalty is None:
-                A, y, weights = _padded(A, y, weights)
-            loss = kind(A, y, intercept=intercept, weights=weights, ridge=ridge)  # type: ignore[call-arg]
-            if self.penalty is None:
-                solution = self._best_subset(loss, selection.Options(nonnegative=nonnegative))
+                solution = self._best_subset(loss, Options(nonnegative))
             else:
                 self._check_penalty(nonnegative)
                 solution = minimize(loss, self.penalty)
@@ -82,20 +75,14 @@ class _SparseModel(BaseEstimator):
         if not solution.converged:
             message = f"{type(self).__name__} {solution.message}."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        n, scores = X.shape[1], solution.scores
-        return dataclasses.replace(
-            solution, x=solution.x[:n], scores=scores if scores is None else scores[: n + 1]
-        )
+        return solution
 
-    def _best_subset(self, loss: LinearLoss, options: selection.Options) -> Solution:
+    def _best_subset(self, loss: LinearLoss, options: Options) -> Solution:
         n = loss.A.shape[1]
         max_k = None if self.max_k is None else min(_inputs.integer(self.max_k, "max_k", 1), n)
         if self.k is None:
             return selection.of_any_size(loss, max_k, options)
-        k, n_slots = min(_inputs.integer(self.k, "k"), n), max_k or selection.default_max_k(loss)
-        while n_slots < k:
-            n_slots = min(2 * n_slots, n)
-        return selection.of_size(loss, k, n_slots, options)
+        return selection.of_size(loss, min(_inputs.integer(self.k, "k"), n), None, options)
 
     def _check_penalty(self, nonnegative: bool) -> None:
         if not isinstance(self.penalty, Penalty):
@@ -261,22 +248,6 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
         """The likeliest class of each row."""
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
-
-
-def _padded(A: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
-    """The table with more rows, of weight zero, and more empty columns."""
-    m, n = A.shape
-    if scipy.sparse.issparse(A):
-        sparse = as_matrix(A)
-        A = A.toarray() if is_best_dense(sparse) else sparse
-    shape = rounded_up(m, _FEWEST_ROWS, m * n), rounded_up(n, _FEWEST_COLUMNS, m * n)
-    if isinstance(A, BCOO):
-        room = rounded_up(A.nse, 1, A.nse)
-        data, indices = padded(np.asarray(A.data), room), np.asarray(A.indices)
-        A = BCOO((data, padded(indices, room, fill=max(shape))), shape=shape)
-    else:
-        A = padded(A, *shape)
-    return A, padded(y, shape[0]), padded(weights, shape[0])
 
 
 def _weights(sample_weight: ArrayLike | None, X: Any) -> np.ndarray:

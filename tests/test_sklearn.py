@@ -14,7 +14,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import jaxprox as jp
 import jaxprox.sklearn
-from jaxprox.linalg import matrices
+from jaxprox.linalg import sparse
 from jaxprox.sklearn import SparseClassifier, SparseRegressor
 from tests.recovery import exhaustive
 from tests.reference import close
@@ -76,7 +76,7 @@ def test_a_fit_that_has_no_minimiser_warns():
 
 
 def test_sparse_folds_share_a_shape_and_keep_their_entries(monkeypatch):
-    monkeypatch.setattr(matrices, "MOST_DENSIFIED", 0)
+    monkeypatch.setattr(sparse, "MOST_DENSIFIED", 0)
     X = scipy.sparse.random_array((400, 50), density=0.04, rng=0, format="csr")
     parts = [jaxprox.sklearn._padded(X[:m], np.ones(m), np.ones(m)) for m in (300, 400)]
     assert {(A.shape, A.nse) for A, _, _ in parts} == {((512, 64), 1024)}

@@ -12,9 +12,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 
+from jaxprox._arrays import namespace, plus_diagonal
 from jaxprox._jax import programs
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.digests import digest
@@ -45,9 +47,9 @@ def solve_positive(matrix: Array, b: Array, shift: Array) -> Array:
 
     Do not differentiate it: under `vmap`, the derivative's own solves would not be taken in turn.
     """
-    shift = jnp.maximum(shift, jnp.finfo(matrix.dtype).tiny ** 0.5)
-    shifted = matrix + shift.astype(matrix.dtype) * jnp.eye(len(matrix), dtype=matrix.dtype)
-    return in_turn(_cholesky_solve, shifted, b)
+    xp = namespace(matrix)
+    shifted = plus_diagonal(matrix, xp.maximum(shift, np.finfo(matrix.dtype).tiny ** 0.5))
+    return np.linalg.solve(shifted, b) if xp is np else in_turn(_cholesky_solve, shifted, b)
 
 
 def solve_factored(factor: Array, b: Array) -> Array:

@@ -64,6 +64,24 @@ def while_loop(running: Callable[[T], Any], advance: Callable[[T], T], state: T)
     return state
 
 
+def each(fn: Callable[[Any], T], items: Any) -> T:
+    """`lax.map`."""
+    if not is_eager():
+        return lax.map(fn, items)
+    leaves, structure = jax.tree.flatten(items)
+    results = [fn(structure.unflatten(item)) for item in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+
+def detached(tree: T) -> T:
+    """`lax.stop_gradient`."""
+    return tree if is_eager() else lax.stop_gradient(tree)
+
+
+def at_own_pace(search: Callable[[], T]) -> T:
+    return search() if is_eager() else batching.at_own_pace(search)
+
+
 def when(needed: Any, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`compute()` where it is needed. There is no derivative."""
     if not isinstance(needed, _ON_HOST):

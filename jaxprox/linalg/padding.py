@@ -12,10 +12,10 @@ _COARSE_UP_TO = 2**22
 """The number of entries beyond which doubling a size would cost more than compiling."""
 
 
-def rounded_up(count: int, least: int, entries: int = 0) -> int:
-    """The next power of two. For an array of many `entries`, the next quarter of the way to it."""
+def rounded_up(count: int, least: int, entries: int = 0, most: int = _COARSE_UP_TO) -> int:
+    """The next power of two. Beyond the `most` entries, the next quarter of the way to it."""
     power = max(1 << max(count - 1, 0).bit_length(), least)
-    step = power if entries <= _COARSE_UP_TO else max(power // 8, 1)
+    step = power if entries <= most else max(power // 8, 1)
     return max(count + -count % step, step)
 
 

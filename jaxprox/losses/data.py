@@ -74,8 +74,6 @@ def matched(A: Any, y: ArrayLike) -> tuple[Any, Array]:
             f"y must have one entry for each of A's {A.shape[0]} rows, got shape {y.shape}; "
             "check that A is not transposed."
         )
-    if y.shape[1:] == (1,):
-        raise ValueError(f"y is a column of shape {y.shape}; pass np.ravel(y).")
     return A, y
 
 

@@ -19,7 +19,7 @@ from jaxprox._arrays import matmul, namespace, weighted
 from jaxprox._inputs import PyTree
 from jaxprox._jax.phases import Array
 from jaxprox._jax.reductions import length_of, sums
-from jaxprox.linalg import diagonals, matrices, spectra
+from jaxprox.linalg import diagonals, matrices, sparse, spectra
 from jaxprox.linalg.hessians import Gram, Hessian, Products
 from jaxprox.linalg.means import mean, or_ones, shares_of
 from jaxprox.losses.interface import Expansion, Objective, Rounding
@@ -87,7 +87,7 @@ class Regression(Objective):
         if callable(A):
             self.A = matrices.Function(A, x, y)
         else:
-            self.A = matrices.stored(A)
+            self.A = sparse.stored(A)
             if intercept:  # A column such as a date would lose its digits in every product.
                 self.A, self._shifts = self.A.shifted(shares_of(or_ones(weights, y)))
             self.matrix = self.A

@@ -1,25 +1,24 @@
-"""The best subset of every size, in one compilation."""
+"""The best subset of every size. Each search starts from the support of a neighbouring size."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
-from jax import Array, lax
+import numpy as np
 
 from jaxprox import _inputs
-from jaxprox._jax.batching import at_own_pace, when
-from jaxprox._jax.compiling import jit
+from jaxprox._arrays import Carry, namespace, put, squared, top
+from jaxprox._jax.phases import Array, at_own_pace, each, select, when, while_loop
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearLoss
-from jaxprox.recovery import refit, search
-from jaxprox.recovery.models import Squares
-from jaxprox.recovery.problem import prepared, require_memory, shaped_like
+from jaxprox.recovery import multistart, refit, supports
+from jaxprox.recovery.models import Fit, Squares
+from jaxprox.recovery.multistart import FULL, NEAREST_MINIMUM, Extent
+from jaxprox.recovery.problem import Options, Problem, run
 from jaxprox.recovery.pursuit import pursuit
-from jaxprox.recovery.scores import Goal
-from jaxprox.recovery.search import FULL, NEAREST_MINIMUM, Effort, Extent
-from jaxprox.solvers.solution import Solution, Status, blank_if_bad
+from jaxprox.recovery.schedules import is_small
+from jaxprox.recovery.supports import EMPTY
+from jaxprox.solvers.solution import Solution, Status, blank_if_bad, first_that_holds
 
 
 def best_subsets(loss: Loss, max_k: int) -> Solution:
@@ -53,90 +52,100 @@ def best_subsets(loss: Loss, max_k: int) -> Solution:
             "loss must be jp.LeastSquares(A, y) or jp.Logistic(A, y) with a matrix A, got "
             f"{_inputs.show(loss)}; for a function, use minimize with relax(TopK(k), delta)."
         )
-    bound, x0 = loss._bind(None)
-    max_k = _inputs.integer(max_k, "max_k", high=len(x0))
-    require_memory(bound, max_k, Effort().n_starts, "lower max_k")
-    solution = _best_subsets(bound, x0, max_k)
-    return dataclasses.replace(solution, x=loss._result_like(None, solution.x))
+    max_k = _inputs.integer(max_k, "max_k", high=loss.A.shape[1])
+    search = _every_size if max_k else _size_zero
+    return run(search, loss, max_k, Options(n_slots=max(max_k, 1)), "lower max_k")
 
 
 class _Row(NamedTuple):
     """The best that is known at one size."""
 
     support: Array
+    """With its strongest columns first."""
     value: Array
     settled: Array
     moves: Array
 
 
 class _Task(NamedTuple):
-    """One search. The tasks are rows of integers, so that one scan runs them all."""
+    """One search. The tasks are rows of integers, so that one loop runs them all."""
 
-    k: Any
-    source: Any
+    k: Array
+    source: Array
     """The size whose support it starts from."""
-    n_descents: Any
-    n_legs: Any
-    chooses: Any = 0
+    n_descents: Array
+    n_stages: Array
+    chooses: Array = 0
     """1 if the evidence chooses the size, up to k."""
 
 
-@jit("max_k", large=True)
-def _best_subsets(loss: LinearLoss, x0: Array, max_k: int) -> Solution:
-    n_slots = max(max_k, 1)
-    problem = prepared(loss, x0, n_slots, False)
+def _every_size(problem: Problem, max_k: Array, options: Options) -> Solution:
     model = problem.model
-    first = pursuit(model, Goal(jnp.int32(max_k), False), n_slots, problem.first_column)
+    first = pursuit(model, model.goal(max_k), problem.first_column)
 
-    def finish(row: _Row, k: Array) -> Solution:
+    def finish(entry: tuple[_Row, Array]) -> Solution:
+        row, k = entry
         fit = model.fit(row.support)
-        status = jnp.where(row.settled, jnp.int32(Status.CONVERGED.value), Status.STEP_LIMIT.value)
+        status = first_that_holds(
+            (row.settled, Status.CONVERGED), otherwise=Status.STEP_LIMIT.value
+        )
         solution = refit.solution(problem, refit.refitted(problem, fit), status, row.moves)
-        score = model.evidence.score(jnp.maximum(fit.cost, fit.floor), k)
-        solution = dataclasses.replace(solution, scores=blank_if_bad(solution.status, score))
-        return shaped_like(x0, solution)
+        score = model.evidence.score(model.xp.maximum(fit.cost, fit.floor), k)
+        return dataclasses.replace(solution, scores=blank_if_bad(solution.status, score))
 
-    table = at_own_pace(lambda: _table(model, first, max_k))
-    return lax.map(lambda entry: finish(*entry), (table, jnp.arange(max_k + 1)))
+    table = at_own_pace(lambda: _table(model, first, options))
+    return each(finish, (table, model.xp.arange(model.n_slots + 1, dtype=np.int32)))
 
 
-def _table(model: Squares, first: Array, max_k: int) -> _Row:
-    """Searches from the largest size down, and then up again, each from its neighbour's support.
+def _size_zero(problem: Problem, max_k: Array, options: Options) -> Solution:
+    """A search has one slot at least."""
+    return jax.tree.map(lambda a: a[:1], _every_size(problem, max_k, options))
+
+
+def _table(model: Squares, first: Array, options: Options) -> _Row:
+    """Searches from the largest size down, and then up again.
 
     On a large matrix only the largest size and the one that the evidence chooses get every start,
     and the way up visits only the sizes that are worse than the one below.
     """
-    small, sizes = search.is_small(model), range(1, max_k + 1)
+    xp, small, max_k = model.xp, is_small(model), model.n_slots
     downwards = FULL if small else NEAREST_MINIMUM
     tasks = [_Task(max_k, max_k, *FULL)]
     tasks += [] if small else [_Task(max_k, max_k, *FULL, chooses=1)]
-    tasks += [_Task(k, k + 1, *downwards) for k in reversed(sizes[:-1])]
-    tasks += [_Task(k, k - 1, *NEAREST_MINIMUM) for k in sizes]
+    tasks += [_Task(k, k + 1, *downwards) for k in range(max_k - 1, 0, -1)]
+    tasks += [_Task(k, k - 1, *NEAREST_MINIMUM) for k in range(1, max_k + 1)]
+    rows = xp.array(tasks, np.int32)
 
     def improved(table: _Row, task: _Task) -> _Row:
-        goal = Goal(task.k, False if small else task.chooses > 0)
-        extent = Extent(task.n_descents, task.n_legs)
-        found, _ = search.search(model, goal, table.support[task.source], Effort(), extent)
-        size = model.size(found.fit.support)
-        k = jnp.where(goal.chooses, size, task.k)
-        value = Goal(k, False).value(model.evidence, found.fit.cost, found.fit.floor, size)
-        old = jax.tree.map(lambda a: a[k], table)
-        new = optax.tree.where(
-            value < old.value, _Row(found.fit.support, value, found.settled, old.moves), old
+        goal = model.goal(task.k, False if small else task.chooses > 0)
+        start = supports.first(task.k, table.support[task.source])
+        extent = Extent(task.n_descents, task.n_stages)
+        found, _ = multistart.search(model, goal, start, options, extent)
+        fit, k = found.fit, xp.where(goal.chooses, found.fit.size, task.k)
+        old, value = (
+            _Row(*(a[k] for a in table)),
+            model.goal(k).value(fit.cost, fit.floor, fit.size),
         )
-        new = new._replace(moves=old.moves + found.moves)
-        return jax.tree.map(lambda a, entry: a.at[k].set(entry), table, new)
+        new = _Row(supports.unpacked(_by_strength(fit), max_k), value, found.settled, old.moves)
+        new = select(value < old.value, new, old)._replace(moves=old.moves + found.moves)
+        return _Row(*(put(a, k, entry) for a, entry in zip(table, new, strict=True)))
 
-    def advance(table: _Row, row: Array) -> tuple[_Row, None]:
-        task = _Task(*row)
+    def advance(state: Carry) -> Carry:
+        table, task = state[0], _Task(*rows[state[1]])
         worse = table.value[task.source] < table.value[task.k]
         needed = small | (task.source >= task.k) | worse
-        return when(needed, lambda: improved(table, task), table), None
+        return when(needed, lambda: improved(table, task), table), state[1] + 1
 
     table = _Row(
-        support=jnp.full((max_k + 1, len(first)), model.columns.n, jnp.int32).at[max_k].set(first),
-        value=jnp.full(max_k + 1, jnp.inf, model.y_rounding.dtype),
-        settled=jnp.ones(max_k + 1, bool),
-        moves=jnp.zeros(max_k + 1, jnp.int32),
+        support=xp.concatenate([xp.tile(model.empty, (max_k, 1)), first[None]]),
+        value=xp.full(max_k + 1, np.inf, model.y_rounding.dtype),
+        settled=xp.ones(max_k + 1, bool),
+        moves=xp.zeros(max_k + 1, np.int32),
     )
-    return lax.scan(advance, table, jnp.array(tasks, jnp.int32))[0]
+    return while_loop(lambda state: state[1] < len(tasks), advance, (table, np.int32(0)))[0]
+
+
+def _by_strength(fit: Fit) -> Array:
+    """The support, in the order of what the removal of each column would cost."""
+    costs = squared(fit.x).sum(1) / fit.basis.variances
+    return fit.support[top(namespace(costs).where(fit.support != EMPTY, costs, -1), len(costs))]

@@ -1,18 +1,27 @@
-"""A local search from one support: a tabu walk in the tableau, checked by exact fits."""
+"""A local search from one support.
+
+    repeat:
+        price every column afresh, and build the tableau of the most promising
+        propose the incumbent of a tabu search, and then the best single moves
+        fit the proposals exactly, in turn, until one is better
+    until none is
+
+A tableau gathers rounding as it moves, and may hold only estimates, so only a fit is believed.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array, lax
 
-from jaxprox._arrays import Carry, argmax, argmin
-from jaxprox._jax.batching import when
+from jaxprox._arrays import Carry, argmax, argmin, put, taken, top
+from jaxprox._jax.phases import Array, phase, select, when, while_loop
+from jaxprox.recovery import supports, tabu
+from jaxprox.recovery.evidence import Goal
 from jaxprox.recovery.models import Fit, Squares
-from jaxprox.recovery.scores import Goal
+from jaxprox.recovery.supports import EMPTY
 from jaxprox.recovery.tableau import Tableau
-from jaxprox.recovery.walk import Route, walk
+from jaxprox.recovery.tabu import Schedule, Start
 
 _SINGLE_MOVES = 8
 _MOST_ROUNDS = 100
@@ -28,69 +37,81 @@ class Found(NamedTuple):
     moves: Array
 
 
-def descend(model: Squares, goal: Goal, support: Array, route: Route) -> Found:
-    """Each round prices every column afresh, and takes the first proposal that a fit bears out."""
-    n_slots = len(support)
+class _Proposals(NamedTuple):
+    supports: Array
+    untried: Array
+    costs: Array
+    moves: Array
 
-    def propose(fit: Fit, value: Array, first: Array) -> Carry:
+
+def descend(model: Squares, goal: Goal, support: Array, schedule: Schedule) -> Found:
+    """The first round follows the whole schedule, and the later ones begin at `schedule.first`."""
+    xp = model.xp
+
+    def propose(fit: Fit, value: Array, is_first: Array) -> _Proposals:
         tableau = model.tableau(fit)
-        path = walk(model, goal, tableau, fit, value, route, first)
-        singles, hopeful = _single_moves(model, goal, tableau, fit, value)
-        supports = jnp.concatenate([path.best[None], singles])
-        untried = jnp.concatenate([(path.value < value)[None], hopeful])
-        return jnp.minimum(supports, model.columns.n), untried, path.costs, path.time
+        first, bias = (
+            xp.where(is_first, 0, schedule.first),
+            taken(schedule.bias, tableau.members, 1),
+        )
+        plan = schedule._replace(first=first, bias=bias)
+        start = Start(fit.cost, value, model.least_floor)
+        out = _proposals(tableau, start, goal, plan, model.exact, model.nonnegative)
+        return out._replace(costs=out.costs[: model.n_slots + 1])
 
     def advance(state: Carry) -> Carry:
-        found, supports, untried, rounds = state
+        found, queue, untried, rounds = state
         turn = argmax(untried)
-        fit = model.fit(supports[turn])
-        verdict = model.evidence, fit.cost, fit.floor, model.size(fit.support)
+        fit = model.fit(queue[turn])
+        verdict = fit.cost, fit.floor, fit.size
         better, value = (rounds == 0) | goal.beats(found.value, *verdict), goal.value(*verdict)
-        unchanged = supports, untried.at[turn].set(False), found.costs, jnp.int32(0)
-        supports, untried, costs, moves = when(
-            better & untried.any(), lambda: propose(fit, value, rounds == 0), unchanged
-        )
-        fit, value = optax.tree.where(better, (fit, value), (found.fit, found.value))
-        costs, moves = jnp.minimum(found.costs, costs), found.moves + moves
-        found = Found(fit, value, ~untried.any(), costs, moves)
-        return found, supports, untried, rounds + better.astype(jnp.int32)
+        rest = _Proposals(queue, put(untried, turn, False), found.costs, np.int32(0))
+        new = when(better & untried.any(), lambda: propose(fit, value, rounds == 0), rest)
+        fit, value = select(better, (fit, value), (found.fit, found.value))
+        costs, moves = xp.minimum(found.costs, new.costs), found.moves + new.moves
+        found = Found(fit, value, ~new.untried.any(), costs, moves)
+        return found, new.supports, new.untried, rounds + better.astype(np.int32)
 
     def searching(state: Carry) -> Array:
-        return ~state[0].settled & (state[3] < _MOST_ROUNDS + n_slots)
+        return ~state[0].settled & (state[3] < _MOST_ROUNDS + model.n_slots)
 
-    supports = jnp.tile(support, (1 + _SINGLE_MOVES, 1))
-    state = nothing_found(model, support), supports, jnp.arange(len(supports)) == 0, jnp.int32(0)
-    return lax.while_loop(searching, advance, state)[0]
+    queue = xp.broadcast_to(support, (1 + _SINGLE_MOVES, len(support)))
+    state = nothing_found(model), queue, xp.arange(len(queue)) == 0, np.int32(0)
+    return while_loop(searching, advance, state)[0]
 
 
-def nothing_found(model: Squares, support: Array) -> Found:
-    fit = model.unfitted(support)
-    return Found(fit, fit.cost, jnp.bool(False), jnp.full(len(support) + 1, fit.cost), jnp.int32(0))
+def nothing_found(model: Squares) -> Found:
+    fit = model.unfitted(supports.packed(model.empty))
+    costs = model.xp.full(model.n_slots + 1, fit.cost)
+    return Found(fit, fit.cost, np.False_, costs, np.int32(0))
+
+
+@phase("exact", "nonnegative")
+def _proposals(
+    tableau: Tableau, start: Start, goal: Goal, schedule: Schedule, exact: bool, nonnegative: bool
+) -> _Proposals:
+    end = tabu.search(tableau, start, goal, schedule, exact, nonnegative)
+    singles, hopeful = _single_moves(tableau, start, goal, exact, nonnegative)
+    untried = jnp.concatenate([(end.value < start.value)[None], hopeful])
+    return _Proposals(jnp.concatenate([end.incumbent[None], singles]), untried, end.costs, end.time)
 
 
 def _single_moves(
-    model: Squares, goal: Goal, tableau: Tableau, fit: Fit, value: Array
+    tableau: Tableau, start: Start, goal: Goal, exact: bool, nonnegative: bool
 ) -> tuple[Array, Array]:
     """The supports after the most promising moves, and which of them are worth a fit."""
-    prices, size, n = (
-        tableau.prices(model.nonnegative),
-        model.size(fit.support),
-        len(tableau.members),
+    prices, n = tableau.prices(nonnegative), len(tableau.members)
+    slots, floor = (
+        jnp.arange(len(tableau.slots), dtype=np.int32),
+        tabu.floor_of(tableau, start, exact),
     )
-    slots = jnp.arange(len(fit.support), dtype=jnp.int32)
     # One candidate for each column's addition, each slot's removal, and each column's best swap.
-    changes = jnp.concatenate([prices.add, prices.remove, prices.swap.min(0)])
-    growth = jnp.asarray(np.repeat([1, -1, 0], [n, len(slots), n]), jnp.int32)
-    vacancy = jnp.full(n, argmax(tableau.slots))
-    where = jnp.concatenate([vacancy, slots, argmin(prices.swap)])
-    what = jnp.concatenate(
-        [tableau.members, jnp.full_like(slots, model.columns.n), tableau.members]
-    )
-    costs = fit.cost + changes
-    values = goal.value(model.evidence, costs, fit.floor, size + growth)
-    merits = jnp.pad(-values, (0, _SINGLE_MOVES), constant_values=-jnp.inf)
-    best = lax.top_k(merits, _SINGLE_MOVES)[1]
-    bar = value if model.exact else jnp.full_like(value, jnp.inf)
-    hopeful = goal.beats(bar, model.evidence, costs[best], fit.floor, size + growth[best])
-    supports = jnp.where(slots[None] == where[best, None], what[best, None], fit.support[None])
-    return supports, hopeful & (best < len(values))
+    costs = start.cost + jnp.concatenate([prices.add, prices.remove, prices.swap.min(0)])
+    sizes = supports.size_of(tableau.slots) + np.repeat(np.int32([1, -1, 0]), [n, len(slots), n])
+    where = jnp.concatenate([jnp.full(n, argmax(tableau.slots)), slots, argmin(prices.swap)])
+    what = jnp.concatenate([tableau.members, jnp.full_like(slots, EMPTY), tableau.members])
+    values = goal.value(costs, floor, sizes)
+    best = top(jnp.pad(-values, (0, _SINGLE_MOVES), constant_values=-np.inf), _SINGLE_MOVES)
+    hopeful = goal.beats(start.value if exact else np.inf, costs[best], floor, sizes[best])
+    moved = jnp.where(slots[None] == where[best, None], what[best, None], tableau.support[None])
+    return moved, hopeful & (best < len(values))

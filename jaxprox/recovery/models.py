@@ -1,22 +1,23 @@
 """What the search asks of a loss: the exact fit of a support, and a tableau to leave it by."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-import optax
-from jax import Array, lax
+import numpy as np
 
-from jaxprox._arrays import Carry, matmul, squared, taken, weighted
-from jaxprox._jax.factorise import solve_positive
-from jaxprox.losses.logistic import row_derivatives, row_loss
-from jaxprox.recovery import tableau
+from jaxprox._arrays import Carry, matmul, namespace, squared, taken, weighted
+from jaxprox._jax.phases import Array, select, while_loop
+from jaxprox.losses.regression import Formulas
+from jaxprox.recovery import basis, newton, supports, tableau
+from jaxprox.recovery.basis import Basis
 from jaxprox.recovery.columns import Columns
-from jaxprox.recovery.scores import Evidence
-from jaxprox.recovery.tableau import Basis, Tableau
+from jaxprox.recovery.evidence import Evidence, Goal
+from jaxprox.recovery.supports import EMPTY
+from jaxprox.recovery.tableau import Tableau
 
 _MOST_NEWTON_STEPS = 60
 _LEAST_CURVATURE = 1e-3
+"""As a share of the slope. A row that is far on the wrong side would swamp the residual."""
 
 
 class Fit(NamedTuple):
@@ -29,7 +30,11 @@ class Fit(NamedTuple):
     """The cost below which the fit counts as exact."""
     basis: Basis
     coordinates: Array
-    """Those of a logistic fit in the basis, and then in the intercept's unit vector."""
+    """Those of a likelihood's fit in the basis, and then in the intercept's unit vector."""
+
+    @property
+    def size(self) -> Array:
+        return supports.size_of(self.support)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,114 +46,111 @@ class Squares:
     """A matrix of unit length."""
     y_rounding: Array
     evidence: Evidence
-    working_set: int
+    n_slots: int
     nonnegative: bool
 
     exact = True
 
-    def size(self, support: Array) -> Array:
-        return (support < self.columns.n).sum(dtype=jnp.int32)
+    @property
+    def xp(self) -> Any:
+        return namespace(self.y)
 
-    def floor(self, x: Array, rounding: Array) -> Array:
-        return self.y_rounding**2 + squared(weighted(rounding, x)).sum()
+    @property
+    def empty(self) -> Array:
+        return self.xp.full(self.n_slots, EMPTY, np.int32)
+
+    @property
+    def least_floor(self) -> Array:
+        return self.y_rounding**2
+
+    def goal(self, k: Array, chooses: Array = False) -> Goal:
+        return Goal(k, chooses, self.evidence)
 
     def fit(self, support: Array) -> Fit:
         """Columns that are dependent, or whose coefficients have the wrong sign, are left out."""
+        xp = self.xp
 
         def attempt(state: Carry) -> Carry:
-            fit, _ = state
-            basis = tableau.factorised(self.columns, fit.support)
-            rounding, (inside, residual) = (
-                taken(self.columns.rounding, fit.support),
-                tableau.split(basis, self.y),
-            )
-            x, unwanted = matmul(basis.inverse, inside), tableau.dependent(basis, rounding)
+            fit = state[0]
+            factors = basis.factorised(self.columns, fit.support)
+            rounding = taken(self.columns.rounding, fit.support)
+            x, residual = factors.regressed(self.y)
+            unwanted = factors.first_dependent(rounding)
             if self.nonnegative:
-                unwanted = jnp.where(unwanted.any(), unwanted, x.sum(1) < 0)
-            support = jnp.where(unwanted, self.columns.n, fit.support)
-            cost, floor = squared(residual).sum(), self.floor(x, rounding)
-            return Fit(support, x, cost, floor, basis, fit.coordinates), (
-                support != fit.support
-            ).any()
+                unwanted = xp.where(unwanted.any(), unwanted, x.sum(1) < 0)
+            kept = xp.where(unwanted, EMPTY, fit.support)
+            floor = self.least_floor + squared(weighted(rounding, x)).sum()
+            new = Fit(kept, x, squared(residual).sum(), floor, factors, fit.coordinates)
+            return new, (kept != fit.support).any()
 
-        return lax.while_loop(lambda state: state[1], attempt, (self.unfitted(support), True))[0]
+        start = self.unfitted(supports.packed(support)), np.True_
+        return while_loop(lambda state: state[1], attempt, start)[0]
 
     def unfitted(self, support: Array) -> Fit:
-        (m, width), k, zero = self.y.shape, len(support), jnp.zeros_like(self.y_rounding)
-        x, q, inverse = (jnp.zeros(s, self.y.dtype) for s in [(k, width), (m + k, k), (k, k)])
-        return Fit(
-            support, x, zero + jnp.inf, zero, Basis(q, inverse), jnp.zeros(k + 1, self.y.dtype)
-        )
+        xp, (m, width), k = self.xp, self.y.shape, len(support)
+        shapes = (k, width), (m + k * (self.columns.ridge is not None), k), (k, k), (k + 1,)
+        x, q, inverse, coordinates = (xp.zeros(shape, self.y.dtype) for shape in shapes)
+        zero = xp.zeros_like(self.y_rounding)
+        return Fit(support, x, zero + np.inf, zero, Basis(q, inverse), coordinates)
 
     def tableau(self, fit: Fit) -> Tableau:
-        return tableau.tableau(
-            self.columns, self.y, fit.support, fit.basis, self.working_set, self.nonnegative
+        return tableau.around(
+            fit.support, fit.basis, self.columns, self.y, self.n_slots, self.nonnegative
         )
 
 
 @dataclasses.dataclass(frozen=True)
 class Likelihood(Squares):
-    """The logistic loss. Its tableau is that of Newton's quadratic model, so prices are estimates.
+    """Any other loss. Its tableau is that of Newton's quadratic model, so prices are estimates.
 
-    `y` holds the classes as numbers, whose least squares give the search its starts.
+    `y` holds the responses as numbers, whose least squares give the search its starts.
     """
 
-    signs: Array
+    formulas: Formulas
+    """They have no intercept, which is one more feature here."""
     weights: Array
 
     exact = False
 
-    def floor(self, x: Array, rounding: Array) -> Array:
-        return self.evidence.null_cost * float(jnp.finfo(x.dtype).eps) ** 0.75
+    @property
+    def least_floor(self) -> Array:
+        """Separated classes have no least cost, so all that come this near count as equal."""
+        return self.evidence.null_cost * float(np.finfo(self.y.dtype).eps) ** 0.75
 
     def fit(self, support: Array) -> Fit:
         """Damped Newton steps, in an orthonormal basis of the support and the intercept."""
-        fit, m = super().fit(support), len(self.signs)
-        features = self._features(fit)
-        ridge = matmul(fit.basis.q[m:].T, fit.basis.q[m:])
-        ridge, eps = jnp.pad(ridge, (0, 1)), float(jnp.finfo(ridge.dtype).eps)
+        xp, fit, floor = self.xp, super().fit(support), self.least_floor
+        root = fit.basis.q[len(self.y) :]
+        ridge = newton.ridge_matrix(root) if len(root) else None
+        regression = newton.Regression(self.formulas, self._features(fit), self.weights, ridge)
 
         def advance(state: Carry) -> Carry:
             z, cost, step, fall, count = state
-            new = z + step
-            new_cost, slope, curvature = logistic(matmul(features, new), self.signs, self.weights)
-            ridge_gradient = matmul(ridge, new)
-            new_cost += matmul(new, ridge_gradient)
-            gradient = matmul(slope, features) + ridge_gradient
-            hessian = matmul(features.T, weighted(curvature, features)) + ridge
-            newton = -solve_positive(hessian, gradient, 16 * eps * jnp.diagonal(hessian).max())
-            taken = new, new_cost, newton, -matmul(newton, gradient)
-            halved = z, cost, step / 2, fall / 2
-            return *optax.tree.where(new_cost <= cost, taken, halved), count + 1
+            new = regression.step(z + step)
+            accepted = z + step, new.cost, new.step, new.fall
+            return *select(new.cost <= cost, accepted, (z, cost, step / 2, fall / 2)), count + 1
 
         def moving(state: Carry) -> Array:
             _, cost, _, fall, count = state
-            return (fall >= eps * cost) & (cost > fit.floor) & (count < _MOST_NEWTON_STEPS)
+            falls = fall >= float(np.finfo(cost.dtype).eps) * cost
+            return falls & (cost > floor) & (count < _MOST_NEWTON_STEPS)
 
-        zero, unknown = jnp.zeros(len(ridge), ridge.dtype), jnp.full_like(fit.cost, jnp.inf)
-        z, cost, *_ = lax.while_loop(moving, advance, (zero, unknown, zero, unknown, jnp.int32(0)))
-        return fit._replace(x=matmul(fit.basis.inverse, z[:-1, None]), cost=cost, coordinates=z)
+        zero, unknown = fit.coordinates, xp.full_like(fit.cost, np.inf)
+        z, cost, *_ = while_loop(moving, advance, (zero, unknown, zero, unknown, np.int32(0)))
+        x = matmul(fit.basis.inverse, z[:-1, None])
+        return fit._replace(x=x, cost=cost, floor=floor, coordinates=z)
 
     def tableau(self, fit: Fit) -> Tableau:
-        predictions = matmul(self._features(fit), fit.coordinates)
-        _, slope, curvature = logistic(predictions, self.signs, jnp.ones_like(self.weights))
-        # A row that is far on the wrong side would otherwise swamp the residual.
-        curvature = jnp.maximum(curvature, _LEAST_CURVATURE * jnp.abs(slope) + 1e-20)
-        columns = self.columns.reweighted(jnp.sqrt(curvature), self.columns.constant)
-        target = jnp.sqrt(self.weights * curvature) * (predictions - slope / curvature)
-        basis = tableau.factorised(columns, fit.support)
-        return tableau.tableau(
-            columns, columns.centred(target[:, None]), fit.support, basis, self.working_set, False
-        )
+        xp, predictions = self.xp, matmul(self._features(fit), fit.coordinates)
+        rows, weights = self.formulas.fit(predictions), xp.where(self.weights > 0, self.weights, 1)
+        slope, curvature = rows.slope / weights, rows.curvature / weights
+        curvature = xp.maximum(curvature, _LEAST_CURVATURE * abs(slope) + 1e-20)
+        columns = self.columns.reweighted(curvature**0.5)
+        target = (self.weights * curvature) ** 0.5 * (predictions - slope / curvature)
+        factors, y = basis.factorised(columns, fit.support), columns.centred(target[:, None])
+        return tableau.around(fit.support, factors, columns, y, self.n_slots, False)
 
     def _features(self, fit: Fit) -> Array:
         constant = 0 * self.weights if self.columns.constant is None else self.columns.constant
-        rows = jnp.concatenate([fit.basis.q[: len(constant)], constant[:, None]], 1)
-        return weighted(jnp.where(self.weights > 0, lax.rsqrt(self.weights), 0), rows)
-
-
-def logistic(predictions: Array, signs: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Twice the loss, and each row's slope and curvature."""
-    margins = signs * predictions
-    wrong, curvature = row_derivatives(margins)
-    return 2 * (weights * row_loss(margins)).sum(), -signs * weights * wrong, weights * curvature
+        rows = self.xp.concatenate([fit.basis.q[: len(constant)], constant[:, None]], 1)
+        return weighted(self.xp.where(self.weights > 0, self.weights**-0.5, 0), rows)

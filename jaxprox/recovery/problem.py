@@ -1,40 +1,55 @@
-"""A user's loss, made ready for the search."""
+"""Prepares a user's loss for the search, and runs a search on the host or as one program."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import jax
+import numpy as np
 from jax.experimental.sparse import BCOO
 
 from jaxprox import _memory
-from jaxprox._arrays import adjoint, argmax, power_of_two, squared, weighted
-from jaxprox._jax.factorise import in_turn
+from jaxprox._arrays import adjoint, argmax, namespace, power_of_two, squared, weighted
+from jaxprox._jax import phases
+from jaxprox._jax.compiling import jit
 from jaxprox._jax.meshes import may_be_sharded
-from jaxprox.linalg import matrices
-from jaxprox.linalg.spectra import square_factor
+from jaxprox._jax.phases import Array
+from jaxprox.linalg import qr, sparse
+from jaxprox.linalg.matrices import Dense, Matrix
+from jaxprox.linalg.means import or_ones
 from jaxprox.losses.linear import LinearLoss
-from jaxprox.losses.logistic import Logistic
+from jaxprox.losses.regression import Formulas
 from jaxprox.recovery import rows
 from jaxprox.recovery.columns import Columns, Units, rounding_error, standardised
-from jaxprox.recovery.models import Likelihood, Squares, logistic
-from jaxprox.recovery.scores import Evidence
+from jaxprox.recovery.evidence import Evidence
+from jaxprox.recovery.models import Likelihood, Squares
+from jaxprox.recovery.supports import EMPTY
+from jaxprox.recovery.tableau import working_set_size
 from jaxprox.solvers.solution import Solution
 
 _MOST_COMPRESSED = 512
-_LEAST_WORKING_SET = 128
+_NEARLY_CONSTANT = 0.99
+
+
+class Options(NamedTuple):
+    """What a search's program depends on."""
+
+    nonnegative: bool = False
+    n_starts: int = 16
+    n_steps: int = 200
+    n_slots: int = 1
 
 
 class Data(NamedTuple):
     """The loss's own numbers, through which derivatives flow."""
 
-    A: Array | BCOO
+    A: Matrix
     y: Array
-    """A matrix. Classes are -1 and 1."""
+    """Divided by `Problem.y_power`."""
     weights: Array
     ridge: Array | None
     intercept: bool
-    classes: bool
+    formulas: Callable[[Array, Array, bool], Formulas]
 
 
 class Problem(NamedTuple):
@@ -43,100 +58,112 @@ class Problem(NamedTuple):
     units: Units
     y_power: Array
     """A power of two that is about the largest entry of y."""
+    null_cost: Array
+    """Twice the loss of the empty support."""
     finite: Array
 
     @property
     def first_column(self) -> Array:
         """Without an intercept, a constant column is what makes one with an offset useful."""
-        best, n = argmax(self.units.offsets), self.model.columns.n
-        return jnp.where((not self.data.intercept) & (self.units.offsets[best] > 0.99), best, n)
+        best = argmax(self.units.offsets)
+        needed = (not self.data.intercept) & (self.units.offsets[best] > _NEARLY_CONSTANT)
+        return self.model.xp.where(needed, best, EMPTY)
 
 
-def working_set_size(n: int, n_slots: int) -> int:
-    size = max(_LEAST_WORKING_SET, 3 * n_slots)
-    return n if n <= 1.5 * size else size
+Search = Callable[[Problem, Array, Options], Solution]
+"""It takes a size too, which is no part of its program."""
 
 
-def require_memory(loss: LinearLoss, n_slots: int, n_starts: int, remedy: str) -> None:
+def run(search: Search, loss: LinearLoss, size: int, options: Options, remedy: str) -> Solution:
+    bound, x0 = loss._bind(None)
+    _require_memory(bound, options, remedy)
+    if phases.fits_the_host(bound):
+        with np.errstate(all="ignore"):
+            found = _solve(search, *phases.to_host((bound, x0)), np.int32(size), options)
+        solution = jax.device_put(found)
+    else:
+        solution = _compiled(search, bound, x0, np.int32(size), options)
+    return dataclasses.replace(solution, x=loss._result_like(None, solution.x))
+
+
+def _solve(search: Search, loss: LinearLoss, x0: Array, size: Array, options: Options) -> Solution:
+    return search(_prepared(loss, x0, options), size, options)
+
+
+_compiled = jit("search", "options", large=True)(_solve)
+
+
+def _require_memory(loss: LinearLoss, options: Options, remedy: str) -> None:
     """The count is for one lane of a `vmap`, and leaves out A itself."""
     (m, n), width = loss.A.shape, loss.y.size // len(loss.y)
-    matrix = 2 * m * n + 3 * min(m, n) ** 2 if matrices.is_best_dense(loss.A) else 24 * loss.A.nse
+    n_slots, n_starts = options.n_slots, options.n_starts
+    matrix = 2 * m * n + 3 * min(m, n) ** 2 if sparse.is_best_dense(loss.A) else 24 * loss.A.nse
     entries = matrix + 5 * (m + n_slots) * working_set_size(n, n_slots) + 4 * n_slots * n
     entries += 8 * n_starts * (m + n) * width
     what = f"Searching A {loss.A.shape} for {n_slots} columns from {n_starts} starts"
     _memory.require(entries * loss.y.dtype.itemsize, what, remedy, _memory.default_device())
 
 
-def shaped_like(x0: Array, solution: Solution) -> Solution:
-    """Drops the last axis again if y was a vector."""
-    intercept = None if solution.intercept is None else solution.intercept.reshape(x0.shape[1:])
-    return dataclasses.replace(solution, x=solution.x.reshape(x0.shape), intercept=intercept)
+def _prepared(loss: LinearLoss, x0: Array, options: Options) -> Problem:
+    """Input that is not finite is replaced by zeros, on which every loop ends."""
+    parts, xp = loss._parts(x0), namespace(loss.y)
+    A, y, ridge = sparse.stored(parts["A"]), parts["y"], parts["ridge"]
+    if isinstance(loss.A, BCOO) and sparse.is_best_dense(loss.A):
+        A = Dense(A.dense_columns(xp.arange(A.shape[1], dtype=np.int32)))
+    weights = or_ones(parts["weights"], y)
+    finite = xp.isfinite(y).all() & xp.isfinite(weights.sum() + (0 if ridge is None else ridge))
+    y, weights = xp.where(finite, y, 0), xp.where(finite, weights, 1)
+    ridge = None if ridge is None else xp.where(finite, ridge, 0)
+    y_power = power_of_two(phases.detached(abs(_counted(y, weights)).max()))
+    data = Data(A, weighted(1 / y_power, y), weights, ridge, loss.intercept, loss._formulas)
 
-
-def prepared(loss: LinearLoss, x0: Array, n_slots: int, nonnegative: bool) -> Problem:
-    """`loss` and `x0` are the results of `loss._bind`."""
-    parts, classes = loss._parts(x0), isinstance(loss, Logistic)
-    A, y = parts["A"], parts["y"].reshape(len(parts["y"]), -1)
-    real = jnp.finfo(y.dtype).dtype
-    weights = jnp.ones(len(y), real) if parts["weights"] is None else parts["weights"]
-    ridge = jnp.zeros((), real) if parts["ridge"] is None else parts["ridge"]
-    A = A.todense() if isinstance(A, BCOO) and matrices.is_best_dense(A) else A
-    data = Data(A, y, weights, parts["ridge"], loss.intercept, classes)
-
-    A, y, weights, ridge = lax.stop_gradient((A, y, weights, ridge))
-    finite = jnp.isfinite(y).all() & jnp.isfinite(weights.sum() + ridge)
-    y = jnp.where(finite & (weights[:, None] > 0), y, 0)
-    weights, ridge = jnp.where(finite, weights, 1), jnp.where(finite, ridge, 0)
+    A, y, weights, ridge = phases.detached((A, _counted(data.y, weights), weights, ridge))
     columns, units = standardised(A, weights, loss.intercept, ridge)
+    null_cost = 2 * loss._formulas(y, weights, loss.intercept).fit(xp.zeros_like(y)).value
+    fixed = data._replace(A=A, y=y, weights=weights)
+    model = _model(fixed, columns, null_cost, options)
+    return Problem(data, model, units, y_power, null_cost, finite & units.finite)
 
-    y_power = power_of_two(jnp.abs(y).max())
-    target, y_rounding = _standardised_y(columns, y / y_power.astype(y.dtype), weights)
 
-    n_columns, taken = (columns.squares > 0).sum().astype(real), int(loss.intercept)
-    n_rows = (
-        rows.counted(weights) if classes else rows.observations(A, y, weights, n_columns + taken)
-    )
-    repeats = y.shape[1] * (1 + jnp.iscomplexobj(y))
-    evidence = Evidence(n_rows - taken, n_columns, repeats, squared(target).sum(), noise=None)
-    size = working_set_size(columns.n, n_slots)
-    if classes:
-        null_cost = _null_deviance(y[:, 0], weights, loss.intercept)
-        evidence = evidence._replace(null_cost=null_cost, noise=weights.sum() / n_rows)
-        model: Squares = Likelihood(
-            columns, target, y_rounding, evidence, size, False, y[:, 0], weights
+def _counted(y: Array, weights: Array) -> Array:
+    return weighted(weights > 0, y)
+
+
+def _model(data: Data, columns: Columns, null_cost: Array, options: Options) -> Squares:
+    xp, weights, y = namespace(data.y), data.weights, data.y.reshape(len(data.y), -1)
+    raw = weighted(weights**0.5, y)
+    target = columns.centred(raw)
+    length = squared(target).sum() ** 0.5
+    length = xp.where(length > 0, length, 1)
+    target = weighted(1 / length, target)
+    y_rounding = rounding_error(weights, squared(raw).sum() ** 0.5 / length)
+
+    n_columns = (columns.squares > 0).sum().astype(weights.dtype)
+    repeats = weights.dtype.type(y.shape[1] * (1 + np.iscomplexobj(y)))
+    formulas, taken = data.formulas(data.y, weights, False), int(data.intercept)
+    if not formulas.quadratic:
+        n_rows = rows.counted(weights)
+        evidence = Evidence(n_rows - taken, n_columns, repeats, null_cost, weights.sum() / n_rows)
+        return Likelihood(
+            columns, target, y_rounding, evidence, options.n_slots, False, formulas, weights
         )
-    else:
-        if not nonnegative and target.shape[1] > len(target):  # The same costs, in few columns.
-            target = adjoint(in_turn(jnp.linalg.qr, adjoint(target), mode="r"))
-        model = Squares(*_with_few_rows(columns, target), y_rounding, evidence, size, nonnegative)
-    return Problem(data, model, units, y_power, finite & units.finite)
 
-
-def _standardised_y(columns: Columns, y: Array, weights: Array) -> tuple[Array, Array]:
-    """y as the columns are, and the length of its rounding error."""
-    raw = weighted(jnp.sqrt(weights), y)
-    centred = columns.centred(raw)
-    length = jnp.linalg.norm(centred)
-    length, eps = jnp.where(length > 0, length, 1), float(jnp.finfo(y.dtype).eps)
-    rounding = rounding_error(len(y), jnp.linalg.norm(raw) / length, eps)
-    return centred / length.astype(y.dtype), rounding
-
-
-def _null_deviance(signs: Array, weights: Array, intercept: bool) -> Array:
-    positive, negative = (jnp.where(signs == sign, weights, 0).sum() for sign in (1, -1))
-    level = jnp.log(positive / negative) if intercept else 0
-    return logistic(jnp.full_like(signs, level), signs, weights)[0]
+    n_rows = rows.observations(data.A, y, weights, n_columns + taken)
+    evidence = Evidence(n_rows - taken, n_columns, repeats, squared(target).sum(), noise=None)
+    if not options.nonnegative and target.shape[1] > len(target):  # The same costs, in few columns.
+        target = adjoint(qr.compressed(adjoint(target)))
+    columns, target = _with_few_rows(columns, target)
+    return Squares(columns, target, y_rounding, evidence, options.n_slots, options.nonnegative)
 
 
 def _with_few_rows(columns: Columns, y: Array) -> tuple[Columns, Array]:
     """A tall matrix beside y has a square factor that gives every support the same residual."""
-    if not isinstance(columns.matrix, matrices.Dense):
+    if not isinstance(columns.matrix, Dense):
         return columns, y
-    A, (m, n), width = columns.matrix.A, columns.matrix.A.shape, y.shape[1]
-    sharded = may_be_sharded(A) and m > n + width
+    xp, (m, n), width = namespace(y), columns.matrix.shape, y.shape[1]
+    sharded = may_be_sharded(columns.matrix.A) and m > n + width
     if not (sharded or (m > 2 * (n + width) and n <= _MOST_COMPRESSED)):
         return columns, y
-    both = jnp.concatenate([columns.centred(A), y], 1)
-    factor = square_factor(both) if sharded else in_turn(jnp.linalg.qr, both, mode="r")
-    matrix = matrices.Dense(jnp.where(columns.squares[None] > 0, factor[:, :n], 0))
-    return dataclasses.replace(columns, matrix=matrix, constant=None), factor[:, n:]
+    factor = qr.compressed(xp.concatenate([columns.whole(), y], 1))
+    matrix = Dense(xp.where(columns.squares[None] > 0, factor[:, :n], 0))
+    return Columns(matrix, columns.squares, columns.ridge, columns.rounding), factor[:, n:]

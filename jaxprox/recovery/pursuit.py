@@ -1,15 +1,21 @@
-"""Orthogonal matching pursuit, which gives the search its first support."""
+"""Orthogonal matching pursuit (Pati et al., 1993), which gives the search its first support.
+
+Each step adds the column that matches the residual best, and projects it out of the residual.
+"""
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from jaxprox._arrays import argmax, matmul, squared
+from jaxprox._arrays import argmax, matmul, put, squared
+from jaxprox._jax.phases import Array, while_loop
+from jaxprox.recovery import supports
+from jaxprox.recovery.evidence import Goal
 from jaxprox.recovery.models import Squares
-from jaxprox.recovery.scores import Goal
+from jaxprox.recovery.supports import EMPTY
 
 _PATIENCE = 8
+"""The number of steps past the best size after which it stops."""
 
 
 class _State(NamedTuple):
@@ -22,38 +28,38 @@ class _State(NamedTuple):
     best_value: Array
 
 
-def pursuit(model: Squares, goal: Goal, n_slots: int, first: Array) -> Array:
-    """`first` is the column to begin with, if it is one. The ridge plays no part."""
-    columns, dtype = model.columns, model.y.dtype
-    evidence = model.evidence._replace(noise=None, null_cost=squared(model.y).sum())
+def pursuit(model: Squares, goal: Goal, first: Array) -> Array:
+    """`first` is the column to begin with, unless it is `EMPTY`. The ridge plays no part."""
+    xp, columns, dtype, floor = model.xp, model.columns, model.y.dtype, model.y_rounding**2
+    cost = squared(model.y).sum()
+    goal = goal._replace(evidence=goal.evidence._replace(noise=None, null_cost=cost))
 
     def advance(state: _State) -> _State:
         products = columns.products(state.residuals)
         gains = products.sum(0) if model.nonnegative else squared(products).sum(0)
-        gains = gains.at[state.support].set(-jnp.inf, mode="drop")
-        column = jnp.where((state.size == 0) & (first < columns.n), first, argmax(gains))
+        column = argmax(put(gains, state.support, -np.inf))
+        column = xp.where((state.size == 0) & (first != EMPTY), first, column)
         new = columns.take(column[None])[:, 0]
-        for _ in range(2):
-            new -= matmul(matmul(jnp.conj(state.basis), new), state.basis)
-        length = jnp.linalg.norm(new)
-        new *= jnp.where(length > columns.rounding[column], 1 / length, 0).astype(dtype)
-        residuals = state.residuals - matmul(state.residuals, jnp.conj(new))[:, None] * new[None]
+        for _ in range(2):  # One pass of Gram-Schmidt would lose orthogonality.
+            new -= matmul(matmul(state.basis.conj(), new), state.basis)
+        length = squared(new).sum() ** 0.5
+        new *= xp.where(length > columns.rounding[column], 1 / length, 0).astype(dtype)
+        residuals = state.residuals - matmul(state.residuals, new.conj())[:, None] * new[None]
         size = state.size + 1
-        value = goal.value(evidence, squared(residuals).sum(), model.y_rounding**2, size)
+        value = goal.value(squared(residuals).sum(), floor, size)
         return _State(
-            support=state.support.at[state.size].set(column),
-            basis=state.basis.at[state.size].set(new),
+            support=put(state.support, state.size, column),
+            basis=put(state.basis, state.size, new),
             residuals=residuals,
             size=size,
-            best_size=jnp.where(value < state.best_value, size, state.best_size),
-            best_value=jnp.minimum(value, state.best_value),
+            best_size=xp.where(value < state.best_value, size, state.best_size),
+            best_value=xp.minimum(value, state.best_value),
         )
 
     def growing(state: _State) -> Array:
         return (state.size < goal.k) & (state.size < state.best_size + _PATIENCE)
 
-    zero, empty = jnp.int32(0), jnp.full(n_slots, columns.n, jnp.int32)
-    value = goal.value(evidence, evidence.null_cost, model.y_rounding**2, zero)
-    state = _State(empty, jnp.zeros((n_slots, len(model.y)), dtype), model.y.T, zero, zero, value)
-    state = lax.while_loop(growing, advance, state)
-    return jnp.where(jnp.arange(n_slots, dtype=jnp.int32) < state.best_size, state.support, empty)
+    zero, basis = xp.zeros((), np.int32), xp.zeros((model.n_slots, len(model.y)), dtype)
+    state = _State(model.empty, basis, model.y.T, zero, zero, goal.value(cost, floor, zero))
+    state = while_loop(growing, advance, state)
+    return supports.first(state.best_size, state.support)

@@ -7,10 +7,8 @@ from jaxprox._inputs import ArrayLike
 from jaxprox.losses.data import matrix_problem
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.recovery import selection
-from jaxprox.recovery.search import Effort
+from jaxprox.recovery.problem import Options
 from jaxprox.solvers.solution import Solution
-
-_SHARED_SIZES = 8
 
 
 def recover(
@@ -37,7 +35,7 @@ def recover(
     Args:
         A: A real or complex matrix of any shape: dense, SciPy sparse or BCOO. Its columns may be
             in any units.
-        y: The measurements, of shape (M,). Or (M, T), and then the columns of x share one support.
+        y: The measurements, of shape (M,). Or (M, T), and then x has T columns with one support.
         k: The most nonzeros, a concrete integer. None chooses it.
         intercept: Whether to fit a constant too. It does not count towards k.
         nonnegative: Whether x must be zero or more. A and y must then be real.
@@ -69,15 +67,11 @@ def recover(
         raise TypeError(
             "nonnegative needs a real A and y; stack the real part of each on its imaginary part."
         )
-    effort = Effort(
-        _inputs.integer(n_starts, "n_starts", 1), _inputs.integer(n_steps, "n_steps", 1)
-    )
-    options = selection.Options(effort, bool(nonnegative))
+    effort = _inputs.integer(n_starts, "n_starts", 1), _inputs.integer(n_steps, "n_steps", 1)
+    options = Options(bool(nonnegative), *effort)
     max_k = None if max_k is None else min(_inputs.integer(max_k, "max_k", 1), n)
     if k is None:
         if not polish:
             raise ValueError("polish=False needs k, since the search is what chooses it; pass k.")
         return selection.of_any_size(loss, max_k, options)
-    k = _inputs.integer(k, "k", high=max_k or n)
-    n_slots = max_k or min(n, max(k + -k % _SHARED_SIZES, _SHARED_SIZES))
-    return (selection.of_size if polish else selection.of_relaxed_starts)(loss, k, n_slots, options)
+    return selection.of_size(loss, _inputs.integer(k, "k", high=max_k or n), max_k, options, polish)

@@ -1,46 +1,26 @@
 """Least squares on a subset of columns, in a form that prices and makes every single change.
 
-A support is a vector of slots, each of which holds a column's index or is empty. The ridge is one
-more row for each slot. Vectors are kept as they are, and never as a Gram matrix, whose rounding
-would hide the difference between columns that are nearly parallel.
+Vectors are kept as they are, and never as a Gram matrix, whose rounding would hide the difference
+between columns that are nearly parallel.
 """
 
+import functools
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-import jax.scipy.linalg
-from jax import Array, lax
+import numpy as np
 
-from jaxprox._arrays import adjoint, argmax, matmul, squared, taken, weighted
-from jaxprox._jax.factorise import in_turn
-from jaxprox.linalg.matrices import Dense
+from jaxprox._arrays import adjoint, matmul, namespace, put, squared, taken, top
+from jaxprox._jax.phases import Array
+from jaxprox.linalg.padding import padded, rounded_up
+from jaxprox.recovery.basis import Basis
 from jaxprox.recovery.columns import Columns
+from jaxprox.recovery.supports import EMPTY
 
-
-class Basis(NamedTuple):
-    """The QR factorisation of a support's columns. An empty slot has zeros in both factors."""
-
-    q: Array
-    inverse: Array
-    """The inverse of R."""
-
-
-def factorised(columns: Columns, support: Array) -> Basis:
-    block, filled = columns.take(support), support < columns.n
-    diagonal = jnp.where(filled, jnp.sqrt(taken(columns.ridge, support)), 1).astype(block.dtype)
-    q, r = in_turn(jnp.linalg.qr, jnp.concatenate([block, jnp.diag(diagonal)]))
-    identity, least = jnp.eye(len(r), dtype=r.dtype), float(jnp.finfo(r.dtype).eps) ** 2
-    r = jnp.where((identity != 0) & (jnp.abs(r) < least), least, r)
-    inverse = in_turn(jax.scipy.linalg.solve_triangular, r, identity)
-    return Basis(
-        jnp.where(filled[None], q, 0), jnp.where(filled[None] & filled[:, None], inverse, 0)
-    )
-
-
-def dependent(basis: Basis, rounding: Array) -> Array:
-    """Marks the first slot whose column is a sum of earlier ones, to within their rounding."""
-    marks = ~(squared(weighted(rounding, basis.inverse)).sum(0) <= 1)
-    return marks & (jnp.arange(len(marks), dtype=jnp.int32) == argmax(marks))
+_LEAST_WORKING_SET = 128
+_FEWEST_SLOTS, _FEWEST_MEMBERS, _FEWEST_ROWS = 32, 32, 64
+_COARSE_UP_TO = 2**15
+"""The entries of a tableau whose moves are so quick that its padding may double each size."""
 
 
 class Prices(NamedTuple):
@@ -72,21 +52,21 @@ def _prices(
         floors: The value of `outside` that is mere rounding.
         nonnegative: Whether the new column's coefficient must be positive.
     """
-    filled = variances > 0
-    h, d = jnp.where(filled, variances, 1)[:, None], outside[None]
+    xp, filled = namespace(x), variances > 0
+    h, d = xp.where(filled, variances, 1)[:, None], outside[None]
     sizes, gains = squared(x).sum(1, keepdims=True), squared(correlations).sum(1)[None]
-    cross = jnp.conj(x) * correlations.T if x.shape[1] == 1 else matmul(jnp.conj(x), correlations.T)
+    cross = x.conj() * correlations.T if x.shape[1] == 1 else matmul(x.conj(), correlations.T)
     volume = h * d + squared(coefficients)
-    swap = (sizes * d - gains * h - 2 * jnp.real(coefficients * cross)) / volume
+    swap = (sizes * d - gains * h - 2 * (coefficients * cross).real) / volume
     can_add, can_swap = outside > floors, filled[:, None] & (volume > h * floors[None])
     if nonnegative:
         slopes = correlations.sum(1)
         can_add &= slopes > 0
         can_swap &= slopes[None] * h + coefficients * x.sum(1, keepdims=True) > 0
     return Prices(
-        add=jnp.where(can_add, -gains[0] / outside, jnp.inf),
-        remove=jnp.where(filled, (sizes / h)[:, 0], jnp.inf),
-        swap=jnp.where(can_swap, swap, jnp.inf),
+        add=xp.where(can_add, -gains[0] / outside, np.inf),
+        remove=xp.where(filled, (sizes / h)[:, 0], np.inf),
+        swap=xp.where(can_swap, swap, np.inf),
     )
 
 
@@ -107,12 +87,13 @@ class Tableau(NamedTuple):
     """The support, as positions in `members`."""
     members: Array
     """Which columns these are."""
-    ridge: Array
     rounding: Array
+    ridge: Array | None
+    """With one, each vector ends with an entry for each slot."""
 
     @property
     def support(self) -> Array:
-        return self.members.at[self.slots].get(mode="fill", fill_value=jnp.iinfo(jnp.int32).max)
+        return taken(self.members, self.slots, EMPTY)
 
     @property
     def cost(self) -> Array:
@@ -121,12 +102,12 @@ class Tableau(NamedTuple):
     def prices(self, nonnegative: bool) -> Prices:
         inherited = matmul(taken(self.rounding, self.slots) ** 2, squared(self.coefficients))
         return _prices(
-            squared(self.remainders).sum(1) + self.ridge,
+            squared(self.remainders).sum(1) + (0 if self.ridge is None else self.ridge),
             matmul(jnp.conj(self.remainders), self.residuals.T),
             self.coefficients,
             self.x,
-            jnp.where(self.slots < len(self.members), squared(self.duals).sum(1), 0),
-            (self.rounding**2 + inherited).at[self.slots].set(jnp.inf, mode="drop"),
+            jnp.where(self.slots != EMPTY, squared(self.duals).sum(1), 0),
+            put(self.rounding**2 + inherited, self.slots, np.inf),
             nonnegative,
         )
 
@@ -144,10 +125,10 @@ class Tableau(NamedTuple):
         old = self.duals[slot]
         freed, share = dual_of(old, removes), self.coefficients[slot, column]
         overlaps = matmul(jnp.conj(self.duals), freed)
-        ridge = jnp.where(
-            jnp.arange(length, dtype=jnp.int32) == length - n_slots + slot, self.ridge[column], 0
-        )
-        new = self.remainders[column] + share * freed + jnp.sqrt(ridge).astype(dtype)
+        new = self.remainders[column] + share * freed
+        if self.ridge is not None:
+            own_row = jnp.arange(length, dtype=jnp.int32) == length - n_slots + slot
+            new += jnp.where(own_row, self.ridge[column] ** 0.5, 0).astype(dtype)
         dual = dual_of(new, adds)
         # A product reads the column. XLA would fuse an index into the update, and not vectorise it.
         picked = (jnp.arange(len(self.members), dtype=jnp.int32) == column).astype(dtype)
@@ -168,66 +149,83 @@ class Tableau(NamedTuple):
             *updated(self.remainders, self.coefficients),
             *updated(self.residuals, self.x),
             duals - jnp.conj(mixture)[:, None] * dual[None],
-            jnp.where(changed, jnp.where(adds, column, len(self.members)), self.slots),
+            jnp.where(changed, jnp.where(adds, column, EMPTY), self.slots),
             self.members,
-            self.ridge,
             self.rounding,
+            self.ridge,
         )
 
 
-def tableau(
-    columns: Columns, y: Array, support: Array, basis: Basis, size: int, nonnegative: bool
+def working_set_size(n: int, n_slots: int) -> int:
+    size = max(_LEAST_WORKING_SET, 3 * n_slots)
+    return n if n <= 1.5 * size else size
+
+
+def around(
+    support: Array, basis: Basis, columns: Columns, y: Array, n_slots: int, nonnegative: bool
 ) -> Tableau:
-    """The tableau of a working set: the support, and the most promising others up to `size`."""
-    if size >= columns.n:
-        index, slots = jnp.arange(columns.n, dtype=jnp.int32), support
-    else:
-        promise = _promise(columns, y, support, basis, nonnegative)
-        others = lax.top_k(promise.astype(jnp.float32), size - len(support))[1]
-        others = jnp.where((others[:, None] == support[None]).any(1), columns.n, others)
-        index = jnp.concatenate([support, others])
-        slots = jnp.where(support < columns.n, jnp.arange(len(support), dtype=jnp.int32), size)
-    part = columns.restricted(index)
-    assert isinstance(part.matrix, Dense)
-    inside, remainders = split(basis, part.matrix.A)
-    fitted, residuals = split(basis, y)
-    return Tableau(
+    """The tableau of a working set: the support, and the most promising other columns."""
+    xp, size = namespace(y), working_set_size(columns.n, n_slots)
+    x, residuals = basis.regressed(y)
+    members, slots = xp.arange(columns.n, dtype=np.int32), support
+    if size < columns.n:
+        promise = _promise(support, basis, columns, x, residuals[: len(y)], nonnegative)
+        others = top(promise.astype(np.float32), size - n_slots)
+        others = xp.where(promise[others] > -np.inf, others, EMPTY)
+        slots = xp.where(support != EMPTY, members[: len(support)], EMPTY)
+        members = xp.concatenate([support, others])
+    coefficients, remainders = basis.regressed(columns.take(members))
+    tableau = Tableau(
         remainders=remainders.T,
-        coefficients=matmul(basis.inverse, inside),
+        coefficients=coefficients,
         residuals=residuals.T,
-        x=matmul(basis.inverse, fitted),
-        duals=matmul(jnp.conj(basis.inverse), basis.q.T),
+        x=x,
+        duals=matmul(basis.inverse.conj(), basis.q.T),
         slots=slots,
-        members=index,
-        ridge=part.ridge,
-        rounding=part.rounding,
+        members=members,
+        rounding=taken(columns.rounding, members, 1),
+        ridge=None if columns.ridge is None else taken(columns.ridge, members),
     )
+    return _padded(tableau, len(y), size, n_slots) if xp is np else tableau
 
 
-def split(basis: Basis, block: Array) -> tuple[Array, Array]:
-    """The coordinates of each column of `block` in the basis, and what remains of it."""
-    inside = matmul(adjoint(basis.q[: len(block)]), block)
-    return inside, jnp.pad(block, ((0, len(inside)), (0, 0))) - matmul(basis.q, inside)
-
-
-def _promise(columns: Columns, y: Array, support: Array, basis: Basis, nonnegative: bool) -> Array:
+def _promise(
+    support: Array, basis: Basis, columns: Columns, x: Array, residuals: Array, nonnegative: bool
+) -> Array:
     """How much each column can lower the cost by a swap, from one pass over the matrix."""
-    fitted, residual = split(basis, y)
-    inside = columns.products(basis.q[: len(y)].T)
-    correlations = adjoint(columns.products(residual[: len(y)].T))
+    xp = namespace(x)
+    products = columns.products(xp.concatenate([basis.q[: len(residuals)], residuals], 1).T)
+    inside, correlations = products[: len(support)], adjoint(products[len(support) :])
     # The subtraction loses a small distance. Erring low admits the column, for an exact price.
-    total, slack = columns.squares + columns.ridge, 16 * float(jnp.finfo(y.dtype).eps)
-    outside = total - squared(inside).sum(0)
-    outside = jnp.where(outside > slack * total, outside, columns.rounding**2)
-    prices = _prices(
-        outside,
-        correlations,
-        matmul(basis.inverse, inside),
-        matmul(basis.inverse, fitted),
-        squared(basis.inverse).sum(1),
-        jnp.zeros_like(outside),
-        nonnegative,
+    total = columns.squares + (0 if columns.ridge is None else columns.ridge)
+    outside, slack = total - squared(inside).sum(0), 16 * float(np.finfo(x.dtype).eps)
+    outside = xp.where(outside > slack * total, outside, columns.rounding**2)
+    coefficients, floors = matmul(basis.inverse, inside), xp.zeros_like(outside)
+    prices = _prices(outside, correlations, coefficients, x, basis.variances, floors, nonnegative)
+    weakest = xp.where((support != EMPTY).any(), prices.remove.min(), 0)
+    promise = -xp.minimum(prices.swap.min(0), prices.add + weakest)
+    return put(xp.where(total > 0, promise, -np.inf), support, -np.inf)
+
+
+def _padded(tableau: Tableau, m: int, size: int, n_slots: int) -> Tableau:
+    """One of a few shapes, with empty slots, empty columns and rows of zeros. No price changes."""
+    shared = functools.partial(rounded_up, entries=m * size, most=_COARSE_UP_TO)
+    rows, size = shared(m, _FEWEST_ROWS), shared(size, _FEWEST_MEMBERS)
+    n_slots, width = shared(n_slots, _FEWEST_SLOTS), shared(tableau.x.shape[1], 1)
+
+    def vectors(a: Array, count: int) -> Array:
+        if tableau.ridge is None:
+            return padded(a, count, rows)
+        return np.hstack([padded(a[:, :m], count, rows), padded(a[:, m:], count, n_slots)])
+
+    return Tableau(
+        remainders=vectors(tableau.remainders, size),
+        coefficients=padded(tableau.coefficients, n_slots, size),
+        residuals=vectors(tableau.residuals, width),
+        x=padded(tableau.x, n_slots, width),
+        duals=vectors(tableau.duals, n_slots),
+        slots=padded(tableau.slots, n_slots, fill=EMPTY),
+        members=padded(tableau.members, size, fill=EMPTY),
+        rounding=padded(tableau.rounding, size, fill=1),
+        ridge=None if tableau.ridge is None else padded(tableau.ridge, size),
     )
-    weakest = jnp.where((support < columns.n).any(), prices.remove.min(), 0)
-    promise = -jnp.minimum(prices.swap.min(0), prices.add + weakest)
-    return jnp.where(total > 0, promise, -jnp.inf).at[support].set(-jnp.inf, mode="drop")

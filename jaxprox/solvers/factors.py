@@ -8,7 +8,7 @@ from jaxprox._arrays import adjoint, matmul, namespace, plus_diagonal, squared, 
 from jaxprox._inputs import real_dtype
 from jaxprox._jax.phases import Array
 from jaxprox._jax.reductions import norms, sums
-from jaxprox.linalg import matrices
+from jaxprox.linalg import matrices, sparse
 from jaxprox.linalg.cholesky import inverse_factor
 from jaxprox.linalg.means import mean
 from jaxprox.losses.interface import Expansion, Objective
@@ -51,7 +51,7 @@ def most_rows(objective: Objective) -> int:
     most = min(*A.shape, A.largest_gram)
     if objective.quadratic or isinstance(A, matrices.Dense):
         return most
-    return min(most, matrices.MOST_DENSIFIED // A.shape[0])  # The leverage takes dense columns.
+    return min(most, sparse.MOST_DENSIFIED // A.shape[0])  # The leverage takes dense columns.
 
 
 def blank(x: Array, size: int) -> Factor:

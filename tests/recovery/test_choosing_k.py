@@ -8,7 +8,7 @@ import pytest
 
 import jaxprox as jp
 from experiments.benchmarks.problems import correlated
-from jaxprox.recovery.scores import Evidence
+from jaxprox.recovery.evidence import Evidence
 from tests.recovery.test_recover import support
 from tests.reference import close
 

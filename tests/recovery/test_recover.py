@@ -11,7 +11,7 @@ from sklearn.linear_model import orthogonal_mp
 
 import jaxprox as jp
 from experiments.benchmarks.problems import correlated
-from jaxprox.linalg import matrices
+from jaxprox.linalg import sparse
 from tests.recovery.exhaustive import cancer, least_squares, squares
 from tests.reference import check_derivatives, close, gaussian
 from tests.test_functions import compilations
@@ -185,7 +185,7 @@ def test_a_large_matrix_beats_matching_pursuit_and_no_swap_helps():
 
 @quick
 def test_a_sparse_matrix_is_never_made_dense(monkeypatch):
-    monkeypatch.setattr(matrices, "MOST_DENSIFIED", 0)
+    monkeypatch.setattr(sparse, "MOST_DENSIFIED", 0)
     rng = np.random.default_rng(0)
     A = scipy.sparse.random_array((150, 300), density=0.08, rng=rng).tolil()
     A[:, 7] = 1e6 + 10 * rng.normal(size=(150, 1))

@@ -12,7 +12,7 @@ from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.tracing import Traced
 from jaxprox._pytree import Frozen
-from jaxprox.linalg import matrices, spectra
+from jaxprox.linalg import matrices, sparse, spectra
 from jaxprox.losses import data
 
 
@@ -86,4 +86,4 @@ def _product_with(matrix: ArrayLike, x: PyTree) -> Callable[[Array], Array]:
             f"{matrix.shape} and {jax.tree.map(jnp.shape, x)}."
         )
     dtype = _inputs.working_dtype(matrix.dtype, x.dtype)
-    return lambda x: matrices.stored(matrix.astype(dtype)).times(x.astype(dtype))
+    return lambda x: sparse.stored(matrix.astype(dtype)).times(x.astype(dtype))

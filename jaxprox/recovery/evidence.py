@@ -9,8 +9,10 @@ columns a support gets no likelier, or noise would often pass for a signal in al
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
+
+from jaxprox._arrays import namespace
+from jaxprox._jax.phases import Array
 
 _LEAST_RATIO = 4.0
 """The least 1 + g. Without it, a faint signal in every column could not be told from none."""
@@ -23,7 +25,7 @@ class Evidence(NamedTuple):
     """The number of rows that count, less one for an intercept."""
     n_columns: Array
     """The number of columns that are not empty."""
-    repeats: int
+    repeats: Array
     """The number of real numbers in each row of y."""
     null_cost: Array
     """The cost of the empty support."""
@@ -32,52 +34,53 @@ class Evidence(NamedTuple):
 
     def ratio(self, cost: Array, size: Array) -> Array:
         """1 + g: the cost that each column explains, over that of noise."""
-        noise = cost / jnp.maximum(self.n_rows - size, 1) if self.noise is None else self.noise
-        return jnp.maximum((self.null_cost - cost) / jnp.maximum(size, 1) / noise, _LEAST_RATIO)
+        xp = namespace(cost)
+        noise = cost / xp.maximum(self.n_rows - size, 1) if self.noise is None else self.noise
+        return xp.maximum((self.null_cost - cost) / xp.maximum(size, 1) / noise, _LEAST_RATIO)
 
     def score(self, cost: Array, size: Array) -> Array:
         """The log of the odds of a support against the empty one."""
-        size = size.astype(cost.dtype)
+        xp, size = namespace(cost), size.astype(cost.dtype)
         ratio = self.ratio(cost, size)
         left = cost + (self.null_cost - cost) / ratio
         if self.noise is None:
-            fit = self.n_rows * jnp.log(self.null_cost / left)
+            fit = self.n_rows * xp.log(self.null_cost / left)
         else:
             fit = (self.null_cost - left) / self.noise
         n = self.n_columns
-        supports = _log_binomial(n, jnp.minimum(size, n / 2))
-        score = self.repeats * (fit - size * jnp.log(ratio)) / 2 - supports - _ODDS_AGAINST_ANY
-        possible = (size <= n) & (size < self.n_rows) & (cost < jnp.inf)
-        return jnp.where(size == 0, 0, jnp.where(possible, score, -jnp.inf))
+        supports = _log_binomial(n, xp.minimum(size, n / 2))
+        score = self.repeats * (fit - size * xp.log(ratio)) / 2 - supports - _ODDS_AGAINST_ANY
+        possible = (size <= n) & (size < self.n_rows) & (cost < np.inf)
+        return xp.where(size == 0, 0, xp.where(possible, score, -np.inf))
 
 
 class Goal(NamedTuple):
     k: Array
     """The most columns."""
-    chooses: Array | bool
-    """Whether the evidence chooses how many."""
+    chooses: Array
+    """Whether the evidence chooses how many. Under a trace, a plain False leaves that out."""
+    evidence: Evidence
 
-    def value(self, evidence: Evidence, cost: Array, floor: Array, size: Array) -> Array:
+    def value(self, cost: Array, floor: Array, size: Array) -> Array:
         """What the search lowers. A cost under `floor` is an exact fit, so fewer columns win."""
-        count = size.astype(cost.dtype)
-        told = jnp.where(cost > floor, cost * (1 - 2 * margin(cost) * count), -1 / (1 + count))
+        xp, count = namespace(cost), size.astype(cost.dtype)
+        value = xp.where(cost > floor, cost * (1 - 2 * margin(cost) * count), -1 / (1 + count))
         if self.chooses is not False:
-            told = jnp.where(self.chooses, -evidence.score(jnp.maximum(cost, floor), size), told)
-        return jnp.where((size <= self.k) & (cost < jnp.inf), told, jnp.inf)
+            score = self.evidence.score(xp.maximum(cost, floor), size)
+            value = xp.where(self.chooses, -score, value)
+        return xp.where((size <= self.k) & (cost < np.inf), value, np.inf)
 
-    def beats(
-        self, value: Array, evidence: Evidence, cost: Array, floor: Array, size: Array
-    ) -> Array:
+    def beats(self, value: Array, cost: Array, floor: Array, size: Array) -> Array:
         """Whether a support is better than `value` by more than rounding."""
-        return self.value(evidence, cost * (1 + margin(cost)), floor, size) < value
+        return self.value(cost * (1 + margin(cost)), floor, size) < value
 
 
 def _log_binomial(n: Array, k: Array) -> Array:
     """By Stirling's series, to within 0.005. A difference of `gammaln` loses all at a large n."""
-    whole, part, rest = n + 1, k + 1, n - k + 1
-    powers = (rest - 0.5) * jnp.log1p(k / rest) + k * jnp.log(whole / part) - jnp.log(part) / 2
+    xp, whole, part, rest = namespace(n, k), n + 1, k + 1, n - k + 1
+    powers = (rest - 0.5) * xp.log1p(k / rest) + k * xp.log(whole / part) - xp.log(part) / 2
     return powers + 1 - math.log(2 * math.pi) / 2 + (1 / whole - 1 / part - 1 / rest) / 12
 
 
 def margin(cost: Array) -> float:
-    return 16 * float(jnp.finfo(cost.dtype).eps)
+    return 16 * float(np.finfo(cost.dtype).eps)

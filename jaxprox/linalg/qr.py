@@ -1,0 +1,35 @@
+"""QR factorisations. On the host they are NumPy's, which computes in double precision."""
+
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+
+from jaxprox._arrays import namespace
+from jaxprox._jax.factorise import in_turn
+from jaxprox._jax.meshes import may_be_sharded
+from jaxprox._jax.phases import Array
+from jaxprox.linalg.spectra import square_factor
+
+_CACHED_ENTRIES = 2**18
+
+
+def orthonormalised(A: Array) -> tuple[Array, Array]:
+    """Q and the inverse of R. A column that depends on earlier ones makes that inverse huge."""
+    xp = namespace(A)
+    q, r = np.linalg.qr(A) if xp is np else in_turn(jnp.linalg.qr, A)
+    identity, least = xp.eye(len(r), dtype=r.dtype), float(np.finfo(r.dtype).eps) ** 2
+    r = xp.where((identity != 0) & (abs(r) < least), least, r)
+    if xp is np:
+        return q, np.linalg.inv(r)
+    return q, in_turn(jax.scipy.linalg.solve_triangular, r, identity)
+
+
+def compressed(A: Array) -> Array:
+    """A square matrix whose columns have the same inner products as those of a tall one."""
+    if not isinstance(A, np.ndarray):
+        return square_factor(A) if may_be_sharded(A) else in_turn(jnp.linalg.qr, A, mode="r")
+    size = max(_CACHED_ENTRIES // A.shape[1], 4 * A.shape[1])
+    factor = A[:0].astype(np.promote_types(A.dtype, float))
+    for start in range(0, len(A), size):
+        factor = np.linalg.qr(np.concatenate([factor, A[start : start + size]]), mode="r")
+    return factor.astype(A.dtype)
