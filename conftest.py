@@ -50,8 +50,10 @@ def pytest_configure(config: pytest.Config) -> None:
 def pytest_runtest_setup(item: pytest.Item) -> None:
     if item.get_closest_marker("long") and not item.config.getoption("optimised"):
         pytest.skip("long: pass --optimised")
-    # Sooner than the library would, so that no test that counts compilations loses its caches.
-    mappings.make_room(above=0.6)
+    # The tests' own programs would use up the mappings. This comes before the library drops its
+    # own, so no test that counts compilations loses any.
+    if mappings.share_in_use() > 0.6:
+        jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)

@@ -155,16 +155,16 @@ def noise_at(index: Array, seed: Array | int, dtype: np.dtype) -> Array:
     return signed + namespace(index).where(signed < 0, -0.46, 0.46).astype(dtype)
 
 
-def argmin(a: Array, axis: int = 0) -> Array:
+def argmin(a: Array, axis: int = 0) -> Any:
     """An index of 32 bits, also with 64-bit types enabled."""
     return np.int32(a.argmin(axis)) if namespace(a) is np else lax.argmin(a, axis, jnp.int32)
 
 
-def argmax(a: Array) -> Array:
+def argmax(a: Array) -> Any:
     return np.int32(a.argmax(0)) if namespace(a) is np else lax.argmax(a, 0, jnp.int32)
 
 
-def top(a: Array, count: int) -> Array:
+def top(a: Array, count: int) -> Any:
     """The indices of the largest entries of each row, from the largest down."""
     if namespace(a) is np:
         return np.argsort(-a, kind="stable")[..., :count].astype(np.int32)
@@ -192,7 +192,7 @@ def taken(a: Array, index: Array, fill: int = 0) -> Array:
 def put(a: Array, index: Array, value: Any) -> Array:
     """A copy with one value at each index that is in range."""
     if namespace(a, index) is np:
-        out, index = a.copy(), np.atleast_1d(index)
+        out: Any = a.copy()
         out[index[index < len(a)]] = value
         return out
     return jnp.asarray(a).at[index].set(value, mode="drop")

@@ -75,14 +75,16 @@ def test_a_fit_that_has_no_minimiser_warns():
         SparseClassifier(k=1, ridge=0.0).fit(X, X[:, 0] > 0)
 
 
-def test_sparse_folds_share_a_shape_and_keep_their_entries(monkeypatch):
+def test_sparse_folds_share_a_program_and_give_the_dense_fit(monkeypatch):
     monkeypatch.setattr(sparse, "MOST_DENSIFIED", 0)
     X = scipy.sparse.random_array((400, 50), density=0.04, rng=0, format="csr")
-    parts = [jaxprox.sklearn._padded(X[:m], np.ones(m), np.ones(m)) for m in (300, 400)]
-    assert {(A.shape, A.nse) for A, _, _ in parts} == {((512, 64), 1024)}
-    A, _, weights = parts[0]
-    close(A.todense(), np.pad(X[:300].toarray(), ((0, 212), (0, 14))), 1e-6)
-    assert weights.sum() == 300
+    y = X[:, [3, 9]] @ [2, -1] + 0.01 * np.random.default_rng(0).normal(size=400)
+    SparseRegressor(2).fit(X, y)
+    with compilations() as seen:
+        fold = SparseRegressor(2).fit(X[:300], y[:300])
+    assert not seen
+    expected = np.linalg.lstsq(np.c_[X[:300, [3, 9]].toarray(), np.ones(300)], y[:300])[0]
+    close([*fold.coef_[fold.support_], fold.intercept_], expected, 1e-9)
 
 
 @pytest.mark.parametrize(

@@ -49,27 +49,32 @@ def jit(
         names = list(inspect.signature(fn).parameters)
         fixed = [names.index(name) for name in static]
 
-        @functools.wraps(fn)
-        def body(*args: Any) -> Any:
-            def run(*moving: Any) -> Any:
-                parts = (args[i] if i in fixed else a for i, a in enumerate(moving))
-                return fn(*(a.tree if isinstance(a, Versioned) else a for a in parts))
+        @functools.cache
+        def jitted(outermost: bool) -> Callable[..., Any]:
+            """JAX keeps a function's programs for as long as the function lives."""
 
-            if large:  # This runs only while JAX traces, so a compiled call pays nothing.
-                mappings.make_room()
-            moving = [None if i in fixed else a for i, a in enumerate(args)]
-            return meshes.untyped(run, moving, args[names.index(like)] if like in names else None)
+            @functools.wraps(fn)
+            def body(*args: Any) -> Any:
+                def run(*moving: Any) -> Any:
+                    parts = (args[i] if i in fixed else a for i, a in enumerate(moving))
+                    return fn(*(a.tree if isinstance(a, Versioned) else a for a in parts))
 
-        plain = outermost = jax.jit(body, static_argnums=fixed)
-        if large and _OLDER_GENERATOR:  # Only an outermost jit can have options.
-            outermost = jax.jit(body, static_argnums=fixed, compiler_options=_OLDER_GENERATOR)
+                if large:  # This runs only while JAX traces, so a compiled call pays nothing.
+                    mappings.make_room(jitted.cache_clear)
+                moving = [None if i in fixed else a for i, a in enumerate(args)]
+                return meshes.untyped(
+                    run, moving, args[names.index(like)] if like in names else None
+                )
+
+            options = _OLDER_GENERATOR if outermost else None  # No inner jit can have any.
+            return jax.jit(body, static_argnums=fixed, compiler_options=options)
 
         @functools.wraps(fn)
         def call(*args: Any) -> Any:
             if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
                 with jax.disable_jit(False):
                     return call(*args)
-            return (outermost if large and is_eager() else plain)(*args)
+            return jitted(bool(large and _OLDER_GENERATOR) and is_eager())(*args)
 
         return call
 

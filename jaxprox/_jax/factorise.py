@@ -42,7 +42,7 @@ def svd(a: Array, compute_uv: bool = True) -> Any:
     return in_turn(jnp.linalg.svd, a, full_matrices=False, compute_uv=compute_uv)
 
 
-def solve_positive(matrix: Array, b: Array, shift: Array) -> Array:
+def solve_positive(matrix: Array, b: Array, shift: Array) -> Any:
     """Solves with a positive semidefinite matrix plus `shift` times the identity.
 
     Do not differentiate it: under `vmap`, the derivative's own solves would not be taken in turn.

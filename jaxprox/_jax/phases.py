@@ -69,7 +69,7 @@ def each(fn: Callable[[Any], T], items: Any) -> T:
     if not is_eager():
         return lax.map(fn, items)
     leaves, structure = jax.tree.flatten(items)
-    results = [fn(structure.unflatten(item)) for item in zip(*leaves, strict=True)]
+    results = [fn(jax.tree.unflatten(structure, item)) for item in zip(*leaves, strict=True)]
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 

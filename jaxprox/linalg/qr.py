@@ -29,7 +29,7 @@ def compressed(A: Array) -> Array:
     if not isinstance(A, np.ndarray):
         return square_factor(A) if may_be_sharded(A) else in_turn(jnp.linalg.qr, A, mode="r")
     size = max(_CACHED_ENTRIES // A.shape[1], 4 * A.shape[1])
-    factor = A[:0].astype(np.promote_types(A.dtype, float))
+    factor: Array = A[:0].astype(np.promote_types(A.dtype, float))
     for start in range(0, len(A), size):
         factor = np.linalg.qr(np.concatenate([factor, A[start : start + size]]), mode="r")
     return factor.astype(A.dtype)

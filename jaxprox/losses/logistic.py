@@ -65,6 +65,8 @@ class Logistic(LinearLoss):
         return jnp.asarray(self.ridge, _arrays.tree_dtype(self.y))
 
     def _response(self, A: Any, y: PyTree) -> Array:
+        if not callable(A) and y.shape[1:] == (1,):
+            y = y[:, 0]
         if getattr(y, "ndim", None) != 1:
             raise ValueError(
                 f"y must be a vector of two classes, got {_inputs.show(y)}; for more classes, put "

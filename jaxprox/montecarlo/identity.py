@@ -69,7 +69,7 @@ def verify(
     n_checked = 0
     for target, fresh, telling in _replay(targets, engine):
         if not _agree(target, fresh):
-            raise refusal(path, f"{_OTHER_TRIAL}: its first {fresh.n_trials:,} trials differ")
+            raise _disagreement(path, stored, now, fresh.n_trials)
         n_checked = fresh.n_trials
         if n_checked == state.tally.n_trials or (telling and then.program == now.program):
             return True
@@ -81,6 +81,20 @@ def verify(
         stacklevel=4,
     )
     return False
+
+
+def _disagreement(path: Path, stored: Stored, now: Identity, n_trials: int) -> ValueError:
+    then, differ = stored.identity.software, f"its first {n_trials:,} trials differ"
+    if then == now.software:
+        return refusal(path, f"{_OTHER_TRIAL}: {differ}")
+    return refusal(
+        path,
+        f"was made with {then}, and {differ} with {now.software}. Either the trial has changed, or "
+        "a solver now ends elsewhere, as a heuristic such as recover may. The two cannot be "
+        f"averaged. The file holds {stored.state.tally.n_trials:,} trials, and "
+        f'np.load("{path}")["tally.0.mean"] is the mean of their first output; docs/trials.md '
+        "lists the rest. The software that made it can finish the run",
+    )
 
 
 def _replay(targets: list[Tally], engine: Engine) -> Iterator[tuple[Tally, Tally, bool]]:

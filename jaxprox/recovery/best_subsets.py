@@ -9,9 +9,12 @@ import numpy as np
 from jaxprox import _inputs
 from jaxprox._arrays import Carry, namespace, put, squared, top
 from jaxprox._jax.phases import Array, at_own_pace, each, select, when, while_loop
+from jaxprox.linalg.padding import padded
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearLoss
 from jaxprox.recovery import multistart, refit, supports
+from jaxprox.recovery.descent import Found, nothing_found
+from jaxprox.recovery.evidence import Goal
 from jaxprox.recovery.models import Fit, Squares
 from jaxprox.recovery.multistart import FULL, NEAREST_MINIMUM, Extent
 from jaxprox.recovery.problem import Options, Problem, run
@@ -19,6 +22,9 @@ from jaxprox.recovery.pursuit import pursuit
 from jaxprox.recovery.schedules import is_small
 from jaxprox.recovery.supports import EMPTY
 from jaxprox.solvers.solution import Solution, Status, blank_if_bad, first_that_holds
+
+_CLEARLY = 1e-4
+"""A swap that raises the cost by this share of it does so whatever the rounding."""
 
 
 def best_subsets(loss: Loss, max_k: int) -> Solution:
@@ -119,14 +125,13 @@ def _table(model: Squares, first: Array, options: Options) -> _Row:
     def improved(table: _Row, task: _Task) -> _Row:
         goal = model.goal(task.k, False if small else task.chooses > 0)
         start = supports.first(task.k, table.support[task.source])
-        extent = Extent(task.n_descents, task.n_stages)
-        found, _ = multistart.search(model, goal, start, options, extent)
+        found = _searched(model, goal, start, options, Extent(task.n_descents, task.n_stages))
         fit, k = found.fit, xp.where(goal.chooses, found.fit.size, task.k)
         old, value = (
             _Row(*(a[k] for a in table)),
             model.goal(k).value(fit.cost, fit.floor, fit.size),
         )
-        new = _Row(supports.unpacked(_by_strength(fit), max_k), value, found.settled, old.moves)
+        new = _Row(padded(_by_strength(fit), max_k, fill=EMPTY), value, found.settled, old.moves)
         new = select(value < old.value, new, old)._replace(moves=old.moves + found.moves)
         return _Row(*(put(a, k, entry) for a, entry in zip(table, new, strict=True)))
 
@@ -143,6 +148,21 @@ def _table(model: Squares, first: Array, options: Options) -> _Row:
         moves=xp.zeros(max_k + 1, np.int32),
     )
     return while_loop(lambda state: state[1] < len(tasks), advance, (table, np.int32(0)))[0]
+
+
+def _searched(model: Squares, goal: Goal, start: Array, options: Options, extent: Extent) -> Found:
+    """In an easy problem on a large matrix, a start that no swap improves needs no tabu search."""
+
+    def search() -> Found:
+        return multistart.search(model, goal, start, options, extent)[0]
+
+    if is_small(model) or not model.exact:
+        return search()
+    fit = model.fit(start)
+    settled = (extent.n_descents == 1) & (fit.size == goal.k) & (fit.cost > fit.floor)
+    settled &= multistart.is_easy(model, goal, fit)
+    settled = when(settled, lambda: model.promise(fit).max() < -_CLEARLY * fit.cost, settled)
+    return when(~settled, search, nothing_found(model)._replace(fit=fit, settled=settled))
 
 
 def _by_strength(fit: Fit) -> Array:

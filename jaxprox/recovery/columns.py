@@ -109,9 +109,12 @@ class Units(NamedTuple):
 
 
 def standardised(
-    A: Matrix, weights: Array, intercept: bool, ridge: Array | None
+    A: Matrix, weights: Array, even: bool, intercept: bool, ridge: Array | None
 ) -> tuple[Columns, Units]:
-    """A column that holds nothing but rounding errors becomes zero, and so does a bad matrix."""
+    """A column that holds nothing but rounding errors becomes zero, and so does a bad matrix.
+
+    If the weights are `even`, they are all 1.
+    """
     xp, eps, total = namespace(weights), float(np.finfo(A.dtype).eps), weights.sum()
     peaks, shares = A.column_peaks(weights > 0), weights / total
     finite, powers = xp.isfinite(peaks).all(), power_of_two(peaks)
@@ -136,7 +139,7 @@ def standardised(
         ridge=None if ridge is None else xp.where(empty, 0, (prior / lengths) ** 2),
         rounding=xp.where(empty, 1, rounding_error(weights, raw * total**0.5 / lengths)),
         scales=xp.where(empty, 0, 1 / lengths),
-        factors=weights**0.5,
+        factors=None if even else weights**0.5,
         constant=shares**0.5 if intercept else None,
     )
     return columns, Units(powers, lengths, means, xp.where(empty, 0, abs(means) / raw), finite)

@@ -51,7 +51,7 @@ def descend(model: Squares, goal: Goal, support: Array, schedule: Schedule) -> F
     def propose(fit: Fit, value: Array, is_first: Array) -> _Proposals:
         tableau = model.tableau(fit)
         first, bias = (
-            xp.where(is_first, 0, schedule.first),
+            xp.where(is_first, 0, np.int32(schedule.first)),
             taken(schedule.bias, tableau.members, 1),
         )
         plan = schedule._replace(first=first, bias=bias)
@@ -81,7 +81,7 @@ def descend(model: Squares, goal: Goal, support: Array, schedule: Schedule) -> F
 
 
 def nothing_found(model: Squares) -> Found:
-    fit = model.unfitted(supports.packed(model.empty))
+    fit = model.unfitted(model.empty)
     costs = model.xp.full(model.n_slots + 1, fit.cost)
     return Found(fit, fit.cost, np.False_, costs, np.int32(0))
 
@@ -107,7 +107,9 @@ def _single_moves(
     )
     # One candidate for each column's addition, each slot's removal, and each column's best swap.
     costs = start.cost + jnp.concatenate([prices.add, prices.remove, prices.swap.min(0)])
-    sizes = supports.size_of(tableau.slots) + np.repeat(np.int32([1, -1, 0]), [n, len(slots), n])
+    sizes = supports.size_of(tableau.slots) + np.repeat(
+        np.array([1, -1, 0], np.int32), [n, len(slots), n]
+    )
     where = jnp.concatenate([jnp.full(n, argmax(tableau.slots)), slots, argmin(prices.swap)])
     what = jnp.concatenate([tableau.members, jnp.full_like(slots, EMPTY), tableau.members])
     values = goal.value(costs, floor, sizes)

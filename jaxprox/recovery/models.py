@@ -1,20 +1,24 @@
 """What the search asks of a loss: the exact fit of a support, and a tableau to leave it by."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxprox._arrays import Carry, matmul, namespace, squared, taken, weighted
+from jaxprox._arrays import Carry, matmul, namespace, squared, taken, top, weighted
 from jaxprox._jax.phases import Array, select, while_loop
 from jaxprox.losses.regression import Formulas
 from jaxprox.recovery import basis, newton, supports, tableau
 from jaxprox.recovery.basis import Basis
 from jaxprox.recovery.columns import Columns
 from jaxprox.recovery.evidence import Evidence, Goal
+from jaxprox.recovery.memory import Overlaps, by_support
+from jaxprox.recovery.prices import promise
 from jaxprox.recovery.supports import EMPTY
 from jaxprox.recovery.tableau import Tableau
 
+_LEAST_WORKING_SET = 128
 _MOST_NEWTON_STEPS = 60
 _LEAST_CURVATURE = 1e-3
 """As a share of the slope. A row that is far on the wrong side would swamp the residual."""
@@ -67,6 +71,15 @@ class Squares:
         return Goal(k, chooses, self.evidence)
 
     def fit(self, support: Array) -> Fit:
+        if self.xp is np:  # One order, so that a set is fitted once, and no slot to spare.
+            support = np.sort(support)[: max(supports.size_of(support), 1)]
+        return self._remembered_fit(support)
+
+    @by_support
+    def _remembered_fit(self, support: Array) -> Fit:
+        return self._fit(support)
+
+    def _fit(self, support: Array) -> Fit:
         """Columns that are dependent, or whose coefficients have the wrong sign, are left out."""
         xp = self.xp
 
@@ -83,7 +96,7 @@ class Squares:
             new = Fit(kept, x, squared(residual).sum(), floor, factors, fit.coordinates)
             return new, (kept != fit.support).any()
 
-        start = self.unfitted(supports.packed(support)), np.True_
+        start = self.unfitted(support), np.True_
         return while_loop(lambda state: state[1], attempt, start)[0]
 
     def unfitted(self, support: Array) -> Fit:
@@ -93,10 +106,38 @@ class Squares:
         zero = xp.zeros_like(self.y_rounding)
         return Fit(support, x, zero + np.inf, zero, Basis(q, inverse), coordinates)
 
-    def tableau(self, fit: Fit) -> Tableau:
-        return tableau.around(
-            fit.support, fit.basis, self.columns, self.y, self.n_slots, self.nonnegative
+    @by_support
+    def promise(self, fit: Fit) -> Array:
+        """About how much each column can lower the cost by a swap."""
+        return promise(
+            fit.support, fit.basis, self.columns, self.y, self.nonnegative, self._overlaps
         )
+
+    @functools.cached_property
+    def _overlaps(self) -> Overlaps | None:
+        return Overlaps(self.columns) if self.xp is np else None
+
+    @by_support
+    def tableau(self, fit: Fit) -> Tableau:
+        """That of a working set: the support, and the most promising other columns."""
+        xp, n, support = self.xp, self.columns.n, fit.support
+        size, members, slots = (
+            working_set_size(n, self.n_slots),
+            xp.arange(n, dtype=np.int32),
+            support,
+        )
+        if size < n:
+            gains = self.promise(fit)
+            others = top(gains.astype(np.float32), size - self.n_slots)
+            slots = xp.where(support != EMPTY, members[: len(support)], EMPTY)
+            members = xp.concatenate([support, xp.where(gains[others] > -np.inf, others, EMPTY)])
+        out = tableau.of(self.columns, members, slots, fit.basis, self.y)
+        return tableau.shared(out, len(self.y), size, self.n_slots) if xp is np else out
+
+
+def working_set_size(n: int, n_slots: int) -> int:
+    size = max(_LEAST_WORKING_SET, 3 * n_slots)
+    return n if n <= 1.5 * size else size
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,9 +158,9 @@ class Likelihood(Squares):
         """Separated classes have no least cost, so all that come this near count as equal."""
         return self.evidence.null_cost * float(np.finfo(self.y.dtype).eps) ** 0.75
 
-    def fit(self, support: Array) -> Fit:
+    def _fit(self, support: Array) -> Fit:
         """Damped Newton steps, in an orthonormal basis of the support and the intercept."""
-        xp, fit, floor = self.xp, super().fit(support), self.least_floor
+        xp, fit, floor = self.xp, super()._fit(support), self.least_floor
         root = fit.basis.q[len(self.y) :]
         ridge = newton.ridge_matrix(root) if len(root) else None
         regression = newton.Regression(self.formulas, self._features(fit), self.weights, ridge)
@@ -140,6 +181,7 @@ class Likelihood(Squares):
         x = matmul(fit.basis.inverse, z[:-1, None])
         return fit._replace(x=x, cost=cost, floor=floor, coordinates=z)
 
+    @by_support
     def tableau(self, fit: Fit) -> Tableau:
         xp, predictions = self.xp, matmul(self._features(fit), fit.coordinates)
         rows, weights = self.formulas.fit(predictions), xp.where(self.weights > 0, self.weights, 1)
@@ -147,8 +189,9 @@ class Likelihood(Squares):
         curvature = xp.maximum(curvature, _LEAST_CURVATURE * abs(slope) + 1e-20)
         columns = self.columns.reweighted(curvature**0.5)
         target = (self.weights * curvature) ** 0.5 * (predictions - slope / curvature)
-        factors, y = basis.factorised(columns, fit.support), columns.centred(target[:, None])
-        return tableau.around(fit.support, factors, columns, y, self.n_slots, False)
+        y = columns.centred(target[:, None])
+        newtons = Squares(columns, y, self.y_rounding, self.evidence, self.n_slots, False)
+        return newtons.tableau(fit._replace(basis=basis.factorised(columns, fit.support)))
 
     def _features(self, fit: Fit) -> Array:
         constant = 0 * self.weights if self.columns.constant is None else self.columns.constant

@@ -74,9 +74,7 @@ def search(
         relaxed, beyond = when(due, relax, (state.relaxed, state.beyond))
         start = xp.where(count < n_greedy, EMPTY, relaxed[xp.maximum(count - n_greedy, 0)])
         size = xp.minimum(_trial_size(model, goal, count), goal.k)
-        size = select(
-            _is_easy(model, goal, best.fit), xp.minimum(size, 2 * best.fit.size + 4), size
-        )
+        size = select(is_easy(model, goal, best.fit), xp.minimum(size, 2 * best.fit.size + 4), size)
         schedule = schedules.schedule(model, goal, count, size, extent.n_stages)
         found = descend(model, goal, xp.where(count == 0, first, start), schedule)
 
@@ -92,7 +90,7 @@ def search(
 
         # On a hard problem, greedy starts can all go wrong alike: they may miss a signal that has
         # many parts of one size, and on a large matrix they share a working set.
-        easy = _is_easy(model, goal, best.fit)
+        easy = is_easy(model, goal, best.fit)
         trusted = easy | (xp.logical_not(goal.chooses) & is_small(model))
         done = (votes[0] >= quorum) & (trusted | (votes[1] >= _RELAXED_VOTES))
         if not is_small(model):
@@ -136,7 +134,7 @@ def _trial_size(model: Squares, goal: Goal, count: Array) -> Array:
     return xp.where(goal.chooses, size.astype(np.int32), goal.k)
 
 
-def _is_easy(model: Squares, goal: Goal, fit: Fit) -> Array:
+def is_easy(model: Squares, goal: Goal, fit: Fit) -> Array:
     """Whether there are so many rows for each column that greedy searches seldom go wrong."""
     xp, m, n = model.xp, model.evidence.n_rows, model.evidence.n_columns
     size = xp.maximum(fit.size, 1).astype(m.dtype)

@@ -22,9 +22,8 @@ from jaxprox.losses.regression import Formulas
 from jaxprox.recovery import rows
 from jaxprox.recovery.columns import Columns, Units, rounding_error, standardised
 from jaxprox.recovery.evidence import Evidence
-from jaxprox.recovery.models import Likelihood, Squares
+from jaxprox.recovery.models import Likelihood, Squares, working_set_size
 from jaxprox.recovery.supports import EMPTY
-from jaxprox.recovery.tableau import working_set_size
 from jaxprox.solvers.solution import Solution
 
 _MOST_COMPRESSED = 512
@@ -116,17 +115,17 @@ def _prepared(loss: LinearLoss, x0: Array, options: Options) -> Problem:
     ridge = None if ridge is None else xp.where(finite, ridge, 0)
     y_power = power_of_two(phases.detached(abs(_counted(y, weights)).max()))
     data = Data(A, weighted(1 / y_power, y), weights, ridge, loss.intercept, loss._formulas)
+    null_cost = 2 * loss._formulas(data.y, weights, loss.intercept).fit(xp.zeros_like(y)).value
 
     A, y, weights, ridge = phases.detached((A, _counted(data.y, weights), weights, ridge))
-    columns, units = standardised(A, weights, loss.intercept, ridge)
-    null_cost = 2 * loss._formulas(y, weights, loss.intercept).fit(xp.zeros_like(y)).value
+    columns, units = standardised(A, weights, loss.weights is None, loss.intercept, ridge)
     fixed = data._replace(A=A, y=y, weights=weights)
-    model = _model(fixed, columns, null_cost, options)
+    model = _model(fixed, columns, phases.detached(null_cost), options)
     return Problem(data, model, units, y_power, null_cost, finite & units.finite)
 
 
 def _counted(y: Array, weights: Array) -> Array:
-    return weighted(weights > 0, y)
+    return namespace(y).where((weights > 0).reshape(-1, *[1] * (y.ndim - 1)), y, 0)
 
 
 def _model(data: Data, columns: Columns, null_cost: Array, options: Options) -> Squares:

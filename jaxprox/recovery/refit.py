@@ -100,8 +100,8 @@ def solution(problem: Problem, fitted: Coefficients, status: Array, steps: Array
     )
     x = placed(raw, support, len(units.powers)).reshape(-1, *shape)
     x, intercept, residual = blank_if_bad(status, (x, intercept, detached(cost) ** 0.5))
-    intercept = intercept.reshape(shape) if problem.data.intercept else None
-    return Solution(x, status, steps, residual, intercept=intercept)
+    level = intercept.reshape(shape) if problem.data.intercept else None
+    return Solution(x, status, steps, residual, intercept=level)
 
 
 def _block(problem: Problem, support: Array) -> Array:

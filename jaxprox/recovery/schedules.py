@@ -39,7 +39,7 @@ def schedule(model: Squares, goal: Goal, count: Array, size: Array, n_stages: Ar
     spread = xp.minimum(1 + count.astype(noise.dtype) / 2, _WIDEST_BIAS)
     return Schedule(
         stages=stages,
-        first=np.int32(TO_MINIMUM - 1),
+        first=TO_MINIMUM - 1,
         most_moves=_MOVES_FOR_A_SLOT * model.n_slots + _MOVES_FOR_PATIENCE * patience,
         bias=xp.exp(xp.where(goal.chooses & is_first, 0, spread * noise)),
     )

@@ -10,64 +10,17 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._arrays import adjoint, matmul, namespace, put, squared, taken, top
+from jaxprox._arrays import matmul, put, squared, taken
 from jaxprox._jax.phases import Array
 from jaxprox.linalg.padding import padded, rounded_up
 from jaxprox.recovery.basis import Basis
 from jaxprox.recovery.columns import Columns
+from jaxprox.recovery.prices import Prices, stepwise
 from jaxprox.recovery.supports import EMPTY
 
-_LEAST_WORKING_SET = 128
 _FEWEST_SLOTS, _FEWEST_MEMBERS, _FEWEST_ROWS = 32, 32, 64
 _COARSE_UP_TO = 2**15
 """The entries of a tableau whose moves are so quick that its padding may double each size."""
-
-
-class Prices(NamedTuple):
-    """The change in the squared residual from each move. A move that is not allowed has inf."""
-
-    add: Array
-    remove: Array
-    swap: Array
-    """By slot and column."""
-
-
-def _prices(
-    outside: Array,
-    correlations: Array,
-    coefficients: Array,
-    x: Array,
-    variances: Array,
-    floors: Array,
-    nonnegative: bool,
-) -> Prices:
-    """The standard updates of stepwise regression.
-
-    Args:
-        outside: The squared distance of each column from the support's span.
-        correlations: Each column's inner product with each residual.
-        coefficients: Those of each column on the support, by slot and column.
-        x: Those of y, by slot and residual.
-        variances: The diagonal of the support's inverse Gram matrix, with zero for an empty slot.
-        floors: The value of `outside` that is mere rounding.
-        nonnegative: Whether the new column's coefficient must be positive.
-    """
-    xp, filled = namespace(x), variances > 0
-    h, d = xp.where(filled, variances, 1)[:, None], outside[None]
-    sizes, gains = squared(x).sum(1, keepdims=True), squared(correlations).sum(1)[None]
-    cross = x.conj() * correlations.T if x.shape[1] == 1 else matmul(x.conj(), correlations.T)
-    volume = h * d + squared(coefficients)
-    swap = (sizes * d - gains * h - 2 * (coefficients * cross).real) / volume
-    can_add, can_swap = outside > floors, filled[:, None] & (volume > h * floors[None])
-    if nonnegative:
-        slopes = correlations.sum(1)
-        can_add &= slopes > 0
-        can_swap &= slopes[None] * h + coefficients * x.sum(1, keepdims=True) > 0
-    return Prices(
-        add=xp.where(can_add, -gains[0] / outside, np.inf),
-        remove=xp.where(filled, (sizes / h)[:, 0], np.inf),
-        swap=xp.where(can_swap, swap, np.inf),
-    )
 
 
 class Tableau(NamedTuple):
@@ -101,7 +54,7 @@ class Tableau(NamedTuple):
 
     def prices(self, nonnegative: bool) -> Prices:
         inherited = matmul(taken(self.rounding, self.slots) ** 2, squared(self.coefficients))
-        return _prices(
+        return stepwise(
             squared(self.remainders).sum(1) + (0 if self.ridge is None else self.ridge),
             matmul(jnp.conj(self.remainders), self.residuals.T),
             self.coefficients,
@@ -156,26 +109,11 @@ class Tableau(NamedTuple):
         )
 
 
-def working_set_size(n: int, n_slots: int) -> int:
-    size = max(_LEAST_WORKING_SET, 3 * n_slots)
-    return n if n <= 1.5 * size else size
-
-
-def around(
-    support: Array, basis: Basis, columns: Columns, y: Array, n_slots: int, nonnegative: bool
-) -> Tableau:
-    """The tableau of a working set: the support, and the most promising other columns."""
-    xp, size = namespace(y), working_set_size(columns.n, n_slots)
+def of(columns: Columns, members: Array, slots: Array, basis: Basis, y: Array) -> Tableau:
+    """`basis` is that of the members in the slots."""
     x, residuals = basis.regressed(y)
-    members, slots = xp.arange(columns.n, dtype=np.int32), support
-    if size < columns.n:
-        promise = _promise(support, basis, columns, x, residuals[: len(y)], nonnegative)
-        others = top(promise.astype(np.float32), size - n_slots)
-        others = xp.where(promise[others] > -np.inf, others, EMPTY)
-        slots = xp.where(support != EMPTY, members[: len(support)], EMPTY)
-        members = xp.concatenate([support, others])
     coefficients, remainders = basis.regressed(columns.take(members))
-    tableau = Tableau(
+    return Tableau(
         remainders=remainders.T,
         coefficients=coefficients,
         residuals=residuals.T,
@@ -186,32 +124,13 @@ def around(
         rounding=taken(columns.rounding, members, 1),
         ridge=None if columns.ridge is None else taken(columns.ridge, members),
     )
-    return _padded(tableau, len(y), size, n_slots) if xp is np else tableau
 
 
-def _promise(
-    support: Array, basis: Basis, columns: Columns, x: Array, residuals: Array, nonnegative: bool
-) -> Array:
-    """How much each column can lower the cost by a swap, from one pass over the matrix."""
-    xp = namespace(x)
-    products = columns.products(xp.concatenate([basis.q[: len(residuals)], residuals], 1).T)
-    inside, correlations = products[: len(support)], adjoint(products[len(support) :])
-    # The subtraction loses a small distance. Erring low admits the column, for an exact price.
-    total = columns.squares + (0 if columns.ridge is None else columns.ridge)
-    outside, slack = total - squared(inside).sum(0), 16 * float(np.finfo(x.dtype).eps)
-    outside = xp.where(outside > slack * total, outside, columns.rounding**2)
-    coefficients, floors = matmul(basis.inverse, inside), xp.zeros_like(outside)
-    prices = _prices(outside, correlations, coefficients, x, basis.variances, floors, nonnegative)
-    weakest = xp.where((support != EMPTY).any(), prices.remove.min(), 0)
-    promise = -xp.minimum(prices.swap.min(0), prices.add + weakest)
-    return put(xp.where(total > 0, promise, -np.inf), support, -np.inf)
-
-
-def _padded(tableau: Tableau, m: int, size: int, n_slots: int) -> Tableau:
+def shared(tableau: Tableau, m: int, size: int, n_slots: int) -> Tableau:
     """One of a few shapes, with empty slots, empty columns and rows of zeros. No price changes."""
-    shared = functools.partial(rounded_up, entries=m * size, most=_COARSE_UP_TO)
-    rows, size = shared(m, _FEWEST_ROWS), shared(size, _FEWEST_MEMBERS)
-    n_slots, width = shared(n_slots, _FEWEST_SLOTS), shared(tableau.x.shape[1], 1)
+    rounded = functools.partial(rounded_up, entries=m * size, most=_COARSE_UP_TO)
+    rows, size = rounded(m, _FEWEST_ROWS), rounded(size, _FEWEST_MEMBERS)
+    n_slots, width = rounded(n_slots, _FEWEST_SLOTS), rounded(tableau.x.shape[1], 1)
 
     def vectors(a: Array, count: int) -> Array:
         if tableau.ridge is None:

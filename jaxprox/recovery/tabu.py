@@ -17,8 +17,9 @@ from jax import Array, lax
 
 from jaxprox._arrays import argmax, argmin, squared, taken, weighted
 from jaxprox.recovery.evidence import Goal, margin
+from jaxprox.recovery.prices import Prices
 from jaxprox.recovery.supports import EMPTY, size_of
-from jaxprox.recovery.tableau import Prices, Tableau
+from jaxprox.recovery.tableau import Tableau
 
 ANY_SIZE = -1
 

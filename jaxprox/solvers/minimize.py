@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jaxprox.losses import data
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.penalties import trees
 from jaxprox.solvers.newton import stages
+from jaxprox.solvers.penalised import Traits
 from jaxprox.solvers.proximal_gradient import fixed_step
 from jaxprox.solvers.solution import Settings, Solution, default_tol
 from jaxprox.solvers.splitting import stages as splitting
@@ -78,6 +80,7 @@ def minimize(
     L, penalised = (None, start) if transform is None else transforms.bind(transform, start)
     settings = _settings(x0, start, L, max_steps, tol, accelerate)
     penalty = _checked(penalty, penalised)
+    _refuse_a_column(loss, penalty, L)
     if L is not None:
         if step is not None:
             raise ValueError(
@@ -133,11 +136,14 @@ def path(
     known = () if _inputs.is_traced(values) else _inputs.floating(values, "values")
     each = [_checked(penalty(value), penalised) for value in np.asarray(known, array.dtype)]
 
+    _refuse_a_column(loss, each, L)
+
     def scanned(values: ArrayLike) -> Solution:
         """Any values beyond the user's take no steps."""
         penalties = jax.vmap(penalty)(values)
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), penalties)
         limits = np.where(np.arange(len(values)) < length, settings.max_steps, np.int32(0))
+        _refuse_a_column(loss, penalties, L)
         problem = bound, versioned(penalties, trees.samples(one, penalised)), start
         arguments = *problem, settings._replace(max_steps=limits)
         return stages.path(*arguments) if L is None else splitting.path(*arguments, L)
@@ -157,6 +163,16 @@ def path(
 def _checked(penalty: PyTree, x: PyTree) -> PyTree:
     trees.check(penalty, x)
     return versioned(penalty, trees.samples(penalty, x))
+
+
+def _refuse_a_column(loss: Loss, penalty: PyTree, L: transforms.Transform | None) -> None:
+    """x would be a column too, so whatever acts on its last axis would see one entry at a time."""
+    y: Any = None if callable(getattr(loss, "A", abs)) else getattr(loss, "y", None)
+    if np.shape(y)[1:] == (1,) and (L is not None or not Traits.of(penalty, True).entrywise):
+        raise ValueError(
+            f"y is a column of shape {np.shape(y)}, so a penalty or a transform would act on rows "
+            "of one entry; pass np.ravel(y)."
+        )
 
 
 def _suits_the_host(loss: Loss, *others: PyTree) -> bool:

@@ -35,6 +35,11 @@ def solver_trial(key):
     return jp.system_mismatch(jp.minimize(jp.LeastSquares(A, y), jp.L1(0.5)).x, x)
 
 
+def recover_trial(key):
+    A, y, x = jp.sparse_problem(key, 20, 40, 4, 20)
+    return jp.system_mismatch(jp.recover(A, y).x, x)
+
+
 TRIALS = {"plain": plain_trial, "solver": solver_trial}
 
 
@@ -109,6 +114,7 @@ def interrupted(trial, path):
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir()
+    interrupted(recover_trial, folder / "recover.npz")
     results = {name: interrupted(trial, folder / f"{name}.npz") for name, trial in TRIALS.items()}
     stored = objects() | fitted_objects() | {"finished": results}
     (folder / "objects.pickle").write_bytes(pickle.dumps(stored))

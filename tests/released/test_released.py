@@ -123,6 +123,23 @@ def test_an_interrupted_checkpoint_resumes(release, stored, name, tmp_path):
         close(*jax.tree.leaves((got, wanted)), 1e-3, atol=0)
 
 
+def test_a_checkpoint_whose_trials_call_recover_resumes(tmp_path):
+    path = shutil.copy(HERE / "8367d17" / "recover.npz", tmp_path)
+    result = jp.monte_carlo(jax.random.key(1), make.recover_trial, make.N_TRIALS, checkpoint=path)
+    close([result.mean, result.stderr], [0.0058694, 0.00040354], 1e-3, atol=0)  # As it finished it.
+
+
+def test_a_checkpoint_whose_trials_now_differ_is_kept_and_can_be_read(tmp_path):
+    path = Path(shutil.copy(HERE / "8367d17" / "solver.npz", tmp_path))
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=r"jaxprox 0\.6\.0.*ends elsewhere.*96 trials") as refusal:
+        jp.monte_carlo(jax.random.key(1), jax.random.uniform, make.N_TRIALS, checkpoint=path)
+    assert path.read_bytes() == before
+    assert f'np.load("{path}")["tally.0.mean"]' in str(refusal.value)
+    with np.load(path) as archive:
+        close(archive["tally.0.mean"], load("8367d17")["finished"]["solver"].mean, 0.3, atol=0)
+
+
 def test_new_pickles_name_no_private_module(stored):
     for name in "penalty", "loss", "smooth loss", "solution", "result", "report", "status":
         data = pickle.dumps(stored[name], protocol=2)

@@ -1,0 +1,50 @@
+"""What the host keeps from one step of a search for the next."""
+
+import collections
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxprox._jax.phases import Array
+from jaxprox.recovery.columns import Columns
+
+T = TypeVar("T")
+_MOST_BYTES = 2**25
+
+
+def by_support(method: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:
+    """For a model's method of a support or a fit, since descents meet the same ones again."""
+
+    @functools.wraps(method)
+    def remembering(model: Any, argument: Any) -> T:
+        if model.xp is not np:
+            return method(model, argument)
+        known = vars(model).setdefault(f"known {method.__name__}", collections.OrderedDict())
+        key = getattr(argument, "support", argument).tobytes()
+        if key not in known:
+            known[key] = result = method(model, argument)
+            size = sum(a.nbytes for a in jax.tree.leaves(result))
+            while len(known) > 1 + _MOST_BYTES // size:
+                known.popitem(last=False)
+        known.move_to_end(key)
+        return known[key]
+
+    return remembering
+
+
+class Overlaps:
+    """The inner products of the last support with every column. Most serve the next one too."""
+
+    def __init__(self, columns: Columns) -> None:
+        self._columns, self._rows = columns, dict[int, Array]()
+
+    def __call__(self, support: Array) -> Array:
+        rows, index = self._rows, support.tolist()
+        if new := [j for j in index if j not in rows]:
+            block = self._columns.take(np.array(new, np.int32))
+            rows.update(zip(new, self._columns.products(block.T), strict=True))
+        self._rows = {j: rows[j].copy() if j in new else rows[j] for j in index}
+        return np.stack(list(self._rows.values()))
