@@ -3,24 +3,12 @@
 from experiments.command import main
 
 PAPER = "table1", "operators", "example", "rowl_erowl", "diabetes"
-STUDIES = (
-    "phase",
-    "unknown_k",
-    "tables",
-    "rowl50",
-    "subsets",
-    "ecg",
-    "inpainting",
-    "phantom",
-    "photograph",
-    "thresholds",
-    "pruning",
-    "completion",
-    "learning",
-    "potts",
-    "recipes",
+STUDIES = (  # The long ones come early, so that the workers end together.
+    *("recipes", "phase", "unknown_k", "tables", "subsets", "learning", "completion", "ecg"),
+    *("inpainting", "phantom", "photograph", "pruning", "thresholds", "rowl50", "potts"),
 )
+MOSTLY_COMPILING = "learning", "completion", "ecg", "inpainting", "potts", "tables", "photograph"
 
 if __name__ == "__main__":
     modules = [f"paper.{name}" for name in PAPER] + [f"studies.{name}" for name in STUDIES]
-    main(__doc__, modules, side_by_side=True)
+    main(__doc__, modules, side_by_side=True, unoptimised=MOSTLY_COMPILING)

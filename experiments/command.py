@@ -2,16 +2,27 @@
 
 import argparse
 import functools
+import gc
 import importlib
+import importlib.metadata
 import multiprocessing
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+from experiments import page
 
-def main(description: str, modules: Sequence[str], side_by_side: bool) -> None:
-    """Runs the chosen modules, each of which has a function `run(report)`."""
+_MOST_WORKERS = 4
+
+
+def main(
+    description: str, modules: Sequence[str], side_by_side: bool, unoptimised: Collection[str] = ()
+) -> None:
+    """Runs the chosen modules in order. Each has a function `run(report)`.
+
+    At the quick size, those named in `unoptimised` are compiled without XLA's optimisations.
+    """
     known = {module.rpartition(".")[2]: module for module in modules}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(known)} (default: all)")
@@ -22,30 +33,47 @@ def main(description: str, modules: Sequence[str], side_by_side: bool) -> None:
     if unknown := [name for name in options.names if name not in known]:
         parser.error(f"there is no {unknown[0]!r}; choose from {', '.join(known)}")
 
+    workers, folder = 1, options.out or Path("results") / options.size
     if side_by_side:  # A benchmark times its compilation, so it gets no cache.
         _use_a_compilation_cache()
-    folder = options.out or Path("results") / options.size
-    chosen = [known[name] for name in options.names or known]
+    if side_by_side and options.size == "quick":
+        workers = min(os.cpu_count() or 1, _MOST_WORKERS)
+        _favour_compiling()
     run = functools.partial(_run, size=options.size, seed=options.seed, folder=folder)
-    # A quick run is mostly compilation, which keeps one core busy.
-    workers = 2 if side_by_side and options.size == "quick" else 1
+    names = options.names or list(known)
+    hasty = [options.size == "quick" and name in unoptimised for name in names]
     fresh = None if side_by_side else 1  # A benchmark gets a process of its own.
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(workers, spawn, max_tasks_per_child=fresh) as pool:
-        for text in pool.map(run, chosen):
+        for text in pool.map(run, map(known.get, names), hasty):
             print(text, flush=True)
-    print(f"Figures and numbers are in {folder}")
+    print(f"Every figure and table is on this page:\n{page.write(folder, list(known)).resolve()}")
 
 
 def _use_a_compilation_cache() -> None:
     """The workers read these when they import JAX."""
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path("results", "cache").resolve()))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
 
 
-def _run(module: str, size: str, seed: int, folder: Path) -> str:
-    from experiments.report import Report  # Imported late, so that --help needs no JAX.
+def _favour_compiling() -> None:
+    """A quick run is mostly compilation, and its workers already fill the cores."""
+    flags = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+    if importlib.metadata.version("jax").startswith("0.10."):
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+
+def _run(module: str, unoptimised: bool, size: str, seed: int, folder: Path) -> str:
+    import jax  # Imported late, so that --help needs no JAX.
+
+    from experiments.report import Report
+
+    gc.set_threshold(200_000, 50, 100)  # JAX's caches make each full collection slow.
+    jax.config.update("jax_disable_most_optimizations", unoptimised)
     report = Report(module.rpartition(".")[2], size, seed, folder)
-    importlib.import_module(f"experiments.{module}").run(report)
+    experiment = importlib.import_module(f"experiments.{module}")
+    report.summary = " ".join((experiment.__doc__ or "").partition("\n\n")[0].split())
+    experiment.run(report)
     return report.finish()

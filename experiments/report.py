@@ -29,6 +29,9 @@ class Report:
         self.settings: dict[str, Any] = {}
         self.numbers: dict[str, Any] = {}
         self.text: list[str] = []
+        self.summary = ""
+        self.figures: list[str] = []
+        self._printed: list[str] = []
         self._tables: dict[str, Any] = {}
         self._checkpoints: list[Path] = []
         self._start = time.perf_counter()
@@ -64,7 +67,12 @@ class Report:
         self.text += [title, "", *(f"| {' | '.join(line)} |" for line in lines), ""]
 
     def save(self, figure: Figure, name: str | None = None) -> None:
-        figure.savefig(self.folder / f"{name or self.name}.png", dpi=100)
+        self.figures.append(f"{name or self.name}.png")
+        figure.savefig(self.folder / self.figures[-1], dpi=100)
+
+    def print(self, text: str) -> None:
+        self._printed.append(text)
+        self.text.append(text)
 
     def finish(self) -> str:
         """Writes the numbers as JSON, and returns the tables."""
@@ -80,7 +88,10 @@ class Report:
             "versions": {"python": platform.python_version(), **versions},
             "device": jax.devices()[0].device_kind,
             "settings": self.settings,
+            "summary": self.summary,
             "tables": self._tables,
+            "printed": self._printed,
+            "figures": self.figures,
             "numbers": self.numbers,
         }
         text = json.dumps(record, default=lambda a: np.asarray(a).tolist())

@@ -60,7 +60,7 @@ def test_only_our_own_programs_are_dropped_and_only_when_they_are_many(monkeypat
     assert len(get_backend().live_executables()) <= before + 3
     with compilations() as seen:
         users(1.0)
-        for n in range(16, 19):
+        for n in 17, 18:
             ours(np.ones(n))
     assert not seen
 

@@ -29,36 +29,36 @@ def mismatch(name: str, logs: jax.Array, key: jax.Array) -> jax.Array:
     return jp.system_mismatch(jp.minimize(loss, MODELS[name][0](jnp.exp(logs)), tol=1e-4).x, x)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def train(name: str, steps: int, batch: int, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+@functools.partial(jax.jit, static_argnums=0)
+def error_and_gradient(name: str, logs: jax.Array, keys: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """On a batch of problems. Testing uses it too, which saves a second large program."""
+    each = jax.vmap(functools.partial(mismatch, name), (None, 0))
+    return jax.value_and_grad(lambda logs: each(logs, keys).mean())(logs)
+
+
+def train(name: str, logs: Any, steps: int, batch: int, key: jax.Array) -> tuple[Any, np.ndarray]:
     adam = optax.adam(optax.cosine_decay_schedule(0.2, steps))
     optimiser = optax.chain(optax.zero_nans(), optax.clip_by_global_norm(0.01), adam)
-
-    def advance(carry: Any, key: jax.Array) -> tuple[Any, jax.Array]:
-        logs, state = carry
-        each = jax.vmap(functools.partial(mismatch, name), (None, 0))
-        keys = jax.random.split(key, batch)
-        value, gradient = jax.value_and_grad(lambda p: each(p, keys).mean())(logs)
-        updates, state = optimiser.update(gradient, state)
-        return (optax.apply_updates(logs, updates), state), value
-
-    start = jnp.log(jnp.array(MODELS[name][1]))
-    carry, history = jax.lax.scan(
-        advance, (start, optimiser.init(start)), jax.random.split(key, steps)
-    )
-    return carry[0], history
+    state, update, history = optimiser.init(logs), jax.jit(optimiser.update), []
+    for step_key in jax.random.split(key, steps):
+        value, gradient = error_and_gradient(name, logs, jax.random.split(step_key, batch))
+        updates, state = update(gradient, state)
+        logs = optax.apply_updates(logs, updates)
+        history.append(value)
+    return logs, np.array(history)
 
 
 def run(report: Report) -> None:
     steps, batch = report.setting("steps", 40, 600), report.setting("batch", 8, 32)
-    n = report.setting("test trials", 100, 10_000)
+    n = report.setting("test trials", 96, 9984)
+    tests = jax.vmap(jax.random.fold_in, (None, 0))(report.key, np.arange(n)).reshape(-1, batch)
     figure, (left, right) = plots.panels(1, 2, 4.2, 3.2)
     rows = []
     for name in report.setting("models", ["eROWL"], list(MODELS)):
-        logs, history = train(name, steps, batch, jax.random.key(report.seed + 1))
-        both = np.array([np.log(MODELS[name][1]), logs], np.float32)
-        test = functools.partial(jax.vmap(functools.partial(mismatch, name), (0, None)), both)
-        before, after = plots.decibels(report.trials(test, n, 8).mean)
+        start = jnp.log(jnp.array(MODELS[name][1]))
+        logs, history = train(name, start, steps, batch, jax.random.key(report.seed + 1))
+        errors = [[error_and_gradient(name, p, keys)[0] for p in (start, logs)] for keys in tests]
+        before, after = plots.decibels(np.mean(errors, 0))
         learned = report.numbers[name] = np.exp(np.asarray(logs))
         rows.append([name, len(learned), f"{before:.2f}", f"{after:.2f}"])
         left.plot(

@@ -24,15 +24,21 @@ def falling(k: jax.Array, done: jax.Array) -> jax.Array:
     return jnp.round(k + (WEIGHTS - k) * (1 - done) ** 3)
 
 
-# Each is given the budget, and the share of the pruning phase that is done.
-METHODS: dict[str, Callable[[jax.Array, jax.Array], jp.Penalty]] = {
-    "hard, from the start": lambda k, done: jp.TopK(k),
-    "hard, at the end": lambda k, done: jp.TopK(jnp.where(done < 1, WEIGHTS, k)),
-    "hard, falling budget": lambda k, done: jp.TopK(falling(k, done)),
-    "relaxed, falling delta": lambda k, done: jp.relax(
-        jp.TopK(k), jnp.where(done < 1, 1000 * 0.01**done, 1e-3)
-    ),
-}
+METHODS = (
+    "hard, from the start",
+    "hard, at the end",
+    "hard, falling budget",
+    "relaxed, falling delta",
+)
+
+
+def hard(method: int, k: jax.Array, done: jax.Array) -> jp.Penalty:
+    """`done` is the share of the pruning phase that is over. The schedules share a program."""
+    return jp.TopK(jnp.stack([k, jnp.where(done < 1, WEIGHTS, k), falling(k, done)])[method])
+
+
+def relaxed(method: int, k: jax.Array, done: jax.Array) -> jp.Penalty:
+    return jp.relax(jp.TopK(k), jnp.where(done < 1, 1000 * 0.01**done, 1e-3))
 
 
 def logits(params: Any, pixels: jax.Array) -> jax.Array:
@@ -40,7 +46,10 @@ def logits(params: Any, pixels: jax.Array) -> jax.Array:
     return jax.nn.relu(pixels @ first + inner) @ second + outer
 
 
-def accuracy(name: str, steps: int, data: Any, k: jax.Array, key: jax.Array) -> jax.Array:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def accuracy(
+    cut: Callable[..., jp.Penalty], steps: int, data: Any, method: int, k: jax.Array, key: jax.Array
+) -> jax.Array:
     """On the held-out digits. The last fifth of the steps train what is left."""
     keys = jax.random.split(key, 4)
     order = jax.random.permutation(keys[0], len(data[0]))
@@ -53,7 +62,7 @@ def accuracy(name: str, steps: int, data: Any, k: jax.Array, key: jax.Array) -> 
 
     def penalties(count: jax.Array) -> Any:
         done = jnp.minimum(count / (0.8 * steps), 1)
-        return {"weights": jp.Flat(METHODS[name](k, done)), "biases": None}
+        return {"weights": jp.Flat(cut(method, k, done)), "biases": None}
 
     def loss(params: Any, rows: jax.Array) -> jax.Array:
         out = logits(params, pixels[rows])
@@ -80,8 +89,8 @@ def run(report: Report) -> None:
     budgets = np.array(report.setting("budgets", (100, WEIGHTS), (50, 100, 200, 400, 800, WEIGHTS)))
     figure, (ax,) = plots.panels(1, 1, 5.2, 3.4)
     rows = []
-    for name, colour in zip(METHODS, ("C9", "0.5", "C0", "C3"), strict=True):
-        one = jax.jit(functools.partial(accuracy, name, steps, data))
+    for i, (name, colour) in enumerate(zip(METHODS, ("C9", "0.5", "C0", "C3"), strict=True)):
+        one = functools.partial(accuracy, hard if "hard" in name else relaxed, steps, data, i)
         found = np.array(
             [[one(k, key) for key in jax.random.split(report.key, seeds)] for k in budgets]
         )

@@ -11,4 +11,5 @@ def run(report: Report) -> None:
     for page in manual.RECIPES:
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             manual.run_page(page, report.folder)
-        report.text += [f"{page.name}:", printed.getvalue()]
+        report.print(f"{page.name}:\n{printed.getvalue()}")
+        report.figures.append(f"{page.stem}.png")

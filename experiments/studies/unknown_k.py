@@ -1,5 +1,7 @@
 """Recovery when no method is told the number of nonzeros or the level of the noise."""
 
+import functools
+
 import numpy as np
 
 import jaxprox as jp
@@ -20,6 +22,7 @@ def estimates(A: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
     return [np.asarray(ours), rivals.expectation_propagation(A, y), np.asarray(mcp), *others]
 
 
+@functools.cache  # The diagram and the table share a setting.
 def mismatches(seed: int, n: int, m: int, k: int, snr: float, correlation: float) -> np.ndarray:
     """By trial: each method, then `recover` told k, then least squares on the true support."""
     out = []

@@ -36,8 +36,7 @@ def test_success_rate_with_columns_of_any_scale():
     assert successes >= 20
 
 
-def test_best_subsets_of_a_raw_table_in_one_compilation():
-    jp.recover(*cancer(0, 100, 12)[:2], 1)
+def test_best_subsets_of_a_raw_table_of_any_size():
     with compilations() as seen:
         for seed in range(27):
             (A, y, _), k = cancer(seed, 100, 12), seed % 9
@@ -46,7 +45,7 @@ def test_best_subsets_of_a_raw_table_in_one_compilation():
             assert len(support(solution)) == k
             close(squares(A, y, solution.x), least_squares(A, y, k), 1e-4, atol=0)
             close(solution.residual**2 * (y @ y), squares(A, y, solution.x), 1e-4, atol=0)
-    assert not seen
+    assert len(seen) <= 2  # The tabu search, and the relaxed starts.
 
 
 @pytest.mark.long
