@@ -10,6 +10,7 @@ import os
 from collections.abc import Collection, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 from experiments import page
 
@@ -37,14 +38,15 @@ def main(
     if side_by_side:  # A benchmark times its compilation, so it gets no cache.
         _use_a_compilation_cache()
     if side_by_side and options.size == "quick":
-        workers = min(os.cpu_count() or 1, _MOST_WORKERS)
+        workers = min(len(_cores()), _MOST_WORKERS)
         _favour_compiling()
     run = functools.partial(_run, size=options.size, seed=options.seed, folder=folder)
     names = options.names or list(known)
     hasty = [options.size == "quick" and name in unoptimised for name in names]
     fresh = None if side_by_side else 1  # A benchmark gets a process of its own.
     spawn = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(workers, spawn, max_tasks_per_child=fresh) as pool:
+    setup = functools.partial(_share_the_cores, spawn.Value("i", 0), workers)
+    with ProcessPoolExecutor(workers, spawn, setup, max_tasks_per_child=fresh) as pool:
         for text in pool.map(run, map(known.get, names), hasty):
             print(text, flush=True)
     print(f"Every figure and table is on this page:\n{page.write(folder, list(known)).resolve()}")
@@ -63,6 +65,23 @@ def _favour_compiling() -> None:
         flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", flags)
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # Only a profiler reads them.
+
+
+def _share_the_cores(started: Any, workers: int) -> None:
+    """Each worker keeps to cores of its own, so that its threads do not wait for the others'."""
+    if workers == 1:
+        return
+    gc.set_threshold(200_000, 50, 100)  # JAX's caches make each full collection slow.
+    with started.get_lock():
+        number, started.value = started.value, started.value + 1
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, _cores()[number::workers])
+
+
+def _cores() -> list[int]:
+    known = hasattr(os, "sched_getaffinity")
+    return sorted(os.sched_getaffinity(0) if known else range(os.cpu_count() or 1))
 
 
 def _run(module: str, unoptimised: bool, size: str, seed: int, folder: Path) -> str:
@@ -70,7 +89,6 @@ def _run(module: str, unoptimised: bool, size: str, seed: int, folder: Path) -> 
 
     from experiments.report import Report
 
-    gc.set_threshold(200_000, 50, 100)  # JAX's caches make each full collection slow.
     jax.config.update("jax_disable_most_optimizations", unoptimised)
     report = Report(module.rpartition(".")[2], size, seed, folder)
     experiment = importlib.import_module(f"experiments.{module}")
