@@ -1,6 +1,7 @@
 """Refuses a request before it can exhaust the memory that it would use."""
 
 import contextlib
+import functools
 import os
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,7 @@ def _gib(n_bytes: float) -> str:
     return f"{n_bytes / 2**30:,.0f} GiB" if n_bytes >= 2**37 else f"{n_bytes / 2**30:.3g} GiB"
 
 
+@functools.cache
 def _host_bytes() -> int:
     sizes = []
     with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.

@@ -102,8 +102,7 @@ class _SparseModel(BaseEstimator):
 class SparseRegressor(RegressorMixin, _SparseModel):
     """Linear regression on a few features: the best subset, or a penalised fit.
 
-    It computes in the precision of X. Fits of tables with about as many rows share one compilation,
-    whatever their `k` or the strength of their penalty.
+    It computes in the precision of X. Fits of tables of about one size share what is compiled.
 
     Args:
         k: The most features to use. None chooses the number from the data, as `recover` does.

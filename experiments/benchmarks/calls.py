@@ -50,10 +50,27 @@ def regression(job: str, m: int, n: int) -> Calls:
         yield "40 values, not 50", lambda: solve(*shorter)
 
 
+def subsets(job: str, m: int, n: int) -> Calls:
+    """The number of nonzeros is a tenth of the rows."""
+
+    def search(m: int, n: int) -> Callable[[], Any]:
+        A, y, _ = problems.correlated(0, m, n, k, 20, 0.5)
+        if job == "recover":
+            return lambda: jp.recover(A, y)
+        loss = jp.Logistic(A, y > 0, ridge=0.1) if job == "classes" else jp.LeastSquares(A, y)
+        return lambda: jp.best_subsets(loss, k)
+
+    k = m // 10
+    first, other = search(m, n), search(m + 1, n + 1)
+    yield from [("first", first), ("warm", first), ("warm", first), ("new shape", other)]
+
+
 def calls(job: str, m: int, n: int) -> Calls:
     if job == "readme":
         example = manual.examples(manual.ROOT / "README.md")[m]
         yield from ((name, lambda: exec(example, {})) for name in ("first", "warm", "warm"))
+    elif job in ("recover", "subsets", "classes"):
+        yield from subsets(job, m, n)
     elif job == "variation":
         y = images.phantom(m) + np.float32(0.1 * np.random.default_rng(0).normal(size=(m, n)))
         problem = jp.LeastSquares(lambda x: x, y), jp.Grouped(jp.L1(0.1)), y

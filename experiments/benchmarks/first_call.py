@@ -17,10 +17,12 @@ CALLS = Path(__file__).with_name("calls.py")
 
 
 def run(report: Report) -> None:
-    jobs = report.setting("jobs", ["lasso 100 50", "lasso 500 5000", "jit 500 5000"], [
+    jobs = report.setting("jobs", ["lasso 100 50", "jit 500 5000", "recover 40 100"], [
         *("lasso 100 50", "lasso 500 5000", "jit 500 5000", "jit-x 500 5000", "path 2000 1000"),
         *("MCP 2000 1000", "logistic 2000 1000", "logistic 500 20000", "groups 500 5000"),
         *("weak 500 5000", "many 100 50", "variation 256 256", "readme 0 0", "readme 1 0"),
+        *("recover 40 100", "recover 500 5000", "subsets 100 20", "subsets 500 5000"),
+        "classes 100 20",
     ])  # fmt: skip
     rows, repeats = [], report.setting("repeats", 1, 2)
     with tempfile.TemporaryDirectory() as folder:

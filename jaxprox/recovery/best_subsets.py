@@ -13,8 +13,6 @@ from jaxprox.linalg.padding import padded
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearLoss
 from jaxprox.recovery import multistart, refit, supports
-from jaxprox.recovery.descent import Found, nothing_found
-from jaxprox.recovery.evidence import Goal
 from jaxprox.recovery.models import Fit, Squares
 from jaxprox.recovery.multistart import FULL, NEAREST_MINIMUM, Extent
 from jaxprox.recovery.problem import Options, Problem, run
@@ -22,9 +20,6 @@ from jaxprox.recovery.pursuit import pursuit
 from jaxprox.recovery.schedules import is_small
 from jaxprox.recovery.supports import EMPTY
 from jaxprox.solvers.solution import Solution, Status, blank_if_bad, first_that_holds
-
-_CLEARLY = 1e-4
-"""A swap that raises the cost by this share of it does so whatever the rounding."""
 
 
 def best_subsets(loss: Loss, max_k: int) -> Solution:
@@ -125,7 +120,8 @@ def _table(model: Squares, first: Array, options: Options) -> _Row:
     def improved(table: _Row, task: _Task) -> _Row:
         goal = model.goal(task.k, False if small else task.chooses > 0)
         start = supports.first(task.k, table.support[task.source])
-        found = _searched(model, goal, start, options, Extent(task.n_descents, task.n_stages))
+        extent = Extent(task.n_descents, task.n_stages)
+        found, _ = multistart.search(model, goal, start, options, extent)
         fit, k = found.fit, xp.where(goal.chooses, found.fit.size, task.k)
         old, value = (
             _Row(*(a[k] for a in table)),
@@ -148,21 +144,6 @@ def _table(model: Squares, first: Array, options: Options) -> _Row:
         moves=xp.zeros(max_k + 1, np.int32),
     )
     return while_loop(lambda state: state[1] < len(tasks), advance, (table, np.int32(0)))[0]
-
-
-def _searched(model: Squares, goal: Goal, start: Array, options: Options, extent: Extent) -> Found:
-    """In an easy problem on a large matrix, a start that no swap improves needs no tabu search."""
-
-    def search() -> Found:
-        return multistart.search(model, goal, start, options, extent)[0]
-
-    if is_small(model) or not model.exact:
-        return search()
-    fit = model.fit(start)
-    settled = (extent.n_descents == 1) & (fit.size == goal.k) & (fit.cost > fit.floor)
-    settled &= multistart.is_easy(model, goal, fit)
-    settled = when(settled, lambda: model.promise(fit).max() < -_CLEARLY * fit.cost, settled)
-    return when(~settled, search, nothing_found(model)._replace(fit=fit, settled=settled))
 
 
 def _by_strength(fit: Fit) -> Array:

@@ -120,11 +120,7 @@ def standardised(
     finite, powers = xp.isfinite(peaks).all(), power_of_two(peaks)
     A = A.scaled(1 / powers, (weights > 0) & finite)
 
-    # The moments are taken about a first estimate of the mean, as a column may have an offset.
-    deviations, shifts = A.shifted(shares)
-    means = deviations.adjoint_times(shares.astype(A.dtype)).conj()
-    spreads = xp.maximum(deviations.column_squares(shares) - squared(means), 0) ** 0.5
-    means += shifts
+    deviations, means, spreads = _moments(A, shares)
     raw = xp.hypot(abs(means), spreads)
     empty = spreads <= 2 * eps * raw
     if not intercept:
@@ -143,6 +139,21 @@ def standardised(
         constant=shares**0.5 if intercept else None,
     )
     return columns, Units(powers, lengths, means, xp.where(empty, 0, abs(means) / raw), finite)
+
+
+def _moments(A: Matrix, shares: Array) -> tuple[Matrix, Array, Array]:
+    """The columns less any large offset, and their means and standard deviations."""
+    xp = namespace(shares)
+
+    def about(deviations: Matrix, shifts: Array) -> tuple[Matrix, Array, Array]:
+        means = deviations.adjoint_times(shares.astype(A.dtype)).conj()
+        spreads = xp.maximum(deviations.column_squares(shares) - squared(means), 0) ** 0.5
+        return deviations, means + shifts, spreads
+
+    # The host saves a copy where no mean is large enough to cost a digit.
+    if xp is np and (abs((plain := about(A, 0))[1]) <= plain[2]).all():
+        return plain
+    return about(*A.shifted(shares))
 
 
 def rounding_error(weights: Array, uncentred: Array) -> Array:

@@ -25,6 +25,8 @@ from jaxprox.recovery.tabu import Schedule, Start
 
 _SINGLE_MOVES = 8
 _MOST_ROUNDS = 100
+_CLEARLY = 1e-4
+"""A swap that raises the cost by this share of it does so whatever the rounding."""
 
 
 class Found(NamedTuple):
@@ -44,20 +46,31 @@ class _Proposals(NamedTuple):
     moves: Array
 
 
-def descend(model: Squares, goal: Goal, support: Array, schedule: Schedule) -> Found:
-    """The first round follows the whole schedule, and the later ones begin at `schedule.first`."""
+def descend(
+    model: Squares, goal: Goal, support: Array, schedule: Schedule, hasty: Array = False
+) -> Found:
+    """The first round follows the whole schedule, and the later ones begin at `schedule.first`.
+
+    If it is `hasty`, k columns that no swap improves get no tabu search.
+    """
     xp = model.xp
 
-    def propose(fit: Fit, value: Array, is_first: Array) -> _Proposals:
-        tableau = model.tableau(fit)
-        first, bias = (
-            xp.where(is_first, 0, np.int32(schedule.first)),
-            taken(schedule.bias, tableau.members, 1),
-        )
-        plan = schedule._replace(first=first, bias=bias)
-        start = Start(fit.cost, value, model.least_floor)
-        out = _proposals(tableau, start, goal, plan, model.exact, model.nonnegative)
-        return out._replace(costs=out.costs[: model.n_slots + 1])
+    def propose(fit: Fit, value: Array, rounds: Array, nothing: _Proposals) -> _Proposals:
+        def by_tabu_search(gains: Array | None = None) -> _Proposals:
+            tableau = model.tableau(fit, gains)
+            first = xp.where(rounds == 0, 0, np.int32(schedule.first))
+            plan = schedule._replace(first=first, bias=taken(schedule.bias, tableau.members, 1))
+            start = Start(fit.cost, value, model.least_floor)
+            out = _proposals(tableau, start, goal, plan, model.exact, model.nonnegative)
+            return out._replace(costs=out.costs[: model.n_slots + 1])
+
+        if hasty is False or not model.has_working_sets:
+            return by_tabu_search()
+        gains = model.promise(fit)
+        settled = hasty & (fit.size == goal.k) & (fit.cost > fit.floor)
+        settled &= gains.max() < -_CLEARLY * fit.cost
+        nothing = nothing._replace(untried=xp.zeros_like(nothing.untried))
+        return when(~settled, lambda: by_tabu_search(gains), nothing)
 
     def advance(state: Carry) -> Carry:
         found, queue, untried, rounds = state
@@ -66,7 +79,7 @@ def descend(model: Squares, goal: Goal, support: Array, schedule: Schedule) -> F
         verdict = fit.cost, fit.floor, fit.size
         better, value = (rounds == 0) | goal.beats(found.value, *verdict), goal.value(*verdict)
         rest = _Proposals(queue, put(untried, turn, False), found.costs, np.int32(0))
-        new = when(better & untried.any(), lambda: propose(fit, value, rounds == 0), rest)
+        new = when(better & untried.any(), lambda: propose(fit, value, rounds, rest), rest)
         fit, value = select(better, (fit, value), (found.fit, found.value))
         costs, moves = xp.minimum(found.costs, new.costs), found.moves + new.moves
         found = Found(fit, value, ~new.untried.any(), costs, moves)

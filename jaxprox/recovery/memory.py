@@ -15,17 +15,17 @@ T = TypeVar("T")
 _MOST_BYTES = 2**25
 
 
-def by_support(method: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:
+def by_support(method: Callable[..., T]) -> Callable[..., T]:
     """For a model's method of a support or a fit, since descents meet the same ones again."""
 
     @functools.wraps(method)
-    def remembering(model: Any, argument: Any) -> T:
+    def remembering(model: Any, argument: Any, *derived: Any) -> T:
         if model.xp is not np:
-            return method(model, argument)
+            return method(model, argument, *derived)
         known = vars(model).setdefault(f"known {method.__name__}", collections.OrderedDict())
         key = getattr(argument, "support", argument).tobytes()
         if key not in known:
-            known[key] = result = method(model, argument)
+            known[key] = result = method(model, argument, *derived)
             size = sum(a.nbytes for a in jax.tree.leaves(result))
             while len(known) > 1 + _MOST_BYTES // size:
                 known.popitem(last=False)

@@ -106,6 +106,10 @@ class Squares:
         zero = xp.zeros_like(self.y_rounding)
         return Fit(support, x, zero + np.inf, zero, Basis(q, inverse), coordinates)
 
+    @property
+    def has_working_sets(self) -> bool:
+        return working_set_size(self.columns.n, self.n_slots) < self.columns.n
+
     @by_support
     def promise(self, fit: Fit) -> Array:
         """About how much each column can lower the cost by a swap."""
@@ -118,16 +122,16 @@ class Squares:
         return Overlaps(self.columns) if self.xp is np else None
 
     @by_support
-    def tableau(self, fit: Fit) -> Tableau:
-        """That of a working set: the support, and the most promising other columns."""
+    def tableau(self, fit: Fit, gains: Array | None = None) -> Tableau:
+        """That of a working set: the support, and the others of most `promise`."""
         xp, n, support = self.xp, self.columns.n, fit.support
         size, members, slots = (
             working_set_size(n, self.n_slots),
             xp.arange(n, dtype=np.int32),
             support,
         )
-        if size < n:
-            gains = self.promise(fit)
+        if self.has_working_sets:
+            gains = self.promise(fit) if gains is None else gains
             others = top(gains.astype(np.float32), size - self.n_slots)
             slots = xp.where(support != EMPTY, members[: len(support)], EMPTY)
             members = xp.concatenate([support, xp.where(gains[others] > -np.inf, others, EMPTY)])
@@ -182,7 +186,7 @@ class Likelihood(Squares):
         return fit._replace(x=x, cost=cost, floor=floor, coordinates=z)
 
     @by_support
-    def tableau(self, fit: Fit) -> Tableau:
+    def tableau(self, fit: Fit, gains: Array | None = None) -> Tableau:
         xp, predictions = self.xp, matmul(self._features(fit), fit.coordinates)
         rows, weights = self.formulas.fit(predictions), xp.where(self.weights > 0, self.weights, 1)
         slope, curvature = rows.slope / weights, rows.curvature / weights

@@ -60,6 +60,9 @@ def search(
     quorum = _VOTES if model.columns.n > _FEW_COLUMNS else _VOTES_WITH_FEW_COLUMNS
     n_greedy = min(quorum + 1 if is_small(model) else _GREEDY_STARTS_IF_LARGE, n_starts)
     unknown = xp.full_like(model.y_rounding, -np.inf)
+    hasty = False
+    if extent is not FULL and model.exact and not is_small(model):
+        hasty = (extent.n_descents == 1) & _has_rows_for(model, goal.k)
 
     def relax() -> tuple[Array, Array]:
         sizes = _trial_size(model, goal, n_greedy + xp.arange(n_starts, dtype=np.int32))
@@ -74,9 +77,11 @@ def search(
         relaxed, beyond = when(due, relax, (state.relaxed, state.beyond))
         start = xp.where(count < n_greedy, EMPTY, relaxed[xp.maximum(count - n_greedy, 0)])
         size = xp.minimum(_trial_size(model, goal, count), goal.k)
-        size = select(is_easy(model, goal, best.fit), xp.minimum(size, 2 * best.fit.size + 4), size)
+        size = select(
+            _is_easy(model, goal, best.fit), xp.minimum(size, 2 * best.fit.size + 4), size
+        )
         schedule = schedules.schedule(model, goal, count, size, extent.n_stages)
-        found = descend(model, goal, xp.where(count == 0, first, start), schedule)
+        found = descend(model, goal, xp.where(count == 0, first, start), schedule, hasty)
 
         better = (found.value < best.value) | (count == 0)
         rival = select(better, best.fit.support, found.fit.support)
@@ -90,7 +95,7 @@ def search(
 
         # On a hard problem, greedy starts can all go wrong alike: they may miss a signal that has
         # many parts of one size, and on a large matrix they share a working set.
-        easy = is_easy(model, goal, best.fit)
+        easy = _is_easy(model, goal, best.fit)
         trusted = easy | (xp.logical_not(goal.chooses) & is_small(model))
         done = (votes[0] >= quorum) & (trusted | (votes[1] >= _RELAXED_VOTES))
         if not is_small(model):
@@ -134,13 +139,18 @@ def _trial_size(model: Squares, goal: Goal, count: Array) -> Array:
     return xp.where(goal.chooses, size.astype(np.int32), goal.k)
 
 
-def is_easy(model: Squares, goal: Goal, fit: Fit) -> Array:
-    """Whether there are so many rows for each column that greedy searches seldom go wrong."""
-    xp, m, n = model.xp, model.evidence.n_rows, model.evidence.n_columns
-    size = xp.maximum(fit.size, 1).astype(m.dtype)
+def _is_easy(model: Squares, goal: Goal, fit: Fit) -> Array:
+    xp = model.xp
+    size = xp.maximum(fit.size, 1).astype(fit.cost.dtype)
     if model.exact:  # The more of y that a fit leaves unexplained, the more columns it may lack.
         size /= xp.where(goal.chooses, xp.maximum(1 - fit.cost, 1e-3) ** 3, 1)
-    size = xp.minimum(size, n / np.e)
+    return _has_rows_for(model, size)
+
+
+def _has_rows_for(model: Squares, size: Array) -> Array:
+    """Whether there are so many rows for each column that greedy searches seldom go wrong."""
+    xp, m, n = model.xp, model.evidence.n_rows, model.evidence.n_columns
+    size = xp.minimum(xp.maximum(size, 1).astype(m.dtype), n / np.e)
     return (m >= _ROWS_FOR_GREED * size * xp.log(n / size)) | (n == 0)
 
 

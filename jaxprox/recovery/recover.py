@@ -41,7 +41,7 @@ def recover(
         nonnegative: Whether x must be zero or more. A and y must then be real.
         max_k: The largest k to choose from. The default is about `4 * sqrt(M)`, and outside `jit`
             it doubles while the choice comes near it. If k is given too, it is the largest k that
-            shares this call's compilation.
+            shares this call's program under `jit` or `vmap`.
         n_starts: The most starts from relaxed top-k shrinkage.
         n_steps: The number of relaxed steps from each of them.
         polish: If False, the best of those starts is the result, with no other search. It needs k.

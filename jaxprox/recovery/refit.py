@@ -31,6 +31,8 @@ class Coefficients(NamedTuple):
     """A fit in which each column and y are divided by their powers of two."""
 
     support: Array
+    block: Array
+    """Its columns, centred if there is an intercept."""
     x: Array
     level: Array
     """The intercept for centred columns."""
@@ -42,7 +44,8 @@ def refitted(problem: Problem, fit: Fit) -> Coefficients:
     xp, data, units, support = problem.model.xp, problem.data, problem.units, fit.support
     to_x, dtype = weighted(1 / taken(units.lengths, support, 1), fit.basis.inverse), data.y.dtype
     constant = detached(float(data.intercept) * data.weights.sum() ** -0.5).astype(dtype)
-    features = _careful_matmul(_block(problem, support), to_x)
+    block = block_of(problem, support)
+    features = _careful_matmul(block, to_x)
     features, ridge = xp.concatenate([features, xp.full((len(features), 1), constant)], 1), None
     if data.ridge is not None:
         to_raw = weighted(1 / taken(units.powers, support, 1), to_x)
@@ -67,13 +70,13 @@ def refitted(problem: Problem, fit: Fit) -> Coefficients:
     z = z.reshape(len(z), -1)
     x = matmul(to_x, z[:-1])
     x = xp.maximum(x, 0) if problem.model.nonnegative else x
-    return Coefficients(support, x, z[-1] * constant, separated)
+    return Coefficients(support, block, x, z[-1] * constant, separated)
 
 
 def relative_cost(problem: Problem, fitted: Coefficients) -> tuple[Array, Array]:
     """The loss over that of the empty support, and the intercept for centred columns."""
     xp, data, level = problem.model.xp, problem.data, fitted.level
-    predictions = _careful_matmul(_block(problem, fitted.support), fitted.x)
+    predictions = _careful_matmul(fitted.block, fitted.x)
     # Least squares has its best intercept in closed form, also for an x that was shrunk.
     anew = data.intercept and problem.model.exact
     predictions = (predictions if anew else predictions + level[None]).reshape(data.y.shape)
@@ -104,7 +107,7 @@ def solution(problem: Problem, fitted: Coefficients, status: Array, steps: Array
     return Solution(x, status, steps, residual, intercept=level)
 
 
-def _block(problem: Problem, support: Array) -> Array:
+def block_of(problem: Problem, support: Array) -> Array:
     A, units = problem.data.A, problem.units
     block = A.dense_columns(support) * taken(1 / units.powers, support)[None].astype(A.dtype)
     block = block - taken(units.means, support)[None] if problem.data.intercept else block

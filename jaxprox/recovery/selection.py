@@ -121,4 +121,6 @@ def _refitted(problem: Problem, fit: Fit) -> refit.Coefficients:
         return model.xp.where(places, fitted.x.T, 0).sum(1), fitted.level[0]
 
     x, level = each(one, (model.y.T, problem.data.y.T))
-    return refit.Coefficients(fit.support, x.T, level, np.False_)
+    return refit.Coefficients(
+        fit.support, refit.block_of(problem, fit.support), x.T, level, np.False_
+    )
