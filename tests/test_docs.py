@@ -80,11 +80,15 @@ def own_operator(before, after, result, **_):
     assert result.mean["rounding"] > 0.5
 
 
+QUICK = "table", "directions"
 CLAIMS = {f.__name__: f for f in (table, image, directions, low_rank, pruning, own_operator)}
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("page", manual.RECIPES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, marks=[pytest.mark.long] * (p.stem not in QUICK)) for p in manual.RECIPES],
+    ids=lambda page: page.stem,
+)
 def test_a_recipe_draws_its_picture_and_does_what_it_says(page, tmp_path):
     names = run(page, tmp_path)
     plt.close("all")

@@ -29,6 +29,10 @@ def test_a_named_experiment_prints_and_saves(tmp_path):
     assert (record["format"], record["seed"], record["versions"]["jax"]) == (1, 5, jax.__version__)
     assert record["settings"]["delta"] == 50
     assert (tmp_path / "example.png").read_bytes().startswith(b"\x89PNG")
+    page = Path(done.stdout.splitlines()[-1])
+    assert page == tmp_path.resolve() / "index.html"
+    assert '<img src="example.png"' in page.read_text()
+    assert "<td>[0.884, 0.000]</td>" in page.read_text()
 
 
 def test_an_unknown_name_lists_the_choices():

@@ -23,7 +23,6 @@ from tests.test_functions import compilations
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("estimator", [SparseRegressor(), SparseClassifier(k=2, max_k=2)], ids=repr)
 def test_the_estimator_checks(estimator):
     with warnings.catch_warnings(action="ignore", category=SkipTestWarning):
@@ -55,7 +54,6 @@ def test_a_penalty_gives_the_lasso_at_any_strength_in_one_compilation():
     assert not seen
 
 
-@pytest.mark.long
 def test_the_classifier_chooses_features_and_fits_them_as_scikit_learn_does():
     X, y = load_breast_cancer(return_X_y=True)
     X, labels = X[:250].copy(), np.array(["malignant", "benign"])[y[:250]]

@@ -114,15 +114,12 @@ def _single_moves(
 ) -> tuple[Array, Array]:
     """The supports after the most promising moves, and which of them are worth a fit."""
     prices, n = tableau.prices(nonnegative), len(tableau.members)
-    slots, floor = (
-        jnp.arange(len(tableau.slots), dtype=np.int32),
-        tabu.floor_of(tableau, start, exact),
-    )
+    slots = jnp.arange(len(tableau.slots), dtype=np.int32)
+    floor = tabu.floor_of(tableau, start, exact)
     # One candidate for each column's addition, each slot's removal, and each column's best swap.
     costs = start.cost + jnp.concatenate([prices.add, prices.remove, prices.swap.min(0)])
-    sizes = supports.size_of(tableau.slots) + np.repeat(
-        np.array([1, -1, 0], np.int32), [n, len(slots), n]
-    )
+    growth = np.repeat(np.array([1, -1, 0], np.int32), [n, len(slots), n])
+    sizes = supports.size_of(tableau.slots) + growth
     where = jnp.concatenate([jnp.full(n, argmax(tableau.slots)), slots, argmin(prices.swap)])
     what = jnp.concatenate([tableau.members, jnp.full_like(slots, EMPTY), tableau.members])
     values = goal.value(costs, floor, sizes)

@@ -13,6 +13,7 @@ from jaxprox.recovery.columns import Columns
 
 T = TypeVar("T")
 _MOST_BYTES = 2**25
+"""For each method. The results go with the model, when the search ends."""
 
 
 def by_support(method: Callable[..., T]) -> Callable[..., T]:

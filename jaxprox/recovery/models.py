@@ -71,9 +71,9 @@ class Squares:
         return Goal(k, chooses, self.evidence)
 
     def fit(self, support: Array) -> Fit:
-        if self.xp is np:  # One order, so that a set is fitted once, and no slot to spare.
-            support = np.sort(support)[: max(supports.size_of(support), 1)]
-        return self._remembered_fit(support)
+        """It depends on the set alone, and not on its order."""
+        size = max(supports.size_of(support), 1) if self.xp is np else len(support)
+        return self._remembered_fit(self.xp.sort(support)[:size])
 
     @by_support
     def _remembered_fit(self, support: Array) -> Fit:
@@ -125,11 +125,8 @@ class Squares:
     def tableau(self, fit: Fit, gains: Array | None = None) -> Tableau:
         """That of a working set: the support, and the others of most `promise`."""
         xp, n, support = self.xp, self.columns.n, fit.support
-        size, members, slots = (
-            working_set_size(n, self.n_slots),
-            xp.arange(n, dtype=np.int32),
-            support,
-        )
+        size = working_set_size(n, self.n_slots)
+        members, slots = xp.arange(n, dtype=np.int32), support
         if self.has_working_sets:
             gains = self.promise(fit) if gains is None else gains
             others = top(gains.astype(np.float32), size - self.n_slots)

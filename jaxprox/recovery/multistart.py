@@ -27,6 +27,8 @@ _SAME, _SIMILAR = 1e-3, 0.1
 """Two fits count as such if no more than this share of one lies outside the other."""
 _ROWS_FOR_GREED = 2.0
 _SHARES_OF_MOST = 0.85, 0.6, 0.72, 1.0
+_SPARE_COLUMNS = 4
+"""In an easy problem, a start has at most twice the columns of the best fit, and these."""
 
 
 class Extent(NamedTuple):
@@ -60,7 +62,7 @@ def search(
     quorum = _VOTES if model.columns.n > _FEW_COLUMNS else _VOTES_WITH_FEW_COLUMNS
     n_greedy = min(quorum + 1 if is_small(model) else _GREEDY_STARTS_IF_LARGE, n_starts)
     unknown = xp.full_like(model.y_rounding, -np.inf)
-    hasty = False
+    hasty = False  # In an easy problem, the start from a neighbouring size is mostly the best.
     if extent is not FULL and model.exact and not is_small(model):
         hasty = (extent.n_descents == 1) & _has_rows_for(model, goal.k)
 
@@ -77,9 +79,8 @@ def search(
         relaxed, beyond = when(due, relax, (state.relaxed, state.beyond))
         start = xp.where(count < n_greedy, EMPTY, relaxed[xp.maximum(count - n_greedy, 0)])
         size = xp.minimum(_trial_size(model, goal, count), goal.k)
-        size = select(
-            _is_easy(model, goal, best.fit), xp.minimum(size, 2 * best.fit.size + 4), size
-        )
+        ample = xp.minimum(size, 2 * best.fit.size + _SPARE_COLUMNS)
+        size = xp.where(_is_easy(model, goal, best.fit), ample, size)
         schedule = schedules.schedule(model, goal, count, size, extent.n_stages)
         found = descend(model, goal, xp.where(count == 0, first, start), schedule, hasty)
 

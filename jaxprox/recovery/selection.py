@@ -103,7 +103,7 @@ def _scores(problem: Problem, found: Found) -> Array:
     """Other sizes have the tableau's estimates, whose rounding must not pass the exact fit."""
     xp, best = problem.model.xp, -found.value
     sizes = xp.arange(len(found.costs), dtype=np.int32)
-    costs = xp.where(sizes[None] <= sizes[:, None], found.costs[None], np.inf).min(1)
+    costs = xp.minimum.accumulate(found.costs)
     below = xp.minimum(problem.model.evidence.score(costs, sizes), best - 1e-6 * (1 + abs(best)))
     return xp.where(sizes == found.fit.size, best, below)
 

@@ -27,13 +27,12 @@ LIFTS = {
     "spectral": (jp.Spectral, (4, 3), singular_values),
 }
 lifts = pytest.mark.parametrize("lift", LIFTS)
-# Grouped and Spectral see only their penalty's kernel, so a few kinds stand for all here.
+# A lift sees only its penalty's kernel, so one penalty of each kind goes through it here.
 forms = pytest.mark.parametrize(
     ("name", "form"),
     [
         *itertools.product(ROWS, ["plain", "vector"]),
-        *itertools.product(["MCP", "TopK"], ["grouped"]),
-        *itertools.product(["MCP", "LogSum", "ROWL", "OwnL0"], ["spectral"]),
+        *itertools.product(["MCP", "LogSum", "ROWL", "TopK", "OwnL0"], ["grouped", "spectral"]),
     ],
 )
 N_POINTS, N_NEIGHBOURS = 40, 60

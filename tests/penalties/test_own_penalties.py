@@ -98,12 +98,14 @@ def moved(kind, *parameters):
     ("kind", "parameters"),
     [
         (jp.L0, [np.array([0.5, 2.0, 1.0])]),
+        (jp.MCP, [1.0, 0.5]),
+        (jp.SCAD, [1.0, 3.7]),
         (jp.Lp, [1.0, 0.5]),
         (jp.TopK, [1]),
+        (jp.ROWL, [[0.0, 0.5, 2.0]]),
     ],
 )
 def test_a_rewritten_built_in_loses_its_closed_forms(kind, parameters):
-    """One for each source of them: a known envelope, one jump, and a kernel on vectors."""
     x = 2 * np.random.default_rng(0).normal(size=(200, 3))
     own, built_in = (jp.relax(p, 1.0) for p in (moved(kind, *parameters), kind(*parameters)))
     close(own.prox(x + 1) - 1, built_in.prox(x), 1e-8)

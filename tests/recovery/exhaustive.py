@@ -44,6 +44,16 @@ def least_squares(A, y, k, intercept=False, weights=None, ridge=0.0, nonnegative
     return min(costs)
 
 
+def best_swap(A, y, support):
+    """The least squared residual after one column of the support is replaced."""
+    A, costs = np.float64(A) / np.linalg.norm(A, axis=0), []
+    for slot in range(len(support)):
+        q = np.linalg.qr(A[:, np.delete(support, slot)])[0]
+        B, r = A - q @ (q.T @ A), y - q @ (q.T @ y)
+        costs.append(r @ r - np.max((r @ B) ** 2 / ((B**2).sum(0) + 1e-12)))
+    return min(costs)
+
+
 def log_loss(A, y, x, intercept, weights, ridge):
     x = np.float64(x)
     return weights @ np.logaddexp(0, (1 - 2 * y) * (A @ x + intercept)) + ridge * x @ x / 2

@@ -11,7 +11,6 @@ from tests.reference import close
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
-@pytest.mark.long
 def test_folds_of_a_raw_table_with_weights_and_a_ridge():
     A, y = map(np.float32, load_diabetes(return_X_y=True, scaled=False))
     rng = np.random.default_rng(0)
@@ -32,7 +31,6 @@ def test_folds_of_a_raw_table_with_weights_and_a_ridge():
         close(cost, exhaustive.least_squares(A, y, k, intercept=True, **options), 1e-4)
 
 
-@pytest.mark.long
 def test_logistic_subsets_of_a_raw_table():
     def fit(A, y, weights, ridge):
         return jp.best_subsets(jp.Logistic(A, y, intercept=True, weights=weights, ridge=ridge), 4)
@@ -64,3 +62,14 @@ def test_every_size_of_a_large_matrix():
     assert (np.diff(fits.residual) < 0).all()
     assert ((fits.x[fits.scores.argmax()] != 0) == (x != 0)).all()
     assert np.flatnonzero(fits.x[1]) == np.argmax(np.abs(y @ A) / np.linalg.norm(A, axis=0))
+
+
+def test_no_swap_helps_any_size_of_an_easy_problem_and_size_zero_stands_alone():
+    """Most sizes are accepted from the inner products alone, with no tabu search."""
+    A, y, _ = correlated(1, 150, 600, 10, 20, 0.9)
+    A *= np.geomspace(1e-3, 1e3, 600, dtype=np.float32)
+    fits = jax.device_get(jp.best_subsets(jp.LeastSquares(A, y), 10))
+    assert 0 < np.count_nonzero(fits.steps) < 10
+    for x, residual in zip(fits.x[1:], fits.residual[1:], strict=True):
+        assert exhaustive.best_swap(A, y, np.flatnonzero(x)) > residual**2 * (y @ y) * (1 - 1e-4)
+    assert jp.best_subsets(jp.LeastSquares(A, y), 0).x.tolist() == [[0] * 600]

@@ -16,14 +16,12 @@ quick = pytest.mark.usefixtures("unoptimised")
 M, N = 40, 100
 
 
-@pytest.mark.long
 def test_pure_noise_gives_nothing():
     tables = np.random.default_rng(0).normal(size=(20, M, N + 1))
     assert sum(not support(jp.recover(a[:, 1:], a[:, 0])) for a in tables) >= 18
     assert jp.recover(tables[0, :, 1:], np.zeros(M)).scores.argmax() == 0
 
 
-@pytest.mark.long
 def test_a_bootstrap_sample_of_noise_is_not_fitted_exactly():
     rng = np.random.default_rng(0)
     tables = [a[rng.integers(M // 2, size=M)] for a in rng.normal(size=(10, M, N + 1))]
@@ -69,7 +67,6 @@ def test_the_prior_keeps_its_digits_with_many_columns():
         close(evidence.score(jax.numpy.float32(1), jax.numpy.int32(k)), expected, 0, atol=0.01)
 
 
-@pytest.mark.long
 @quick
 def test_directions_of_arrival_in_monte_carlo():
     """Three sources, 10 antennas and 12 snapshots, on a grid that is 6 times finer than a beam."""
@@ -84,7 +81,6 @@ def test_directions_of_arrival_in_monte_carlo():
     close(found, np.isin(np.arange(60), [12, 17, 41]), 0)
 
 
-@pytest.mark.long
 @quick
 def test_too_low_a_max_k_is_reported_or_raised(monkeypatch):
     """A signal of many equal parts, whose best few columns explain no more than noise would."""
@@ -95,7 +91,6 @@ def test_too_low_a_max_k_is_reported_or_raised(monkeypatch):
     assert cramped.status == jp.Status.SIZE_LIMIT
     assert "raise max_k" in cramped.message
     monkeypatch.setattr(jp.recovery.selection, "default_max_k", lambda loss: 12)
-    monkeypatch.setattr(jp.recovery.selection, "_GROWTH", 4)  # This spares a compilation.
     solution = jp.recover(A, y)
     assert solution.converged
     assert support(solution) == np.flatnonzero(x).tolist()

@@ -1,4 +1,4 @@
-"""`recover`, told k. Most tests share a few shapes, since their time is compilation."""
+"""`recover`, told k."""
 
 import hypothesis
 import jax
@@ -12,7 +12,7 @@ from sklearn.linear_model import orthogonal_mp
 import jaxprox as jp
 from experiments.benchmarks.problems import correlated
 from jaxprox.linalg import sparse
-from tests.recovery.exhaustive import cancer, least_squares, squares
+from tests.recovery.exhaustive import best_swap, cancer, least_squares, squares
 from tests.reference import check_derivatives, close, gaussian
 from tests.test_functions import compilations
 
@@ -24,7 +24,6 @@ def support(solution):
     return np.flatnonzero(x.reshape(len(x), -1).any(1)).tolist()
 
 
-@pytest.mark.long
 def test_success_rate_with_columns_of_any_scale():
     """It is 94.5% over 1,000 trials, so fewer than 20 of 24 has a chance of 1%."""
     scales, successes = np.geomspace(1e-3, 1e3, 100, dtype=np.float32), 0
@@ -48,7 +47,6 @@ def test_best_subsets_of_a_raw_table_of_any_size():
     assert len(seen) <= 2  # The tabu search, and the relaxed starts.
 
 
-@pytest.mark.long
 @quick
 @hypothesis.given(
     st.integers(0, 999), st.integers(1, 8), st.lists(st.integers(-25, 25), min_size=12, max_size=12)
@@ -116,7 +114,6 @@ def test_nonnegative_subsets_with_an_intercept():
         close(squares(A, y, solution.x, solution.intercept), expected, 1e-4, atol=0)
 
 
-@pytest.mark.long
 @quick
 def test_nonnegative_columns_of_y_each_use_part_of_the_support():
     rng = np.random.default_rng(0)
@@ -129,7 +126,6 @@ def test_nonnegative_columns_of_y_each_use_part_of_the_support():
     close(np.asarray(solution.x)[[1, 4, 7]].T, expected, 1e-4)
 
 
-@pytest.mark.long
 @quick
 @pytest.mark.usefixtures("x64")
 def test_awkward_complex_matrices_in_one_batch():
@@ -156,7 +152,6 @@ def test_derivatives():
     check_derivatives(fit, (A, 1 + y + A[:, 0]))
 
 
-@pytest.mark.long
 @quick
 def test_a_large_matrix_beats_matching_pursuit_and_no_swap_helps():
     """It has a working set. The first of its descents is enough, unless the problem is hard."""
@@ -167,10 +162,7 @@ def test_a_large_matrix_beats_matching_pursuit_and_no_swap_helps():
         A, chosen = np.float64(A) / np.linalg.norm(A, axis=0), support(solution)
         cost = solution.residual**2 * (y @ y)
         assert cost <= squares(A, y, orthogonal_mp(A, y, n_nonzero_coefs=8)) * (1 + 1e-5)
-        for slot in range(8):
-            q = np.linalg.qr(A[:, np.delete(chosen, slot)])[0]
-            B, r = A - q @ (q.T @ A), y - q @ (q.T @ y)
-            assert r @ r - np.max((r @ B) ** 2 / ((B**2).sum(0) + 1e-12)) > cost * (1 - 1e-4)
+        assert best_swap(A, y, chosen) > cost * (1 - 1e-4)
         steps.append(solution.steps)
 
     successes = 0

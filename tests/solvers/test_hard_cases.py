@@ -114,23 +114,29 @@ def test_a_penalty_that_jumps_starts_from_a_continuous_stage():
     x[[90, 3, 41, 17, 66]] = 3, -2, 2, 1.5, -1
     y = A @ x + np.float32(0.1 * rng.normal(size=(20, 50)))
 
-    fits = jax.jit(jax.vmap(lambda A, y: jp.minimize(jp.LeastSquares(A, y), jp.L0(10.0))))(A, y)
-    assert fits.converged.all()
-    assert np.all((fits.x != 0) == (x != 0)[None])
+    def fit(penalty):
+        return jax.jit(jax.vmap(lambda A, y: jp.minimize(jp.LeastSquares(A, y), penalty)))(A, y)
 
-    lp = jp.Lp(60.0, 0.5)
-    for loss in map(jp.LeastSquares, A, y):
-        fit = jp.minimize(loss, jp.TopK(5))
-        assert fit.converged
-        assert np.array_equal(fit.x != 0, x != 0)
+    for penalty in jp.L0(10.0), jp.TopK(5):
+        solution = fit(penalty)
+        assert solution.converged.all()
+        assert np.all((solution.x != 0) == (x != 0)[None])
+
+    @jax.jit
+    @jax.vmap
+    def objectives(A, y):
+        loss, penalty = jp.LeastSquares(A, y), jp.Lp(60.0, 0.5)
         from_truth = jp.forward_backward(
-            loss, lambda v: lp.prox(v, 1 / 400), x, 1 / 400, tol=0, max_steps=999
+            loss, lambda v: penalty.prox(v, 1 / 400), x, 1 / 400, tol=0, max_steps=999
         )
-        ours, near_truth, at_zero = (
-            loss.value(v) + lp.value(v) for v in (jp.minimize(loss, lp).x, from_truth.x, 0 * x)
-        )
-        assert ours <= near_truth * (1 + 1e-5)
-        assert ours < at_zero
+        return [
+            loss.value(v) + penalty.value(v)
+            for v in (jp.minimize(loss, penalty).x, from_truth.x, 0 * x)
+        ]
+
+    ours, from_truth, at_zero = objectives(A, y)
+    assert np.all(ours <= from_truth * (1 + 1e-5))
+    assert np.all(ours < at_zero)
 
 
 @pytest.mark.parametrize("smooth", [False, True])
