@@ -31,7 +31,8 @@ def cpu_loop_options() -> dict[str, Any] | None:
     if jax.config.read("jax_disable_most_optimizations"):
         return None
     # Level 1 compiles a quarter sooner, and runs about as fast.
-    return {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
+    options = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
+    return options | dict.fromkeys(_OLDER_GENERATOR, True)  # The older can be three times as slow.
 
 
 def jit(

@@ -16,6 +16,7 @@ from jaxprox._arrays import (
     weighted,
 )
 from jaxprox._jax.phases import Array, detached
+from jaxprox.losses.regression import Formulas
 from jaxprox.recovery import newton
 from jaxprox.recovery.models import Fit
 from jaxprox.recovery.problem import Problem
@@ -35,7 +36,7 @@ class Coefficients(NamedTuple):
     """Its columns, centred if there is an intercept."""
     x: Array
     level: Array
-    """The intercept for centred columns."""
+    """The intercept for centred columns, if it was a feature."""
     separated: Array
 
 
@@ -43,14 +44,15 @@ def refitted(problem: Problem, fit: Fit) -> Coefficients:
     """Newton steps, in the basis that the search found to be about orthonormal."""
     xp, data, units, support = problem.model.xp, problem.data, problem.units, fit.support
     to_x, dtype = weighted(1 / taken(units.lengths, support, 1), fit.basis.inverse), data.y.dtype
-    constant = detached(float(data.intercept) * data.weights.sum() ** -0.5).astype(dtype)
+    formulas = _formulas(problem)
+    is_feature = data.intercept and not formulas.quadratic
+    constant = detached(float(is_feature) * data.weights.sum() ** -0.5).astype(dtype)
     block = block_of(problem, support)
     features = _careful_matmul(block, to_x)
     features, ridge = xp.concatenate([features, xp.full((len(features), 1), constant)], 1), None
     if data.ridge is not None:
         to_raw = weighted(1 / taken(units.powers, support, 1), to_x)
         ridge = weighted(data.ridge, newton.ridge_matrix(to_raw))
-    formulas = data.formulas(data.y, data.weights, False)
     regression = newton.Regression(formulas, features, data.weights, ridge)
 
     def advance(z: Array, _: None = None) -> tuple[Array, Array]:
@@ -77,10 +79,7 @@ def relative_cost(problem: Problem, fitted: Coefficients) -> tuple[Array, Array]
     """The loss over that of the empty support, and the intercept for centred columns."""
     xp, data, level = problem.model.xp, problem.data, fitted.level
     predictions = _careful_matmul(fitted.block, fitted.x)
-    # Least squares has its best intercept in closed form, also for an x that was shrunk.
-    anew = data.intercept and problem.model.exact
-    predictions = (predictions if anew else predictions + level[None]).reshape(data.y.shape)
-    rows = data.formulas(data.y, data.weights, anew).fit(predictions)
+    rows = _formulas(problem).fit((predictions + level[None]).reshape(data.y.shape))
     cost, level = 2 * rows.value, level if rows.intercept is None else rows.intercept.reshape(-1)
     if data.ridge is not None:
         powers = taken(problem.units.powers, fitted.support, 1)
@@ -105,6 +104,12 @@ def solution(problem: Problem, fitted: Coefficients, status: Array, steps: Array
     x, intercept, residual = blank_if_bad(status, (x, intercept, detached(cost) ** 0.5))
     level = intercept.reshape(shape) if problem.data.intercept else None
     return Solution(x, status, steps, residual, intercept=level)
+
+
+def _formulas(problem: Problem) -> Formulas:
+    """Least squares finds its own intercept, at no cost in digits. Others have it as a feature."""
+    data = problem.data
+    return data.formulas(data.y, data.weights, data.intercept and problem.model.exact)
 
 
 def block_of(problem: Problem, support: Array) -> Array:

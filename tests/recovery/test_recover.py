@@ -203,3 +203,12 @@ def test_ordinary_sizes_are_not_refused(m, n, k):
 def test_the_relaxed_starts_alone_recover():
     A, y, x = correlated(0, 40, 100, 10, 30, 0)
     assert jp.system_mismatch(jp.recover(A, y, 10, n_starts=1, polish=False).x, x) < 1e-2
+
+
+@quick
+def test_large_offsets_cost_the_coefficients_no_digits():
+    Z, e = twelve_columns()
+    A, y = np.float32(Z + 1e4), np.float32(1e5 + Z[:, :2] @ [1, -2] + e)
+    B, z = np.float64(A[:, :2]), np.float64(y)
+    expected = np.linalg.lstsq(B - B.mean(0), z - z.mean())[0]
+    close(jp.recover(A, y, 2, intercept=True).x[:2], expected, 1e-6)
