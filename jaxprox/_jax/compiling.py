@@ -63,9 +63,8 @@ def jit(
                 if large:  # This runs only while JAX traces, so a compiled call pays nothing.
                     mappings.make_room(jitted.cache_clear)
                 moving = [None if i in fixed else a for i, a in enumerate(args)]
-                return meshes.untyped(
-                    run, moving, args[names.index(like)] if like in names else None
-                )
+                model = args[names.index(like)] if like in names else None
+                return meshes.untyped(run, moving, model)
 
             options = _OLDER_GENERATOR if outermost else None  # No inner jit can have any.
             return jax.jit(body, static_argnums=fixed, compiler_options=options)

@@ -25,7 +25,7 @@ def share_in_use() -> float:
 
 def make_room(forget: Callable[[], None]) -> None:
     """Call it before a large program compiles. `forget` drops all programs of its function."""
-    many = [other for other, count in _programs.items() if count >= _ALWAYS_KEPT]
+    many = [other for other, count in list(_programs.items()) if count >= _ALWAYS_KEPT]
     if many and share_in_use() > _CROWDED:
         for other in many:
             other()
