@@ -89,9 +89,9 @@ def _disagreement(path: Path, stored: Stored, now: Identity, n_trials: int) -> V
         return refusal(path, f"{_OTHER_TRIAL}: {differ}")
     return refusal(
         path,
-        f"was made with {then}, and {differ} with {now.software}. Either the trial has changed, or "
-        "a solver now ends elsewhere, as a heuristic such as recover may. The two cannot be "
-        f"averaged. The file holds {stored.state.tally.n_trials:,} trials, and "
+        f"was made with {then}, and {differ} with {now.software}, so the two cannot be averaged. "
+        f"Either it {_OTHER_TRIAL}, or a solver now ends elsewhere, as a heuristic such as recover "
+        f"may. The file holds {stored.state.tally.n_trials:,} trials, and "
         f'np.load("{path}")["tally.0.mean"] is the mean of their first output; docs/trials.md '
         "lists the rest. The software that made it can finish the run",
     )
