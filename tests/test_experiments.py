@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 
 import jaxprox as jp
+from experiments import manual
 from experiments.benchmarks import peers, pooling_loop, problems, regression, sweep, timing
 from experiments.paper import table1
 from experiments.report import Report
+from experiments.studies import recipes
 from tests import reference
 from tests.reference import close
 
@@ -33,6 +35,17 @@ def test_a_named_experiment_prints_and_saves(tmp_path):
     assert page == tmp_path.resolve() / "index.html"
     assert '<img src="example.png"' in page.read_text()
     assert "<td>[0.884, 0.000]</td>" in page.read_text()
+
+
+def test_a_recipe_leaves_the_picture_of_a_study_with_its_name(tmp_path, monkeypatch):
+    page = tmp_path / "pruning.md"
+    page.write_text("```python\nimport pathlib\npathlib.Path('pruning.png').write_text('a')\n```")
+    monkeypatch.setattr(manual, "RECIPES", [page])
+    (tmp_path / "pruning.png").write_text("the study's")
+    report = Report("recipes", "quick", 0, tmp_path)
+    recipes.run(report)
+    assert (tmp_path / "pruning.png").read_text() == "the study's"
+    assert [(tmp_path / name).read_text() for name in report.figures] == ["a"]
 
 
 def test_an_unknown_name_lists_the_choices():
