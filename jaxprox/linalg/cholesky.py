@@ -13,8 +13,9 @@ from jax import lax
 
 from jaxprox._arrays import Carry, namespace, plus_diagonal
 from jaxprox._jax.batching import mapped
-from jaxprox._jax.factorise import in_turn, solve_factored
+from jaxprox._jax.factorise import solve_factored
 from jaxprox._jax.phases import Array, when, while_loop
+from jaxprox.linalg import blocks
 
 _COLUMNS_AT_ONCE, _CHOSEN_AT_ONCE = 64, 16
 """An index is mostly short, and a batch is computed whole."""
@@ -92,15 +93,14 @@ def inverse_factor(matrix: Array) -> Array:
     def invert() -> Array:
         if xp is np:
             return _lapack("trtri", root)[0]
-        identity = jnp.eye(len(root), dtype=root.dtype)
-        return in_turn(lax.linalg.triangular_solve, root, identity, left_side=True, lower=True)
+        return blocks.inverse(root)
 
     return when(xp.isfinite(root[-1, -1]), invert, root)
 
 
 def _factor(matrix: Array) -> Array:
     if not isinstance(matrix, np.ndarray):
-        return in_turn(lax.linalg.cholesky, matrix, symmetrize_input=False)
+        return blocks.cholesky(matrix)
     root, failure = _lapack("potrf", matrix.T.conj())  # The same matrix, in LAPACK's order.
     return np.full_like(matrix, np.nan) if failure else root
 

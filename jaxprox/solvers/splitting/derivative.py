@@ -19,7 +19,7 @@ from jaxprox.linalg.cholesky import Cholesky
 from jaxprox.linalg.krylov import Map, conjugate_gradients
 from jaxprox.solvers import implicit
 from jaxprox.solvers.solution import Status
-from jaxprox.solvers.splitting import newton
+from jaxprox.solvers.splitting import factors, newton
 from jaxprox.solvers.splitting.fourier import Circulant
 from jaxprox.solvers.splitting.metric import Metric
 from jaxprox.solvers.splitting.problem import Iterate, Split
@@ -58,7 +58,7 @@ def _system(problem: Split, metric: Metric, out: Iterate) -> tuple[Array, Circul
     matrix = cholesky.from_products(
         lambda d: hessian(d) + problem.adjoint(y_move(problem.times(d))), out.x
     )
-    return couplings, newton.factorised(matrix, metric)
+    return couplings, factors.of_matrix(matrix, metric)
 
 
 def _move(

@@ -14,7 +14,7 @@ from jaxprox._jax.reductions import sums
 from jaxprox.linalg import cholesky
 from jaxprox.linalg.krylov import Map, conjugate_gradients
 from jaxprox.solvers.newton import system
-from jaxprox.solvers.splitting import line_search
+from jaxprox.solvers.splitting import factors, line_search
 from jaxprox.solvers.splitting.metric import Metric, RelativeNorms
 from jaxprox.solvers.splitting.problem import Iterate, Split
 
@@ -54,12 +54,6 @@ def linearise(problem: Split, u: Array, couplings: Array) -> Linearisation:
     )
 
 
-def factorised(matrix: Array, metric: Metric) -> cholesky.Cholesky:
-    """That of `matrix` plus as little as makes it positive definite."""
-    scale = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diagonal(matrix)), metric.diagonal))
-    return cholesky.factorise(matrix, scale, 4 * float(jnp.finfo(scale.dtype).eps), 1e3, 16)
-
-
 def step(
     problem: Split,
     metric: Metric,
@@ -82,12 +76,16 @@ def step(
         product = hessian(d)
         return product + rest(d), product
 
-    if dense_hessian is None:
-        dense = cholesky.from_products(lambda d: matrix(d)[0], p.x)
-    else:
-        dense = dense_hessian + cholesky.from_products(rest, p.x)
-    b = -gradient - problem.adjoint(local.y)
-    out = conjugate_gradients(matrix, b, eps**0.5, _MOST_PRODUCTS, None, factorised(dense, metric))
+    def dense() -> Array:
+        if dense_hessian is None:
+            return cholesky.from_products(lambda d: matrix(d)[0], p.x)
+        return dense_hessian + cholesky.from_products(rest, p.x)
+
+    b, factor = (
+        -gradient - problem.adjoint(local.y),
+        factors.of_products(lambda d: matrix(d)[0], dense, metric),
+    )
+    out = conjugate_gradients(matrix, b, eps**0.5, _MOST_PRODUCTS, None, factor)
     d, length = out.x, norm(norms.root * out.x)
 
     divisor, relative = jnp.where(length > 0, length, 1), norms.of_move(d)
