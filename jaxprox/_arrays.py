@@ -128,8 +128,10 @@ def squared(a: Array) -> Array:
     return (a * a.conj()).real
 
 
-def safe_sqrt(v: Array) -> Array:
+def safe_sqrt(v: Array) -> Any:
     """A square root whose derivative is finite at 0 and at inf."""
+    if namespace(v) is np:
+        return v**0.5
     edge = (v == 0) | (v == jnp.inf)
     return jnp.where(edge, lax.stop_gradient(v), jnp.sqrt(jnp.where(edge, 1, v)))
 

@@ -1,6 +1,7 @@
 """Control flow under `vmap`, where every JAX runs both branches, and loops to the last lane."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -8,10 +9,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxprox._jax.closures import hoist
+from jaxprox._jax.autodiff import sparse_jvp
+from jaxprox._jax.closures import for_custom_rule, hoist
 from jaxprox._jax.meshes import may_be_sharded
+from jaxprox._jax.queues import Lanes
 
 T = TypeVar("T")
+Together = Callable[[Lanes], Callable[[], Any] | None]
 
 
 def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -25,7 +29,7 @@ def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 @jax.custom_batching.custom_vmap
 def largest_in_any_lane(number: Array) -> Array:
-    return jnp.max(number)
+    return jnp.max(number, initial=0)
 
 
 @largest_in_any_lane.def_vmap
@@ -46,31 +50,57 @@ def _(size: int, mapped: list[Any], *arguments: Any) -> tuple[Any, Any]:
     return out, jax.tree.map(lambda _: True, out)
 
 
-def at_own_pace(search: Callable[[], T]) -> T:
-    """`search()`, which has no derivative. Under `vmap`, a CPU takes the lanes in turn.
+def at_own_pace(search: Callable[..., T], *arguments: Any, together: Together | None = None) -> T:
+    """`search(*arguments)`, which has no derivative. Under `vmap`, a CPU takes the lanes in turn.
 
     Side by side, every lane would take as many steps as the slowest, in each of its nested loops.
+    If only the arguments are mapped, `together` may offer a better way for all the lanes.
     """
-    pure, closed_over = hoist(search)
+    pure, closed_over = hoist(search, *arguments)
+    if any(isinstance(a, jax.core.Tracer) for a in closed_over):
+        together = None  # It would trace them again, after their trace has ended.
     mappable = jax.custom_batching.custom_vmap(pure)
 
     @mappable.def_vmap
-    def _(size: int, mapped: list[list[bool]], arrays: list[Array]) -> tuple[Any, Any]:
-        def arguments(lane: dict[int, Array]) -> list[Array]:
-            return [lane.get(i, a) for i, a in enumerate(arrays)]
+    def _(size: int, mapped: list[Any], *inputs: Any) -> tuple[Any, Any]:
+        lanes = Lanes(inputs, tuple(mapped), size)
+        offer = together and together(Lanes(inputs[1:], tuple(mapped[1:]), size))
 
-        def in_sequence(lanes: dict[int, Array]) -> Any:
-            return lax.map(lambda lane: mappable(arguments(lane)), lanes)
+        def on_cpu() -> Any:
+            return at_own_pace(offer) if offer else lanes.in_turn(lambda lane: mappable(*lane))
 
-        side_by_side = jax.vmap(lambda lane: pure(arguments(lane)))
-        lanes = {i: a for i, a in enumerate(arrays) if mapped[0][i]}
-        if any(map(may_be_sharded, lanes.values())):  # Each device has lanes of its own.
-            out = side_by_side(lanes)
+        def side_by_side() -> Any:
+            return lanes.side_by_side(lambda lane: pure(*lane))
+
+        pairs = zip(*map(jax.tree.leaves, (inputs, mapped)), strict=True)
+        if not size or any(flag and may_be_sharded(a) for a, flag in pairs):
+            out = side_by_side()  # Each device has lanes of its own.
         else:
-            out = lax.platform_dependent(lanes, cpu=in_sequence, default=side_by_side)
+            out = lax.platform_dependent(cpu=on_cpu, default=side_by_side)
         return out, jax.tree.map(lambda _: True, out)
 
-    return mappable(lax.stop_gradient(closed_over))
+    return mappable(*lax.stop_gradient((closed_over, *jax.tree.map(for_custom_rule, arguments))))
+
+
+def in_chunks(fn: Callable[[], T], size: int) -> T:
+    """`fn()`. Under `vmap` a CPU takes `size` lanes at a time, which keeps them in its cache."""
+    pure, closed_over = hoist(fn)
+
+    def together(lanes: Lanes) -> Callable[[], T]:
+        return lambda: lanes.in_blocks(lambda block: block.side_by_side(lambda a: pure(*a)), size)
+
+    run = jax.custom_jvp(lambda arrays: at_own_pace(pure, arrays, together=together))
+    # The derivative is that of the plain function, since `custom_vmap` has none in reverse.
+    run.defjvp(functools.partial(sparse_jvp, pure), symbolic_zeros=True)
+    return run(closed_over)
+
+
+def in_least_room(fn: Callable[[int], T], rooms: Sequence[int], count: Array) -> T:
+    """`fn` of the first size that holds every lane's `count`, or of the last."""
+    if len(rooms) == 1:
+        return fn(rooms[0])
+    rung = (largest_in_any_lane(count) > jnp.array(rooms[:-1], count.dtype)).sum(dtype=jnp.int32)
+    return lax.switch(rung, [functools.partial(fn, room) for room in rooms])
 
 
 def mapped(fn: Callable[[Array], Array], stack: Array) -> Array:

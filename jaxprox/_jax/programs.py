@@ -28,6 +28,30 @@ def largest_array(jaxpr: Jaxpr) -> int:
     return max(map(math.prod, shapes), default=1) or 1
 
 
+def largest_mapped(jaxpr: Jaxpr, mapped: Sequence[bool]) -> tuple[int, list[bool]]:
+    """The same among the arrays that `vmap` would map, and which outputs those are.
+
+    It does not look inside a function that has its own rule for `vmap`.
+    """
+    size, marked = 1, {v for v, flag in zip(jaxpr.invars, mapped, strict=True) if flag}
+
+    def flags(atoms: Sequence[Any]) -> list[bool]:
+        return [not isinstance(v, Literal) and v in marked for v in atoms]
+
+    for eqn in jaxpr.eqns:
+        if not any(inputs := flags(eqn.invars)):
+            continue
+        inside, outputs = 1, [True] * len(eqn.outvars)
+        if (name := eqn.primitive.name) in CALLS:
+            inside, outputs = largest_mapped(eqn.params[CALLS[name]].jaxpr, inputs)
+        elif name != "custom_vmap_call":
+            inside = max(map(largest_array, jaxprs_in_params(eqn.params)), default=1)
+        new = [v for v, flag in zip(eqn.outvars, outputs, strict=True) if flag]
+        size = max([size, inside, *(math.prod(getattr(v.aval, "shape", ())) for v in new)])
+        marked.update(new)
+    return size, flags(jaxpr.outvars)
+
+
 def pruned(program: ClosedJaxpr) -> ClosedJaxpr:
     """The program without what its outputs do not need, so that no transformation traces that."""
     jaxpr = dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)[0]

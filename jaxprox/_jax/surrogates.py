@@ -13,11 +13,11 @@ from jax.interpreters import ad, batching, mlir
 
 
 def _identity(name: str) -> Primitive:
-    """Its operand's first axis stays first under `vmap`."""
+    """Under `vmap` it moves no axis, since XLA could not then drop the row that is not read."""
     primitive = Primitive(name)
 
-    def mapped(operands: Any, axes: Any, **options: Any) -> tuple[Array, int]:
-        return primitive.bind(jnp.moveaxis(operands[0], axes[0], 1), **options), 1
+    def mapped(operands: Any, axes: Any, axis: int, **options: Any) -> tuple[Array, int]:
+        return primitive.bind(*operands, axis=axis + (axes[0] <= axis), **options), axes[0]
 
     primitive.def_impl(lambda a, **_: a)
     primitive.def_abstract_eval(lambda a, **_: a)
@@ -31,21 +31,21 @@ _exchange, _forbid = _identity("exchange_derivatives"), _identity("forbid_deriva
 
 def with_second_rows_derivative(pair: Array, refusal: str | None) -> Array:
     """`pair[0]`, with the derivative of `pair[1]`. A `refusal` is raised for any higher one."""
-    return _exchange.bind(pair, refusal=refusal)[0]
+    return _exchange.bind(pair, axis=0, refusal=refusal)[0]
 
 
 def forbid_derivative(a: Array, refusal: str) -> Array:
-    return _forbid.bind(a[None], refusal=refusal)[0]
+    return _forbid.bind(a[None], axis=0, refusal=refusal)[0]
 
 
-def _exchanged(primals: Any, tangents: Any, refusal: str | None) -> tuple[Array, Array]:
-    out, moves = _exchange.bind(*primals, refusal=refusal), tangents[0][::-1]
+def _exchanged(primals: Any, tangents: Any, axis: int, refusal: str | None) -> tuple[Array, Array]:
+    out, moves = _exchange.bind(*primals, axis=axis, refusal=refusal), jnp.flip(tangents[0], axis)
     if refusal is not None:  # The derivative must read it, or it would be dropped as unused.
         moves = jnp.where(forbid_derivative(primals[0], refusal) == 0, moves, moves)
     return out, moves
 
 
-def _refuse(primals: Any, tangents: Any, refusal: str) -> None:
+def _refuse(primals: Any, tangents: Any, axis: int, refusal: str) -> None:
     raise NotImplementedError(refusal)
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 
-from jaxprox._arrays import adjoint, namespace, squared, weighted
+from jaxprox._arrays import adjoint, matmul, namespace, squared, weighted
 from jaxprox._jax.factorise import in_turn
 from jaxprox._jax.meshes import may_be_sharded
 from jaxprox._jax.phases import Array
@@ -49,3 +49,16 @@ def compressed(A: Array) -> Array:
     for start in range(0, len(A), size):
         factor = np.linalg.qr(np.concatenate([factor, A[start : start + size]]), mode="r")
     return factor.astype(A.dtype)
+
+
+def compressed_beside(A: Array, y: Array) -> tuple[Array, Array]:
+    """The two parts of `compressed` for A beside y. Under `vmap`, every y shares A's factors."""
+    if isinstance(A, np.ndarray) or may_be_sharded(A):
+        factor = compressed(namespace(A).concatenate([A, y], 1))
+        return factor[:, : A.shape[1]], factor[:, A.shape[1] :]
+    q, r = in_turn(jnp.linalg.qr, A)
+    inside = matmul(adjoint(q), y)
+    outside = y - matmul(q, inside)
+    more = matmul(adjoint(q), outside)  # One projection would leave its own rounding.
+    tail = compressed(outside - matmul(q, more))
+    return jnp.pad(r, [(0, len(tail)), (0, 0)]), jnp.concatenate([inside + more, tail])

@@ -74,7 +74,7 @@ class Regression(Objective):
         ridge: Array | None,
         known: tuple[Array | None, Array | None],
     ) -> None:
-        self.formulas = formulas(y, weights, intercept)
+        self._formulas, self.formulas = formulas, formulas(y, weights, intercept)
         self.like, self.y, self.weights, self.ridge = x, y, weights, ridge
         self.has_intercept, self.quadratic = intercept, self.formulas.quadratic
         self.xp, self.dtype = namespace(*jax.tree.leaves(x)), _arrays.tree_dtype(x)
@@ -95,7 +95,13 @@ class Regression(Objective):
     def prepared(self) -> Self:
         other = copy.copy(self)
         if self.matrix is not None:
-            other.scales = self._per_entry(self._steepest().diagonal())
+            other.scales = self._per_entry(self.steepest().diagonal())
+        return other
+
+    def for_response(self, y: Array) -> Self:
+        """A copy for another y of the same shape, which shares all that was done with A."""
+        other = copy.copy(self)
+        other.y, other.formulas = y, self._formulas(y, self.weights, self.has_intercept)
         return other
 
     def value(self, x: PyTree) -> Array:
@@ -189,7 +195,7 @@ class Regression(Objective):
         dense = isinstance(self.A, matrices.Dense)
         if not (self.quadratic and dense and len(self.like) <= self.A.largest_gram):
             return self.gradient
-        gram = self._steepest().gram()
+        gram = self.steepest().gram()
         at_zero = self.A.adjoint_times(self.formulas.fit(jnp.zeros_like(self.y)).slope)
         return lambda x: gram(x) + at_zero
 
@@ -197,30 +203,34 @@ class Regression(Objective):
         if self._kappa is not None:
             return self._kappa
         if self.matrix is not None and _QUICK_SVD < self.A.shape[0] < self.A.shape[1]:
-            return spectra.upper_bound(self._steepest(), self.like)
+            return spectra.upper_bound(self.steepest(), self.like)
         return self.greatest_curvature()
 
     def greatest_curvature(self) -> Array:
         if not isinstance(self.A, matrices.Dense):
-            return spectra.upper_bound(self._steepest(), self.like)
-        out = self.formulas.most_curvature * spectra.greatest(self._effective_matrix())
+            return spectra.upper_bound(self.steepest(), self.like)
+        out = self.formulas.most_curvature * spectra.greatest(self.effective_matrix())
         return out if self.ridge is None else out + self.ridge
 
     def least_curvature(self) -> Array:
         dense = isinstance(self.A, matrices.Dense)
         if not (self.quadratic and dense and self.A.shape[0] >= self.A.shape[1]):
             return self.rho
-        least = spectra.extremes(self._effective_matrix())[0]
+        least = spectra.extremes(self.effective_matrix())[0]
         least = least if self.ridge is None else least + self.ridge
         return jnp.where(least < self.rho, self.rho, least)
 
-    def _effective_matrix(self) -> Array:
+    def effective_matrix(self) -> Array:
         """The dense matrix that has the intercept and the weights built in."""
-        A, shares = self.A.A, self._products(self.weights).shares
+        every, shares = (
+            self.xp.arange(self.A.shape[1], dtype=np.int32),
+            self._products(self.weights).shares,
+        )
+        A = self.A.A if isinstance(self.A, matrices.Dense) else self.A.dense_columns(every)
         A = A if shares is None else A - mean(A, shares)[None]
         return A if self.weights is None else weighted(_arrays.safe_sqrt(self.weights), A)
 
-    def _steepest(self) -> Hessian:
+    def steepest(self) -> Hessian:
         """The Hessian if each row had the most curvature that it can have."""
         most = self.formulas.most_curvature
         return self._products(self.weights if most == 1 else most * or_ones(self.weights, self.y))

@@ -28,7 +28,9 @@ def size(trial: Program, n_trials: int, wanted: int | None, on_cpu: bool, n_work
         return 1
     if wanted is not None:
         return min(wanted, n_trials)
-    (entries, most), largest = _LIMITS[on_cpu], programs.largest_array(trial.jaxpr.jaxpr)
+    (entries, most), jaxpr = _LIMITS[on_cpu], trial.jaxpr.jaxpr
+    keys = [v is jaxpr.invars[-1] for v in jaxpr.invars]  # Trials share the rest.
+    largest = programs.largest_mapped(jaxpr, keys)[0] if on_cpu else programs.largest_array(jaxpr)
     fitting = 2 ** (max(1, min(most, entries // largest)).bit_length() - 1)
     if trial.digest.calls_back:  # It may be slow, and only a whole chunk can be saved.
         n_workers *= _CHUNKS_WITH_CALLBACKS

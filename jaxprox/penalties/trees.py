@@ -10,6 +10,7 @@ from jax import Array
 from jaxprox import _arrays
 from jaxprox._inputs import PyTree
 from jaxprox._jax.tracing import Traced
+from jaxprox._jax.versions import versioned
 from jaxprox.penalties.base import Penalty, Stage, require_penalty
 
 
@@ -126,11 +127,13 @@ def check(penalties: PyTree, x: PyTree) -> None:
     map_penalised(one, lambda *_: None, penalties, x, paths)
 
 
-def samples(penalties: PyTree, x: PyTree) -> list[Traced]:
-    """Traced calls of the users' own penalties, for `versioned`."""
+def for_jit(penalties: PyTree, x: PyTree, like: PyTree = None) -> PyTree:
+    """The penalties, known to `jit` by traced calls of the users' own, or of ones `like` them."""
     found: list[Traced] = []
-    map_penalised(lambda p, leaf: found.extend(p._samples(leaf)), lambda _: None, penalties, x)
-    return found
+    map_penalised(
+        lambda p, leaf: found.extend(p._samples(leaf)), lambda _: None, like or penalties, x
+    )
+    return versioned(penalties, found)
 
 
 def prox_error_bound(penalties: PyTree, x: PyTree, steps: PyTree) -> PyTree:

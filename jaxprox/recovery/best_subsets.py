@@ -82,7 +82,7 @@ class _Task(NamedTuple):
 
 def _every_size(problem: Problem, max_k: Array, options: Options) -> Solution:
     model = problem.model
-    first = pursuit(model, model.goal(max_k), problem.first_column)
+    first = pursuit(model, model.goal(max_k), problem.first_column)[0]
 
     def finish(entry: tuple[_Row, Array]) -> Solution:
         row, k = entry

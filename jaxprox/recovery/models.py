@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,8 @@ from jaxprox.recovery.prices import promise
 from jaxprox.recovery.supports import EMPTY
 from jaxprox.recovery.tableau import Tableau
 
-_LEAST_WORKING_SET = 128
+SMALL_MATRIX, ROWS_FOR_GREED = 2**15, 2.0
+_LEAST_WORKING_SET, _MEMBERS_FOR_A_SLOT = 128, 5
 _MOST_NEWTON_STEPS = 60
 _LEAST_CURVATURE = 1e-3
 """As a share of the slope. A row that is far on the wrong side would swamp the residual."""
@@ -108,7 +110,11 @@ class Squares:
 
     @property
     def has_working_sets(self) -> bool:
-        return working_set_size(self.columns.n, self.n_slots) < self.columns.n
+        return self._working_set < self.columns.n
+
+    @property
+    def _working_set(self) -> int:
+        return working_set_size(len(self.y), self.columns.n, self.n_slots)
 
     @by_support
     def promise(self, fit: Fit) -> Array:
@@ -125,7 +131,7 @@ class Squares:
     def tableau(self, fit: Fit, gains: Array | None = None) -> Tableau:
         """That of a working set: the support, and the others of most `promise`."""
         xp, n, support = self.xp, self.columns.n, fit.support
-        size = working_set_size(n, self.n_slots)
+        size = self._working_set
         members, slots = xp.arange(n, dtype=np.int32), support
         if self.has_working_sets:
             gains = self.promise(fit) if gains is None else gains
@@ -136,9 +142,22 @@ class Squares:
         return tableau.shared(out, len(self.y), size, self.n_slots) if xp is np else out
 
 
-def working_set_size(n: int, n_slots: int) -> int:
+def working_set_size(m: int, n: int, n_slots: int) -> int:
     size = max(_LEAST_WORKING_SET, 3 * n_slots)
-    return n if n <= 1.5 * size else size
+    if n <= 1.5 * size:
+        return n
+    return (
+        min(size, _MEMBERS_FOR_A_SLOT * max(n_slots, 8)) if is_dictionary(m, n, n_slots) else size
+    )
+
+
+def is_dictionary(m: int, n: int, n_slots: int) -> bool:
+    """Whether a matrix is small and wide, and yet has rows to spare for the largest support.
+
+    Few of its columns are then in the running at one time, and greedy starts do as well as any.
+    """
+    wide = n > 1.5 * max(_LEAST_WORKING_SET, 3 * n_slots) and m * n <= SMALL_MATRIX
+    return wide and m >= ROWS_FOR_GREED * n_slots * math.log(n / n_slots)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,7 +14,7 @@ from jaxprox._jax.phases import Array, each, select, when, while_loop
 from jaxprox.recovery import relaxed_starts, schedules
 from jaxprox.recovery.descent import Found, descend, nothing_found
 from jaxprox.recovery.evidence import Goal
-from jaxprox.recovery.models import Fit, Squares
+from jaxprox.recovery.models import ROWS_FOR_GREED, Fit, Squares, is_dictionary
 from jaxprox.recovery.problem import Options
 from jaxprox.recovery.schedules import ALL_STAGES, TO_MINIMUM, is_small
 from jaxprox.recovery.supports import EMPTY
@@ -25,7 +25,6 @@ _VOTES, _VOTES_WITH_FEW_COLUMNS, _RELAXED_VOTES = 5, 10, 2
 _GREEDY_STARTS_IF_LARGE = 3
 _SAME, _SIMILAR = 1e-3, 0.1
 """Two fits count as such if no more than this share of one lies outside the other."""
-_ROWS_FOR_GREED = 2.0
 _SHARES_OF_MOST = 0.85, 0.6, 0.72, 1.0
 _SPARE_COLUMNS = 4
 """In an easy problem, a start has at most twice the columns of the best fit, and these."""
@@ -60,7 +59,9 @@ def search(
     """The best support that is found, and whether one with more slots is known to be better."""
     xp, n_starts = model.xp, options.n_starts
     quorum = _VOTES if model.columns.n > _FEW_COLUMNS else _VOTES_WITH_FEW_COLUMNS
-    n_greedy = min(quorum + 1 if is_small(model) else _GREEDY_STARTS_IF_LARGE, n_starts)
+    dictionary = is_dictionary(len(model.y), model.columns.n, model.n_slots)
+    n_greedy = quorum + 1 if is_small(model) else _GREEDY_STARTS_IF_LARGE
+    n_greedy = n_starts if dictionary else min(n_greedy, n_starts)
     unknown = xp.full_like(model.y_rounding, -np.inf)
     hasty = False  # In an easy problem, the start from a neighbouring size is mostly the best.
     if extent is not FULL and model.exact and not is_small(model):
@@ -99,6 +100,8 @@ def search(
         easy = _is_easy(model, goal, best.fit)
         trusted = easy | (xp.logical_not(goal.chooses) & is_small(model))
         done = (votes[0] >= quorum) & (trusted | (votes[1] >= _RELAXED_VOTES))
+        if dictionary:
+            done |= easy & (count + 1 >= n_greedy)
         if not is_small(model):
             done |= easy & (apart <= _SIMILAR)
         done |= count + 1 >= xp.minimum(extent.n_descents, n_greedy + n_starts)
@@ -152,7 +155,7 @@ def _has_rows_for(model: Squares, size: Array) -> Array:
     """Whether there are so many rows for each column that greedy searches seldom go wrong."""
     xp, m, n = model.xp, model.evidence.n_rows, model.evidence.n_columns
     size = xp.minimum(xp.maximum(size, 1).astype(m.dtype), n / np.e)
-    return (m >= _ROWS_FOR_GREED * size * xp.log(n / size)) | (n == 0)
+    return (m >= ROWS_FOR_GREED * size * xp.log(n / size)) | (n == 0)
 
 
 def _share_outside(fit: Fit, support: Array) -> Array:

@@ -11,6 +11,7 @@ from jax.experimental.sparse import BCOO
 from jaxprox import _memory
 from jaxprox._arrays import adjoint, argmax, namespace, power_of_two, squared, weighted
 from jaxprox._jax import phases
+from jaxprox._jax.batching import in_chunks
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.meshes import may_be_sharded
 from jaxprox._jax.phases import Array
@@ -28,6 +29,7 @@ from jaxprox.solvers.solution import Solution
 
 _MOST_COMPRESSED = 512
 _NEARLY_CONSTANT = 0.99
+_CHUNK_ENTRIES, _FEWEST_LANES = 2**17, 32
 
 
 class Options(NamedTuple):
@@ -86,7 +88,14 @@ def run(search: Search, loss: LinearLoss, size: int, options: Options, remedy: s
 
 
 def _solve(search: Search, loss: LinearLoss, x0: Array, size: Array, options: Options) -> Solution:
-    return search(_prepared(loss, x0, options), size, options)
+    def solve() -> Solution:
+        return search(_prepared(loss, x0, options), size, options)
+
+    if options.n_starts or isinstance(x0, np.ndarray):
+        return solve()
+    # Matching pursuit takes the same steps for every problem, so they stay side by side.
+    entries = (options.n_slots * len(loss.y) + loss.A.shape[1]) * (loss.y.size // len(loss.y))
+    return in_chunks(solve, max(_CHUNK_ENTRIES // entries, _FEWEST_LANES))
 
 
 _compiled = jit("search", "options", large=True)(_solve)
@@ -97,7 +106,7 @@ def _require_memory(loss: LinearLoss, options: Options, remedy: str) -> None:
     (m, n), width = loss.A.shape, loss.y.size // len(loss.y)
     n_slots, n_starts = options.n_slots, options.n_starts
     matrix = 2 * m * n + 3 * min(m, n) ** 2 if sparse.is_best_dense(loss.A) else 24 * loss.A.nse
-    entries = matrix + 5 * (m + n_slots) * working_set_size(n, n_slots) + 4 * n_slots * n
+    entries = matrix + 5 * (m + n_slots) * working_set_size(m, n, n_slots) + 4 * n_slots * n
     entries += 8 * n_starts * (m + n) * width
     what = f"Searching A {loss.A.shape} for {n_slots} columns from {n_starts} starts"
     _memory.require(entries * loss.y.dtype.itemsize, what, remedy, _memory.default_device())
@@ -110,9 +119,11 @@ def _prepared(loss: LinearLoss, x0: Array, options: Options) -> Problem:
     if isinstance(loss.A, BCOO) and sparse.is_best_dense(loss.A):
         A = Dense(A.dense_columns(xp.arange(A.shape[1], dtype=np.int32)))
     weights = or_ones(parts["weights"], y)
-    finite = xp.isfinite(y).all() & xp.isfinite(weights.sum() + (0 if ridge is None else ridge))
-    y, weights = xp.where(finite, y, 0), xp.where(finite, weights, 1)
-    ridge = None if ridge is None else xp.where(finite, ridge, 0)
+    # Nothing that is done to A may depend on y, or the lanes of a `vmap` could not share it.
+    usable = xp.isfinite(weights.sum() + (0 if ridge is None else ridge))
+    finite = usable & xp.isfinite(y).all()
+    y, weights = xp.where(finite, y, 0), xp.where(usable, weights, 1)
+    ridge = None if ridge is None else xp.where(usable, ridge, 0)
     y_power = power_of_two(phases.detached(abs(_counted(y, weights)).max()))
     data = Data(A, weighted(1 / y_power, y), weights, ridge, loss.intercept, loss._formulas)
     null_cost = 2 * loss._formulas(data.y, weights, loss.intercept).fit(xp.zeros_like(y)).value
@@ -163,6 +174,6 @@ def _with_few_rows(columns: Columns, y: Array) -> tuple[Columns, Array]:
     sharded = may_be_sharded(columns.matrix.A) and m > n + width
     if not (sharded or (m > 2 * (n + width) and n <= _MOST_COMPRESSED)):
         return columns, y
-    factor = qr.compressed(xp.concatenate([columns.whole(), y], 1))
-    matrix = Dense(xp.where(columns.squares[None] > 0, factor[:, :n], 0))
-    return Columns(matrix, columns.squares, columns.ridge, columns.rounding), factor[:, n:]
+    A, y = qr.compressed_beside(columns.whole(), y)
+    matrix = Dense(xp.where(columns.squares[None] > 0, A, 0))
+    return Columns(matrix, columns.squares, columns.ridge, columns.rounding), y

@@ -26,10 +26,14 @@ class _State(NamedTuple):
     size: Array
     best_size: Array
     best_value: Array
+    costs: Array
 
 
-def pursuit(model: Squares, goal: Goal, first: Array) -> Array:
-    """`first` is the column to begin with, unless it is `EMPTY`. The ridge plays no part."""
+def pursuit(model: Squares, goal: Goal, first: Array) -> tuple[Array, Array]:
+    """The best support on its way, and the cost at each size that it reached.
+
+    `first` is the column to begin with, unless it is `EMPTY`. The ridge plays no part.
+    """
     xp, columns, dtype, floor = model.xp, model.columns, model.y.dtype, model.y_rounding**2
     cost = squared(model.y).sum()
     goal = goal._replace(evidence=goal.evidence._replace(noise=None, null_cost=cost))
@@ -45,8 +49,8 @@ def pursuit(model: Squares, goal: Goal, first: Array) -> Array:
         length = squared(new).sum() ** 0.5
         new *= xp.where(length > columns.rounding[column], 1 / length, 0).astype(dtype)
         residuals = state.residuals - matmul(state.residuals, new.conj())[:, None] * new[None]
-        size = state.size + 1
-        value = goal.value(squared(residuals).sum(), floor, size)
+        size, left = state.size + 1, squared(residuals).sum()
+        value = goal.value(left, floor, size)
         return _State(
             support=put(state.support, state.size, column),
             basis=put(state.basis, state.size, new),
@@ -54,12 +58,14 @@ def pursuit(model: Squares, goal: Goal, first: Array) -> Array:
             size=size,
             best_size=xp.where(value < state.best_value, size, state.best_size),
             best_value=xp.minimum(value, state.best_value),
+            costs=put(state.costs, size, left),
         )
 
     def growing(state: _State) -> Array:
         return (state.size < goal.k) & (state.size < state.best_size + _PATIENCE)
 
     zero, basis = xp.zeros((), np.int32), xp.zeros((model.n_slots, len(model.y)), dtype)
-    state = _State(model.empty, basis, model.y.T, zero, zero, goal.value(cost, floor, zero))
+    costs = put(xp.full(model.n_slots + 1, np.inf, cost.dtype), zero, cost)
+    state = _State(model.empty, basis, model.y.T, zero, zero, goal.value(cost, floor, zero), costs)
     state = while_loop(growing, advance, state)
-    return supports.first(state.best_size, state.support)
+    return supports.first(state.best_size, state.support), state.costs

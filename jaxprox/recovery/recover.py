@@ -42,14 +42,15 @@ def recover(
         max_k: The largest k to choose from. The default is about `4 * sqrt(M)`, and outside `jit`
             it doubles while the choice comes near it. If k is given too, it is the largest k that
             shares this call's program under `jit` or `vmap`.
-        n_starts: The most starts from relaxed top-k shrinkage.
+        n_starts: The most starts from relaxed top-k shrinkage. With 0 there is no search: the
+            result is that of orthogonal matching pursuit, which is far quicker under `vmap`.
         n_steps: The number of relaxed steps from each of them.
         polish: If False, the best of those starts is the result, with no other search. It needs k.
 
     Returns:
-        A `Solution`. `converged` means that no single swap of columns helps (with `polish=False`,
-        only that the input was finite). `residual` is `|Ax - y| / |y|`, with both centred if there
-        is an intercept. If k was chosen, `scores` holds the evidence for each size.
+        A `Solution`. `converged` means that no single swap of columns helps (with `polish=False`
+        or `n_starts=0`, only that the input was finite). `residual` is `|Ax - y| / |y|`, with both
+        centred if there is an intercept. If k was chosen, `scores` has the evidence for each size.
 
     Examples:
         >>> A, y, x = jp.sparse_problem(jax.random.key(0), 40, 100, k=5, snr_db=40)
@@ -67,7 +68,7 @@ def recover(
         raise TypeError(
             "nonnegative needs a real A and y; stack the real part of each on its imaginary part."
         )
-    effort = _inputs.integer(n_starts, "n_starts", 1), _inputs.integer(n_steps, "n_steps", 1)
+    effort = _inputs.integer(n_starts, "n_starts"), _inputs.integer(n_steps, "n_steps", 1)
     options = Options(bool(nonnegative), *effort)
     max_k = None if max_k is None else min(_inputs.integer(max_k, "max_k", 1), n)
     if k is None:

@@ -4,14 +4,13 @@ import numpy as np
 
 from jaxprox._jax.phases import Array
 from jaxprox.recovery.evidence import Goal
-from jaxprox.recovery.models import Squares
+from jaxprox.recovery.models import SMALL_MATRIX, Squares
 from jaxprox.recovery.tabu import ANY_SIZE, Schedule, Stage
 
 TO_MINIMUM, ALL_STAGES = 3, 6
 
 # These were chosen on Gaussian matrices from 25 x 100 to 2,000 x 10,000, and against exhaustive
 # search on real tables.
-_SMALL_MATRIX = 2**15
 _PATIENCE, _PATIENCE_IF_LARGE, _SWAPS_BEFORE_PRUNING = 10, 4, 6
 _WIDEST_BIAS = 3.0
 _MOVES_FOR_A_SLOT, _MOVES_FOR_PATIENCE = 12, 4
@@ -20,7 +19,7 @@ _MOVES_FOR_A_SLOT, _MOVES_FOR_PATIENCE = 12, 4
 
 def is_small(model: Squares) -> bool:
     """Whether a descent is so cheap that every problem deserves several."""
-    return len(model.y) * model.columns.n <= _SMALL_MATRIX
+    return len(model.y) * model.columns.n <= SMALL_MATRIX
 
 
 def schedule(model: Squares, goal: Goal, count: Array, size: Array, n_stages: Array) -> Schedule:

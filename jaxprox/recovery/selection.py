@@ -15,6 +15,7 @@ from jaxprox.recovery.evidence import Goal
 from jaxprox.recovery.models import Fit
 from jaxprox.recovery.problem import Options, Problem, run
 from jaxprox.recovery.pursuit import pursuit
+from jaxprox.recovery.supports import EMPTY
 from jaxprox.solvers.solution import Solution, Status, blank_if_bad, first_that_holds
 
 _FEW_COLUMNS = 64
@@ -28,7 +29,7 @@ def of_size(
 ) -> Solution:
     """Every k up to `max_k` shares one program. Without it, each eight sizes do."""
     n_slots = max_k or min(loss.A.shape[1], max(k + -k % _SHARED_SIZES, _SHARED_SIZES))
-    search = _of_size if polish else _of_relaxed_starts
+    search = _of_size if polish or not options.n_starts else _of_relaxed_starts
     return run(search, loss, k, options._replace(n_slots=n_slots), _REMEDY)
 
 
@@ -84,8 +85,14 @@ def _of_any_size(problem: Problem, limit: Array, options: Options) -> Solution:
 
 
 def _search(problem: Problem, goal: Goal, options: Options) -> tuple[Found, Array]:
-    first = pursuit(problem.model, goal, problem.first_column)
-    return at_own_pace(lambda: multistart.search(problem.model, goal, first, options))
+    model = problem.model
+    if options.n_starts:
+        first = pursuit(model, goal, problem.first_column)[0]
+        return at_own_pace(lambda: multistart.search(model, goal, first, options))
+    support, costs = pursuit(model, goal, EMPTY)
+    fit = model.fit(support)
+    value = goal.value(fit.cost, fit.floor, fit.size)
+    return Found(fit, value, np.True_, costs, fit.size), np.False_
 
 
 def _solution(

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxprox._arrays import Carry, namespace, noise, positions
+from jaxprox._jax.batching import in_least_room
 from jaxprox._jax.phases import Array, select, when, while_loop
 from jaxprox._jax.reductions import norms, sums
 from jaxprox.linalg.krylov import conjugate_gradients
@@ -43,8 +44,12 @@ def certify(
     at: Expansion,
     solution: tuple[Array, Array, Array],
     whole: Factor | None,
+    rooms: tuple[int, ...] = (),
 ) -> tuple[Certificate, Factor | None]:
-    """`solution` is x, minus a subgradient of the penalty there, and the loss's scales."""
+    """`solution` is x, minus a subgradient of the penalty there, and the loss's scales.
+
+    Under a trace, a support that fits one of the `rooms` is factorised at that size.
+    """
     rho, eta, xp = objective.rho, penalty.eta, namespace(solution[0])
     inf = np.full((), np.inf, eta.dtype)
     nothing = Certificate(np.False_, inf), whole
@@ -63,9 +68,8 @@ def certify(
         if quick:  # It shows first whether the objective is convex.
             found, factor = _on_all_rows(objective, penalty, at, sub, found, whole, possible)
         if objective.matrix is not None and penalty.traits.separable:
-            bound = _on_the_support(
-                objective, penalty, at, sub, found.convex if quick else possible
-            )
+            needed = found.convex if quick else possible
+            bound = _on_the_support(objective, penalty, at, sub, needed, rooms)
             found = found._replace(bound=xp.fmin(found.bound, bound))
         if whole is not None and not quick:
             needed = possible & (~convex | (found.bound == np.inf))
@@ -141,7 +145,12 @@ def _subgradient(
 
 
 def _on_the_support(
-    objective: Objective, penalty: Penalised, at: Expansion, sub: Subgradient, needed: Array
+    objective: Objective,
+    penalty: Penalised,
+    at: Expansion,
+    sub: Subgradient,
+    needed: Array,
+    rooms: tuple[int, ...],
 ) -> Array:
     """The bound from the support, with the rows that are near to joining it."""
     assert objective.matrix is not None
@@ -155,10 +164,16 @@ def _on_the_support(
     def attempt(state: Carry) -> Carry:
         chosen, _, tries = state
         rows = positions(chosen, room)
+
+        def distances(size: int) -> tuple[Array, Array]:
+            factor = factors.factorise(objective, penalty, at, rows[:size])
+            return factors.distance(penalty, sub, factor, rows[:size])
+
         bound, hessian_distance = xp.zeros_like(sub.offset), sub.residual_error
         if len(rows):  # Only the host has none for an empty support.
-            factor = factors.factorise(objective, penalty, at, rows)
-            bound, hessian_distance = factors.distance(penalty, sub, factor, rows)
+            count = sums(chosen & worthwhile(state))[0]
+            sizes = [*(size for size in rooms if size < room), room]
+            bound, hessian_distance = in_least_room(distances, sizes, count)
         # At the minimiser on the chosen rows, the gradient of the others is known this well.
         slack = sub.steps * (abs(sub.v) + sub.entry_error + 2 * hessian_distance * root)
         up, down = (penalty.prox(sub.half + sign * slack, sub.steps) for sign in (1, -1))

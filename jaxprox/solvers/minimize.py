@@ -13,11 +13,11 @@ from jax import Array, lax
 from jaxprox import _arrays, _inputs
 from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
 from jaxprox._jax import phases
-from jaxprox._jax.versions import versioned
 from jaxprox.linalg.padding import rounded_up
 from jaxprox.losses import data
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.penalties import trees
+from jaxprox.solvers import columns, compiled
 from jaxprox.solvers.newton import stages
 from jaxprox.solvers.penalised import Traits
 from jaxprox.solvers.proximal_gradient import fixed_step
@@ -45,6 +45,9 @@ def minimize(
     `guarantee` whether the limit is a global minimiser or a stationary point, and its `error_bound`
     how far `x` can be from the minimiser. Derivatives of `x` in the penalty and the data are
     implicit, so their memory does not grow with the steps. They are NaN unless it converged.
+
+    Under `vmap`, least-squares problems that share a matrix are solved together. So are the columns
+    of a matrix y if the penalty is a sum over them, and the status is then that of the worst.
 
     Args:
         loss: `LeastSquares`, `Logistic` or `Smooth`.
@@ -79,21 +82,21 @@ def minimize(
     bound, start = loss._bind(x0)
     L, penalised = (None, start) if transform is None else transforms.bind(transform, start)
     settings = _settings(x0, start, L, max_steps, tol, accelerate)
-    penalty = _checked(penalty, penalised)
+    trees.check(penalty, penalised)
     _refuse_a_column(loss, penalty, L)
     if L is not None:
         if step is not None:
             raise ValueError(
                 "step cannot go with transform; leave it out, or use forward_backward."
             )
-        solution = splitting.minimize(bound, penalty, start, settings, L)
+        solution = splitting.minimize(bound, trees.for_jit(penalty, penalised), start, settings, L)
     elif step is not None:
         step = _inputs.parameter(step, "step", POSITIVE.scalar(), settings.tol.dtype)
-        solution = fixed_step.minimize(bound, penalty, start, settings, step)
-    elif _suits_the_host(bound, penalty, start, settings):
-        solution = jax.device_put(stages.on_the_host(bound, [penalty], start, settings)[0])
+        solution = fixed_step.minimize(bound, trees.for_jit(penalty, start), start, settings, step)
+    elif found := _on_the_host(bound, [penalty], start, settings):
+        solution = jax.device_put(found[0])
     else:
-        solution = stages.minimize(bound, penalty, start, settings)
+        solution = _compiled(bound, penalty, penalty, start, settings)
     return _in_users_dtype(loss, x0, solution, ())
 
 
@@ -134,8 +137,9 @@ def path(
     _inputs.require_ndim(array.shape, "values", 1)
     settings, length = _settings(x0, start, L, max_steps, tol, True), len(array)
     known = () if _inputs.is_traced(values) else _inputs.floating(values, "values")
-    each = [_checked(penalty(value), penalised) for value in np.asarray(known, array.dtype)]
-
+    each = [penalty(value) for value in np.asarray(known, array.dtype)]
+    for one in each:
+        trees.check(one, penalised)
     _refuse_a_column(loss, each, L)
 
     def scanned(values: ArrayLike) -> Solution:
@@ -144,12 +148,12 @@ def path(
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), penalties)
         limits = np.where(np.arange(len(values)) < length, settings.max_steps, np.int32(0))
         _refuse_a_column(loss, penalties, L)
-        problem = bound, versioned(penalties, trees.samples(one, penalised)), start
-        arguments = *problem, settings._replace(max_steps=limits)
-        return stages.path(*arguments) if L is None else splitting.path(*arguments, L)
+        staged = settings._replace(max_steps=limits)
+        if L is None:
+            return _compiled(bound, penalties, one, start, staged)
+        return splitting.path(bound, trees.for_jit(penalties, penalised, one), start, staged, L)
 
-    if L is None and each and _suits_the_host(bound, each, start, settings):
-        found = stages.on_the_host(bound, each, start, settings)
+    if L is None and each and (found := _on_the_host(bound, each, start, settings)):
         solutions = jax.device_put(jax.tree.map(lambda *fields: np.stack(fields), *found))
     elif each and phases.fits_the_host((bound, each, start, L)):  # Other lengths share the program.
         size = rounded_up(length, _FEWEST_STAGES, length * optax.tree.size(penalised))
@@ -160,9 +164,28 @@ def path(
     return _in_users_dtype(loss, x0, solutions, (length,))
 
 
-def _checked(penalty: PyTree, x: PyTree) -> PyTree:
-    trees.check(penalty, x)
-    return versioned(penalty, trees.samples(penalty, x))
+def _on_the_host(
+    loss: Loss, penalties: list[PyTree], x0: PyTree, settings: Settings
+) -> list[Solution] | None:
+    """None if one program should solve it. A user's function runs only in JAX."""
+    if callable(getattr(loss, "A", abs)) or not phases.fits_the_host(
+        (loss, penalties, x0, settings)
+    ):
+        return None
+    if (axis := columns.axis_of(loss, penalties[0], x0)) is None:
+        return stages.on_the_host(loss, [trees.for_jit(p, x0) for p in penalties], x0, settings)
+    few = x0.shape[1] < columns.fewest(loss, penalties[0], x0, settings)
+    return columns.on_the_host(loss, penalties, x0, settings, axis) if few else None
+
+
+def _compiled(
+    loss: Loss, penalty: PyTree, like: PyTree, x0: PyTree, settings: Settings
+) -> Solution:
+    """`like` is shaped as the penalty of one stage."""
+    arguments = loss, trees.for_jit(penalty, x0, like), x0, settings
+    if (axis := columns.axis_of(loss, like, x0)) is None:
+        return compiled.solve(*arguments)
+    return columns.solve(*arguments, axis, columns.fewest(loss, like, x0, settings))
 
 
 def _refuse_a_column(loss: Loss, penalty: PyTree, L: transforms.Transform | None) -> None:
@@ -173,11 +196,6 @@ def _refuse_a_column(loss: Loss, penalty: PyTree, L: transforms.Transform | None
             f"y is a column of shape {np.shape(y)}, so a penalty or a transform would act on rows "
             "of one entry; pass np.ravel(y)."
         )
-
-
-def _suits_the_host(loss: Loss, *others: PyTree) -> bool:
-    """A user's function runs only in JAX, so its loss is solved by one program."""
-    return not callable(getattr(loss, "A", abs)) and phases.fits_the_host((loss, others))
 
 
 def _settings(

@@ -124,6 +124,11 @@ class Settings:
     default_start: bool
     """Whether the user gave no x0."""
 
+    @property
+    def of_a_path(self) -> bool:
+        """`max_steps` then has an entry for each penalty."""
+        return np.ndim(self.max_steps) > 0
+
     def _replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 

@@ -24,6 +24,7 @@ def support(solution):
     return np.flatnonzero(x.reshape(len(x), -1).any(1)).tolist()
 
 
+@pytest.mark.long
 def test_success_rate_with_columns_of_any_scale():
     """It is 94.5% over 1,000 trials, so fewer than 20 of 24 has a chance of 1%."""
     scales, successes = np.geomspace(1e-3, 1e3, 100, dtype=np.float32), 0

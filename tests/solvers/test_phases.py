@@ -178,15 +178,15 @@ def test_paths_on_a_function_share_a_program_whatever_their_length():
 @pytest.mark.parametrize(
     ("call", "operations", "loops"),
     [
-        (lambda: jp.minimize(lasso(100, 50), jp.L1(1.0)), 2400, 11),
-        (lambda: jp.minimize(lasso(50, 5000), jp.L1(1.0), np.ones(5000)), 2520, 11),
-        (lambda: jp.minimize(lasso(50, 5000), jp.L0(1.0)), 3080, 14),
+        (lambda: jp.minimize(lasso(100, 50), jp.L1(1.0)), 2690, 13),
+        (lambda: jp.minimize(lasso(50, 5000), jp.L1(1.0), np.ones(5000)), 2840, 13),
+        (lambda: jp.minimize(lasso(50, 5000), jp.L0(1.0)), 3420, 16),
         (
             lambda: jp.minimize(lasso(50, 5000, kind=jp.Logistic, intercept=True), jp.L1(1.0)),
-            4380,
-            19,
+            5080,
+            22,
         ),
-        (lambda: jp.path(lasso(50, 5000), jp.L1, np.ones(30)), 2550, 11),
+        (lambda: jp.path(lasso(50, 5000), jp.L1, np.ones(30)), 2840, 13),
     ],
     ids=["small", "wide", "a jump", "logistic", "path"],
 )

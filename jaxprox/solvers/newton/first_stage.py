@@ -2,6 +2,7 @@
 
 From zero, such a prox stops at the first of many fixed points. So the first steps use a continuous
 stand-in: the lasso for an elementwise penalty, and the relaxation with a falling delta for others.
+With a matrix y they are steps of ADMM, which finds better supports.
 """
 
 import functools
@@ -9,19 +10,24 @@ import functools
 import numpy as np
 
 from jaxprox._arrays import Carry, namespace
-from jaxprox._jax.phases import Array, phase, select, while_loop
+from jaxprox._jax.phases import Array, phase, select, when, while_loop
 from jaxprox.linalg.krylov import length
+from jaxprox.solvers.batch import admm
 from jaxprox.solvers.newton import accelerated, proximal_newton, working_sets
 from jaxprox.solvers.newton.model import Model
 from jaxprox.solvers.newton.proximal_newton import Problem, Start
-from jaxprox.solvers.penalised import DELTAS
+from jaxprox.solvers.penalised import DELTAS, Penalised
 
 _STEPS_EACH = 30
 
 
 def run(problem: Problem, start: Start, max_steps: Array) -> tuple[Start, Array]:
-    """The new start, and the number of steps that it took, which is at most half of `max_steps`."""
+    """The new start, and the number of steps that it took, which is less than `max_steps`."""
     objective, c, xp = problem.objective, problem.penalty.coordinates, namespace(start.x)
+    A = objective.matrix
+    columns = 1 if A is None else start.at.x.size // A.shape[1]
+    if columns > 1 and admm.applies(A) and admm.repays(A.shape, columns):
+        return _by_admm(problem, start, max_steps)
     most = xp.minimum(np.int32(_STEPS_EACH), max_steps // (2 * len(DELTAS)))
     zeros, deltas = xp.zeros_like(start.x), xp.asarray(DELTAS, start.x.dtype)
     # The curvature at the start serves throughout, and is shortened if it leads uphill.
@@ -43,6 +49,22 @@ def run(problem: Problem, start: Start, max_steps: Array) -> tuple[Start, Array]
     first = start.at, half, inf, none, none
     at, _, _, steps, _ = while_loop(lambda state: state[-1] < len(DELTAS), advance, first)
     return start._replace(x=c.flat(at.x), at=at), steps
+
+
+def _by_admm(problem: Problem, start: Start, max_steps: Array) -> tuple[Start, Array]:
+    """The columns of a matrix y repay an eigendecomposition."""
+    (objective, penalty, _), c = problem, problem.penalty.coordinates
+
+    def stage() -> tuple[Start, Array]:
+        x = _rise(admm.spectrum(objective, penalty), penalty, start.at.gradient)  # type: ignore[arg-type]
+        return start._replace(x=x, at=objective.expand(c.tree(x))), np.int32(admm.FIRST_STAGE)
+
+    return when(max_steps > admm.FIRST_STAGE, stage, (start, np.int32(0)))
+
+
+@phase()
+def _rise(spectrum: admm.Spectrum, penalty: Penalised, gradient: Array) -> Array:
+    return admm.first_stage(spectrum, penalty, admm.target(spectrum, gradient)).z
 
 
 @phase()

@@ -1,9 +1,8 @@
 """Runs the method for one penalty or for a path of them, and adds its proof and its derivative."""
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import lax
 
@@ -11,8 +10,6 @@ from jaxprox._arrays import Carry, namespace
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
 from jaxprox._jax import phases
-from jaxprox._jax.closures import without_derivative
-from jaxprox._jax.compiling import jit
 from jaxprox._jax.phases import Array, select, when, while_loop
 from jaxprox._jax.reductions import norms
 from jaxprox.losses.base import Loss
@@ -37,7 +34,6 @@ class Outcome(NamedTuple):
     status: Array
     steps: Array
     residual: Array
-    proof: Certificate
 
 
 def on_the_host(
@@ -47,39 +43,50 @@ def on_the_host(
     loss, x0 = phases.to_host((loss, x0))
     with np.errstate(all="ignore"):
         objective, solutions = loss._objective(x0).prepared(), []
-        advance, carry = _stages(objective, penalties, x0, settings)
+        advance, carry = _stages(objective, penalties, x0, settings, np.True_)
+        whole = certificate.blank(objective, x0)
         for penalty in penalties:
             carry, out = advance(carry, (penalty, settings.max_steps))
-            solutions.append(_solution(objective, Coordinates(x0).tree(out.x), out))
+            penalised = Penalised.of(penalty, x0)
+            proof, whole = certificate.certify(objective, penalised, carry[0].at, out[:3], whole)
+            solutions.append(solution(objective, Coordinates(x0).tree(out.x), out, proof))
     return solutions
 
 
-@jit(like="x0", large=True)
-def minimize(loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings) -> Solution:
-    objective = loss._objective(x0)
-
-    def run() -> Outcome:
-        advance, start = _stages(objective.prepared(), penalty, x0, settings)
-        return advance(start, (penalty, settings.max_steps))[1]
-
-    return _differentiable(objective, x0, penalty, without_derivative(run))
+def solved(
+    loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, is_first: Array = np.True_
+) -> Outcome:
+    """Under a trace. `is_first` is False if x0 has been through a first stage."""
+    advance, start = _stages(loss._objective(x0).prepared(), penalty, x0, settings, is_first)
+    return along(settings, advance, start, (penalty, settings.max_steps))
 
 
-@jit(large=True)
-def path(loss: Loss, penalties: PyTree, x0: PyTree, settings: Settings) -> Solution:
-    """`settings.max_steps` has an entry for each penalty."""
-    objective, items = loss._objective(x0), (penalties, settings.max_steps)
+def proved(
+    objective: Objective,
+    penalty: PyTree,
+    x0: PyTree,
+    settings: Settings,
+    outcomes: Outcome,
+    rooms: tuple[int, ...] = (),
+) -> Certificate:
+    """Under a trace. The objective must be `prepared`."""
 
-    def run() -> Outcome:
-        advance, start = _stages(objective.prepared(), penalties, x0, settings)
-        return lax.scan(advance, start, items)[1]
+    def prove(whole: Any, item: tuple[PyTree, Outcome]) -> tuple[Any, Certificate]:
+        penalised, out = Penalised.of(item[0], x0), item[1]
+        at = objective.expand(penalised.coordinates.tree(out.x))
+        return certificate.certify(objective, penalised, at, out[:3], whole, rooms)[::-1]
 
-    outcomes = without_derivative(run)
-    # Derivatives are attached outside the scan, which would drop their rule at second order.
-    return jax.vmap(functools.partial(_differentiable, objective, x0))(penalties, outcomes)
+    return along(settings, prove, certificate.blank(objective, x0), (penalty, outcomes))
 
 
-def _stages(objective: Objective, penalties: PyTree, x0: PyTree, settings: Settings) -> Any:
+def along(settings: Settings, advance: Callable[..., Any], start: Carry, items: Any) -> Any:
+    """What `advance` gives for each stage of a path, or for the one stage of `minimize`."""
+    return (lax.scan(advance, start, items) if settings.of_a_path else advance(start, items))[1]
+
+
+def _stages(
+    objective: Objective, penalties: PyTree, x0: PyTree, settings: Settings, is_first: Array
+) -> Any:
     """A function that solves for one penalty from what the last has left, and the first carry."""
     at, c, constant, chosen = objective.expand(x0), Coordinates(x0), None, None
     if working_sets.applies(objective, Traits.of(penalties, not c.complex)):
@@ -88,19 +95,15 @@ def _stages(objective: Objective, penalties: PyTree, x0: PyTree, settings: Setti
         constant = working_sets.on_all_rows(objective, at)
 
     def advance(carry: Carry, item: tuple[PyTree, Array]) -> tuple[Carry, Outcome]:
-        (start, is_first, whole), penalty = carry, Penalised.of(item[0], x0)
-        problem = Problem(objective, penalty, constant)
+        (start, is_first), problem = carry, Problem(objective, Penalised.of(item[0], x0), constant)
         out = _solve(problem, start, settings._replace(max_steps=item[1]), is_first)
-        found = out.point.x, out.reached.slope, out.diagonal
-        proof, whole = certificate.certify(objective, penalty, out.point.at, found, whole)
+        found = out.point.x, out.reached.slope, out.diagonal, out.plan.factor
         status = select(_recedes(problem, out), np.int32(Status.NO_MINIMISER), out.status)
-        progress = status, out.steps, out.reached.record.step
-        outcome = concluded(Outcome(*found, out.plan.factor, *progress, proof))
+        outcome = concluded(Outcome(*found, status, out.steps, out.reached.record.step))
         usable = namespace(outcome.x).isfinite(outcome.x).all()
-        return (select(usable, out.point, start), is_first & ~usable, whole), outcome
+        return (select(usable, out.point, start), is_first & ~usable), outcome
 
-    start = Start(c.flat(x0), at, chosen, np.False_)
-    return advance, (start, np.bool(settings.default_start), certificate.blank(objective, x0))
+    return advance, (Start(c.flat(x0), at, chosen, np.False_), is_first & settings.default_start)
 
 
 def _solve(problem: Problem, start: Start, settings: Settings, is_first: Array) -> State:
@@ -144,13 +147,15 @@ def _recedes(problem: Problem, out: State) -> Array:
     return when(doubtful & (objective.rho is None or objective.rho == 0), check, np.False_)
 
 
-def _differentiable(objective: Objective, x0: PyTree, penalty: PyTree, out: Outcome) -> Solution:
+def differentiable(
+    objective: Objective, x0: PyTree, penalty: PyTree, out: Outcome, proof: Certificate
+) -> Solution:
     penalised, converged = Penalised.of(penalty, x0), out.status == Status.CONVERGED.value
     gradient = penalised.coordinates.wrap(objective.gradient)
     found = out.x, out.slope, positive(out.diagonal), out.factor
     x = implicit.of_minimiser(gradient, penalised, *found, converged)
-    return _solution(objective, penalised.coordinates.tree(x), out)
+    return solution(objective, penalised.coordinates.tree(x), out, proof)
 
 
-def _solution(objective: Objective, x: PyTree, out: Outcome) -> Solution:
-    return guarantees.solution(x, out, np.True_, out.proof, objective.intercept(x))
+def solution(objective: Objective, x: PyTree, out: Outcome, proof: Certificate) -> Solution:
+    return guarantees.solution(x, out, np.True_, proof, objective.intercept(x))

@@ -7,11 +7,10 @@ from jax import Array, lax
 
 from jaxprox import _arrays
 from jaxprox._inputs import PyTree
-from jaxprox._jax.batching import when
+from jaxprox._jax.batching import at_own_pace, when
 from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.compiling import jit
-from jaxprox._jax.factorise import in_turn
-from jaxprox.linalg import cholesky, spectra
+from jaxprox.linalg import blocks, cholesky, spectra
 from jaxprox.losses.base import Loss
 from jaxprox.solvers import guarantees, progress
 from jaxprox.solvers.solution import (
@@ -40,7 +39,7 @@ def minimize(
         scales = metric.measure(problem, problem.coordinates.flat(x0))
         return scales, _solve(problem, scales, _start(problem, scales, settings), settings)
 
-    return _solution(problem, *without_derivative(run))
+    return _solution(problem, *at_own_pace(run))
 
 
 @jit(large=True)
@@ -68,7 +67,7 @@ def path(
         start = _start(first, scales, settings._replace(max_steps=settings.max_steps[0]))
         return lax.scan(stage, start, (penalties, settings.max_steps))[1]
 
-    return jax.vmap(finish)(penalties, without_derivative(run))
+    return jax.vmap(finish)(penalties, at_own_pace(run))
 
 
 def _start(problem: Split, scales: Metric, settings: Settings) -> Iterate:
@@ -132,7 +131,7 @@ def _is_convex(problem: Split) -> Array:
         if problem.small:
             loss = problem.hessian(x) if problem.objective.quadratic else lambda v: rho * v
             matrix = cholesky.from_products(lambda v: loss(v) - concavity(v), x)
-            return jnp.isfinite(in_turn(lax.linalg.cholesky, matrix)[-1, -1])
+            return jnp.isfinite(blocks.cholesky((matrix + matrix.T) / 2)[-1, -1])
         return spectra.upper_bound(concavity, x) <= problem.objective.least_curvature()
 
     known = (eta == 0) | (problem.differences and eta * 4 * problem.like.ndim <= rho)

@@ -1,0 +1,1 @@
+"""Least squares for many problems that share a matrix."""

@@ -1,0 +1,91 @@
+"""A matrix y whose penalty is a sum over its columns: a problem for each, judged by itself."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxprox._arrays import namespace
+from jaxprox._inputs import PyTree
+from jaxprox._jax.compiling import jit
+from jaxprox._jax.queues import Lanes
+from jaxprox.losses.base import Loss
+from jaxprox.penalties import columns, trees
+from jaxprox.solvers import compiled
+from jaxprox.solvers.batch import admm
+from jaxprox.solvers.batch import stages as batch
+from jaxprox.solvers.newton import stages
+from jaxprox.solvers.penalised import Traits
+from jaxprox.solvers.solution import Settings, Solution, Status
+
+_MILDEST_FIRST = [
+    Status[name] for name in "CONVERGED STALLED STEP_LIMIT DIVERGED NONFINITE_INPUT".split()
+]
+
+
+def axis_of(loss: Loss, penalty: PyTree, x0: PyTree) -> int | None:
+    """As `penalties.columns.axis_of_columns`. It is None too unless there are several columns."""
+    if callable(getattr(loss, "A", abs)) or x0.ndim != 2 or x0.shape[1] < 2:
+        return None
+    return columns.axis_of_columns(penalty, x0)
+
+
+def fewest(loss: Any, penalty: PyTree, x0: Array, settings: Settings) -> int:
+    """The number of columns that are solved together. ADMM finds the better support for a jump."""
+    jumps = settings.default_start and Traits.of(penalty, True).jumps
+    return 2 if jumps and admm.repays(loss.A.shape, x0.shape[1]) else batch.fewest(loss)
+
+
+def on_the_host(
+    loss: Any, penalties: list[PyTree], x0: Array, settings: Settings, axis: int
+) -> list[Solution]:
+    y, starts, parts = (
+        np.asarray(loss.y),
+        np.asarray(x0),
+        [columns.split(p, axis) for p in penalties],
+    )
+
+    def column(j: int) -> list[Solution]:
+        each = [trees.for_jit(columns.one(*part, j), starts[:, j]) for part in parts]
+        return stages.on_the_host(loss._with(y=y[:, j]), each, starts[:, j], settings)
+
+    found = zip(*map(column, range(y.shape[1])), strict=True)
+    return [_joined(jax.tree.map(lambda *fields: np.stack(fields), *stage)) for stage in found]
+
+
+@jit("axis", "least", large=True)
+def solve(
+    loss: Any, penalty: PyTree, x0: Array, settings: Settings, axis: int, least: int
+) -> Solution:
+    penalty, flags = columns.split(penalty, axis, settings.of_a_path)
+
+    def one(lane: Any) -> Solution:
+        return compiled.solve(loss._with(y=lane[0]), lane[1], lane[2], settings, least)
+
+    return _joined(
+        Lanes((loss.y.T, penalty, x0.T), [True, flags, True], x0.shape[1]).side_by_side(one)
+    )
+
+
+def _joined(each: Any) -> Solution:
+    """Its fields have a first axis for the columns. The worst of them speaks for all."""
+    xp, status = namespace(each.status), each.status.max(0)
+    for code in _MILDEST_FIRST:
+        status = xp.where((each.status == code.value).any(0), np.int32(code), status)
+    return Solution(
+        xp.moveaxis(each.x, 0, -1),
+        status,
+        each.steps.max(0),
+        each.residual.max(0),
+        guarantee=each.guarantee.min(0),
+        error_bound=_length(each.error_bound),
+        intercept=None if each.intercept is None else xp.moveaxis(each.intercept, 0, -1),
+    )
+
+
+def _length(bounds: Array) -> Array:
+    xp, most = namespace(bounds), bounds.max(0)
+    with np.errstate(all="ignore"):
+        length = most * ((bounds / most[None]) ** 2).sum(0) ** 0.5
+    return xp.where((most > 0) & (most < np.inf), length, most)
