@@ -1,6 +1,7 @@
 """Sets up a virtual environment in .venv, then runs the experiments, the benchmarks or the tests.
 
     python run.py experiments [NAME ...] [--size paper]
+    python run.py experiments distilgpt2 [--text FILE]    (it downloads a model of 350 MB)
     python run.py benchmarks [NAME ...] [--size paper]
     python run.py test [PYTEST ARGUMENT ...]
 
@@ -46,7 +47,8 @@ def main(arguments: list[str]) -> int:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("jaxprox needs Python 3.11 or later.")
     command, *rest = arguments
-    return subprocess.call([prepare(command), "-m", *COMMANDS[command], *rest], cwd=ROOT)
+    extra = "language" if command == "experiments" and "distilgpt2" in rest else command
+    return subprocess.call([prepare(extra), "-m", *COMMANDS[command], *rest], cwd=ROOT)
 
 
 if __name__ == "__main__":

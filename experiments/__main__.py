@@ -11,4 +11,11 @@ MOSTLY_COMPILING = "learning", "completion", "ecg", "inpainting", "potts", "tabl
 
 if __name__ == "__main__":
     modules = [f"paper.{name}" for name in PAPER] + [f"studies.{name}" for name in STUDIES]
-    main(__doc__, modules, side_by_side=True, unoptimised=MOSTLY_COMPILING)
+    modules.append("language.distilgpt2")  # It downloads a model, and takes most of an hour.
+    main(
+        __doc__,
+        modules,
+        side_by_side=True,
+        unoptimised=MOSTLY_COMPILING,
+        only_if_named=["distilgpt2"],
+    )

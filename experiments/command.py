@@ -18,30 +18,41 @@ _MOST_WORKERS = 4
 
 
 def main(
-    description: str, modules: Sequence[str], side_by_side: bool, unoptimised: Collection[str] = ()
+    description: str,
+    modules: Sequence[str],
+    side_by_side: bool,
+    unoptimised: Collection[str] = (),
+    only_if_named: Collection[str] = (),
 ) -> None:
     """Runs the chosen modules in order. Each has a function `run(report)`.
 
     At the quick size, those named in `unoptimised` are compiled without XLA's optimisations.
     """
     known = {module.rpartition(".")[2]: module for module in modules}
+    others = f" but {', '.join(only_if_named)}" if only_if_named else ""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(known)} (default: all)")
+    parser.add_argument(
+        "names", nargs="*", help=f"any of {', '.join(known)} (default: all{others})"
+    )
     parser.add_argument("--size", choices=["quick", "paper"], default="quick")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="the folder for results (default: results/SIZE)")
+    if only_if_named:
+        parser.add_argument("--text", type=Path, help="a file of text for distilgpt2")
     options = parser.parse_args()
     if unknown := [name for name in options.names if name not in known]:
         parser.error(f"there is no {unknown[0]!r}; choose from {', '.join(known)}")
 
+    names = options.names or [name for name in known if name not in only_if_named]
     workers, folder = 1, options.out or Path("results") / options.size
     if side_by_side:  # A benchmark times its compilation, so it gets no cache.
         _use_a_compilation_cache()
-    if side_by_side and options.size == "quick":
+    if side_by_side and options.size == "quick" and set(names).isdisjoint(only_if_named):
         workers = min(len(_cores()), _MOST_WORKERS)
         _favour_compiling()
-    run = functools.partial(_run, size=options.size, seed=options.seed, folder=folder)
-    names = options.names or list(known)
+    run = functools.partial(
+        _run, size=options.size, seed=options.seed, folder=folder, text=vars(options).get("text")
+    )
     hasty = [options.size == "quick" and name in unoptimised for name in names]
     fresh = None if side_by_side else 1  # A benchmark gets a process of its own.
     spawn = multiprocessing.get_context("spawn")
@@ -84,13 +95,15 @@ def _cores() -> list[int]:
     return sorted(os.sched_getaffinity(0) if known else range(os.cpu_count() or 1))
 
 
-def _run(module: str, unoptimised: bool, size: str, seed: int, folder: Path) -> str:
+def _run(
+    module: str, unoptimised: bool, size: str, seed: int, folder: Path, text: Path | None
+) -> str:
     import jax  # Imported late, so that --help needs no JAX.
 
     from experiments.report import Report
 
     jax.config.update("jax_disable_most_optimizations", unoptimised)
-    report = Report(module.rpartition(".")[2], size, seed, folder)
+    report = Report(module.rpartition(".")[2], size, seed, folder, text)
     experiment = importlib.import_module(f"experiments.{module}")
     report.summary = " ".join((experiment.__doc__ or "").partition("\n\n")[0].split())
     experiment.run(report)

@@ -36,6 +36,14 @@ def photograph(side: int) -> np.ndarray:
     return pywt.data.camera().reshape(side, -1, side, 512 // side).mean((1, 3), np.float32) / 255
 
 
+def cosine_atoms() -> np.ndarray:
+    """256 waves on 8 x 8 pixels, as columns of unit length (Elad and Aharon, 2006)."""
+    waves = np.cos(np.outer(np.arange(8), np.arange(16)) * np.pi / 16)
+    waves[:, 1:] -= waves[:, 1:].mean(0)
+    waves /= np.linalg.norm(waves, axis=0)
+    return np.kron(waves, waves).astype(np.float32)
+
+
 def radial_lines(side: int, count: int) -> np.ndarray:
     """A mask of the spectrum, in the order of `fft2`, that is the same at f and at -f."""
     angles, along = np.pi * np.arange(count) / count, np.arange(1 - side // 2, side // 2)

@@ -23,9 +23,11 @@ _PACKAGES = (
 class Report:
     """One run of one experiment."""
 
-    def __init__(self, name: str, size: str, seed: int, folder: Path) -> None:
+    def __init__(
+        self, name: str, size: str, seed: int, folder: Path, text_file: Path | None = None
+    ) -> None:
         self.name, self.size, self.seed, self.folder = name, size, seed, folder
-        self.key = jax.random.key(seed)
+        self.text_file, self.key = text_file, jax.random.key(seed)
         self.settings: dict[str, Any] = {}
         self.numbers: dict[str, Any] = {}
         self.text: list[str] = []

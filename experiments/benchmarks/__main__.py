@@ -9,6 +9,7 @@ if __name__ == "__main__":
         "kernels",
         "derivatives",
         "mcp",
+        "many",
         "regression",
         "recovery",
         "total_variation",
