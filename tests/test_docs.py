@@ -64,7 +64,14 @@ def low_rank(sparse, fits, errors, **_):
     assert np.array_equal(fits.x["sparse"][-1] != 0, sparse != 0)
 
 
-def pruning(pruned, accuracy, **_):
+def patches(psnr, **_):
+    assert psnr["noisy"] + 5 < psnr["lasso"] < psnr["hard cut"] - 0.7
+    close(psnr["relaxed"], psnr["hard cut"], 0, atol=0.3)
+
+
+def pruning(pruned, accuracy, fit, lost, **_):
+    assert fit.converged
+    assert lost["fitted"] < lost["cut"] / 3
     assert sum(map(np.count_nonzero, pruned["150 weights"]["weights"])) == 150
     for layer in pruned["2 of 4"]["weights"]:
         assert (np.count_nonzero(layer.reshape(16, 4, -1), axis=1) == 2).all()
@@ -81,7 +88,9 @@ def own_operator(before, after, result, **_):
 
 
 QUICK = "table", "directions"
-CLAIMS = {f.__name__: f for f in (table, image, directions, low_rank, pruning, own_operator)}
+CLAIMS = {
+    f.__name__: f for f in (table, image, patches, directions, low_rank, pruning, own_operator)
+}
 
 
 @pytest.mark.parametrize(
