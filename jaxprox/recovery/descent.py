@@ -25,6 +25,8 @@ from jaxprox.recovery.tabu import Schedule, Start
 
 _SINGLE_MOVES = 8
 _MOST_ROUNDS = 100
+_VARIETY = 3
+"""The power of the bias in the choice of a working set. It was chosen on patches of a picture."""
 _CLEARLY = 1e-4
 """A swap that raises the cost by this share of it does so whatever the rounding."""
 
@@ -64,6 +66,9 @@ def descend(
             out = _proposals(tableau, start, goal, plan, model.exact, model.nonnegative)
             return out._replace(costs=out.costs[: model.n_slots + 1])
 
+        if model.is_dictionary and model.exact:  # Each descent begins with another working set.
+            gains, bias = model.promise(fit), xp.where(rounds == 0, schedule.bias**_VARIETY, 1)
+            return by_tabu_search(xp.where(gains > 0, gains * bias, gains / bias))
         if hasty is False or not model.has_working_sets:
             return by_tabu_search()
         gains = model.promise(fit)

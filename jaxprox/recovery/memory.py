@@ -20,13 +20,14 @@ def by_support(method: Callable[..., T]) -> Callable[..., T]:
     """For a model's method of a support or a fit, since descents meet the same ones again."""
 
     @functools.wraps(method)
-    def remembering(model: Any, argument: Any, *derived: Any) -> T:
+    def remembering(model: Any, argument: Any, *others: Any) -> T:
         if model.xp is not np:
-            return method(model, argument, *derived)
+            return method(model, argument, *others)
         known = vars(model).setdefault(f"known {method.__name__}", collections.OrderedDict())
-        key = getattr(argument, "support", argument).tobytes()
+        arrays = getattr(argument, "support", argument), *others
+        key = tuple(a.tobytes() for a in arrays if a is not None)
         if key not in known:
-            known[key] = result = method(model, argument, *derived)
+            known[key] = result = method(model, argument, *others)
             size = sum(a.nbytes for a in jax.tree.leaves(result))
             while len(known) > 1 + _MOST_BYTES // size:
                 known.popitem(last=False)

@@ -20,7 +20,7 @@ from jaxprox.recovery.supports import EMPTY
 from jaxprox.recovery.tableau import Tableau
 
 SMALL_MATRIX, ROWS_FOR_GREED = 2**15, 2.0
-_LEAST_WORKING_SET, _MEMBERS_FOR_A_SLOT = 128, 5
+_LEAST_WORKING_SET, _MEMBERS_FOR_A_SLOT = 128, 6
 _MOST_NEWTON_STEPS = 60
 _LEAST_CURVATURE = 1e-3
 """As a share of the slope. A row that is far on the wrong side would swamp the residual."""
@@ -113,6 +113,10 @@ class Squares:
         return self._working_set < self.columns.n
 
     @property
+    def is_dictionary(self) -> bool:
+        return _is_dictionary(len(self.y), self.columns.n, self.n_slots)
+
+    @property
     def _working_set(self) -> int:
         return working_set_size(len(self.y), self.columns.n, self.n_slots)
 
@@ -146,12 +150,12 @@ def working_set_size(m: int, n: int, n_slots: int) -> int:
     size = max(_LEAST_WORKING_SET, 3 * n_slots)
     if n <= 1.5 * size:
         return n
-    return (
-        min(size, _MEMBERS_FOR_A_SLOT * max(n_slots, 8)) if is_dictionary(m, n, n_slots) else size
-    )
+    if _is_dictionary(m, n, n_slots):
+        return min(size, _MEMBERS_FOR_A_SLOT * max(n_slots, 8))
+    return size
 
 
-def is_dictionary(m: int, n: int, n_slots: int) -> bool:
+def _is_dictionary(m: int, n: int, n_slots: int) -> bool:
     """Whether a matrix is small and wide, and yet has rows to spare for the largest support.
 
     Few of its columns are then in the running at one time, and greedy starts do as well as any.

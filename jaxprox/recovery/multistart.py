@@ -14,7 +14,7 @@ from jaxprox._jax.phases import Array, each, select, when, while_loop
 from jaxprox.recovery import relaxed_starts, schedules
 from jaxprox.recovery.descent import Found, descend, nothing_found
 from jaxprox.recovery.evidence import Goal
-from jaxprox.recovery.models import ROWS_FOR_GREED, Fit, Squares, is_dictionary
+from jaxprox.recovery.models import ROWS_FOR_GREED, Fit, Squares
 from jaxprox.recovery.problem import Options
 from jaxprox.recovery.schedules import ALL_STAGES, TO_MINIMUM, is_small
 from jaxprox.recovery.supports import EMPTY
@@ -59,9 +59,8 @@ def search(
     """The best support that is found, and whether one with more slots is known to be better."""
     xp, n_starts = model.xp, options.n_starts
     quorum = _VOTES if model.columns.n > _FEW_COLUMNS else _VOTES_WITH_FEW_COLUMNS
-    dictionary = is_dictionary(len(model.y), model.columns.n, model.n_slots)
     n_greedy = quorum + 1 if is_small(model) else _GREEDY_STARTS_IF_LARGE
-    n_greedy = n_starts if dictionary else min(n_greedy, n_starts)
+    n_greedy = n_starts if model.is_dictionary else min(n_greedy, n_starts)
     unknown = xp.full_like(model.y_rounding, -np.inf)
     hasty = False  # In an easy problem, the start from a neighbouring size is mostly the best.
     if extent is not FULL and model.exact and not is_small(model):
@@ -100,7 +99,7 @@ def search(
         easy = _is_easy(model, goal, best.fit)
         trusted = easy | (xp.logical_not(goal.chooses) & is_small(model))
         done = (votes[0] >= quorum) & (trusted | (votes[1] >= _RELAXED_VOTES))
-        if dictionary:
+        if model.is_dictionary:
             done |= easy & (count + 1 >= n_greedy)
         if not is_small(model):
             done |= easy & (apart <= _SIMILAR)

@@ -8,6 +8,7 @@ from sklearn.linear_model import orthogonal_mp
 
 import jaxprox as jp
 from experiments.benchmarks import many
+from jaxprox.recovery import models
 from tests.reference import close, gaussian
 
 PATCHES = many.patches(400, 1)
@@ -56,3 +57,19 @@ def test_a_mapped_y_makes_no_copies_of_a(shape, n_starts):
     text = solve.trace(Y).lower().as_text()
     assert f"{shape[0]}x{shape[1]}xf32" in text
     assert f"100x{shape[0]}x{shape[1]}xf32" not in text
+
+
+@pytest.mark.long
+def test_small_working_sets_leave_no_more_of_the_patches_than_large_ones(monkeypatch):
+    Y = many.patches(1000, 2)
+
+    def residual(A, Y):
+        X = jax.vmap(lambda y: jp.recover(A, y, 6).x)(Y)
+        return ((np.float64(X) @ A.T - Y) ** 2).sum()
+
+    small = residual(many.ATOMS, Y)
+    monkeypatch.setattr(models, "_is_dictionary", lambda *_: False)
+    # An empty row changes no answer, and makes JAX trace the search again.
+    large = residual(np.pad(many.ATOMS, [(0, 1), (0, 0)]), np.pad(Y, [(0, 0), (0, 1)]))
+    assert small != large
+    assert small < 1.001 * large
