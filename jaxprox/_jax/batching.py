@@ -95,12 +95,13 @@ def in_chunks(fn: Callable[[], T], size: int) -> T:
     return run(closed_over)
 
 
-def in_least_room(fn: Callable[[int], T], rooms: Sequence[int], count: Array) -> T:
-    """`fn` of the first size that holds every lane's `count`, or of the last."""
-    if len(rooms) == 1:
-        return fn(rooms[0])
-    rung = (largest_in_any_lane(count) > jnp.array(rooms[:-1], count.dtype)).sum(dtype=jnp.int32)
-    return lax.switch(rung, [functools.partial(fn, room) for room in rooms])
+def in_least_room(fn: Callable[[int], T], rooms: Sequence[int], most: int, count: Array) -> T:
+    """`fn` of the first room below `most` that holds every lane's `count`, or else of `most`."""
+    rooms = [room for room in rooms if room < most]
+    if not rooms:
+        return fn(most)
+    rung = (largest_in_any_lane(count) > jnp.array(rooms, count.dtype)).sum(dtype=jnp.int32)
+    return lax.switch(rung, [functools.partial(fn, room) for room in (*rooms, most)])
 
 
 def mapped(fn: Callable[[Array], Array], stack: Array) -> Array:

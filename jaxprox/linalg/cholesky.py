@@ -68,22 +68,36 @@ def from_products(
 def factorise(
     matrix: Array, scale: Array | None, least: float, most: float, growth: float
 ) -> Cholesky:
-    """Raises the shift from `least` until the factorisation succeeds, or has failed at `most`."""
-    xp = namespace(matrix)
+    """That of the scaled matrix, at its `least_shift`."""
     matrix = matrix if scale is None else scale[:, None] * matrix * scale[None]
+
+    def shifted(shift: Array) -> Array:
+        return _factor(plus_diagonal(matrix, shift))
+
+    return Cholesky(scale, *least_shift(shifted, matrix, least, most, growth))
+
+
+def least_shift(
+    shifted: Callable[[Array], Array], like: Array, least: float, most: float, growth: float
+) -> tuple[Array, Array]:
+    """Raises the shift from `least` until the factor `shifted` succeeds, or has failed at `most`.
+
+    A factor has the shape of `like`, and its last entry is NaN if it failed.
+    """
+    xp = namespace(like)
 
     def attempt(state: Carry) -> Carry:
         shift = growth * state[1]
-        return _factor(plus_diagonal(matrix, shift)), shift
+        return shifted(shift), shift
 
     def failed(state: Carry) -> Array:
         return xp.isnan(state[0][-1, -1]) & (state[1] < most)
 
     start = (
-        xp.broadcast_to(np.asarray(np.nan, matrix.dtype), matrix.shape),
-        np.full((), least / growth, matrix.dtype),
+        xp.broadcast_to(np.asarray(np.nan, like.dtype), like.shape),
+        np.full((), least / growth, like.dtype),
     )
-    return Cholesky(scale, *while_loop(failed, attempt, start))
+    return while_loop(failed, attempt, start)
 
 
 def inverse_factor(matrix: Array) -> Array:

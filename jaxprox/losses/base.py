@@ -49,6 +49,11 @@ class Loss(Frozen, abc.ABC):
     def _objective(self, x: PyTree) -> Objective:
         """What solvers work with. Call it with the two results of `_bind`."""
 
+    @property
+    def _has_matrix(self) -> bool:
+        """Whether it has an A that is no function."""
+        return not callable(getattr(self, "A", abs))
+
     def _result_like(self, x0: PyTree, x: PyTree) -> PyTree:
         """A solution in the dtype of the user's input, which may be less than single precision."""
         return optax.tree.cast_like(x, _inputs.as_tree(x0, "x0"))

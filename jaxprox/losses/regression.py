@@ -222,11 +222,11 @@ class Regression(Objective):
 
     def effective_matrix(self) -> Array:
         """The dense matrix that has the intercept and the weights built in."""
-        every, shares = (
-            self.xp.arange(self.A.shape[1], dtype=np.int32),
-            self._products(self.weights).shares,
-        )
-        A = self.A.A if isinstance(self.A, matrices.Dense) else self.A.dense_columns(every)
+        if isinstance(self.A, matrices.Dense):
+            A = self.A.A
+        else:
+            A = self.A.dense_columns(self.xp.arange(self.A.shape[1], dtype=np.int32))
+        shares = self._products(self.weights).shares
         A = A if shares is None else A - mean(A, shares)[None]
         return A if self.weights is None else weighted(_arrays.safe_sqrt(self.weights), A)
 

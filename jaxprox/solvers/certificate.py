@@ -172,8 +172,7 @@ def _on_the_support(
         bound, hessian_distance = xp.zeros_like(sub.offset), sub.residual_error
         if len(rows):  # Only the host has none for an empty support.
             count = sums(chosen & worthwhile(state))[0]
-            sizes = [*(size for size in rooms if size < room), room]
-            bound, hessian_distance = in_least_room(distances, sizes, count)
+            bound, hessian_distance = in_least_room(distances, rooms, room, count)
         # At the minimiser on the chosen rows, the gradient of the others is known this well.
         slack = sub.steps * (abs(sub.v) + sub.entry_error + 2 * hessian_distance * root)
         up, down = (penalty.prox(sub.half + sign * slack, sub.steps) for sign in (1, -1))

@@ -17,16 +17,15 @@ from jaxprox.solvers.batch import admm
 from jaxprox.solvers.batch import stages as batch
 from jaxprox.solvers.newton import stages
 from jaxprox.solvers.penalised import Traits
-from jaxprox.solvers.solution import Settings, Solution, Status
+from jaxprox.solvers.solution import Settings, Solution, Status, first_that_holds
 
-_MILDEST_FIRST = [
-    Status[name] for name in "CONVERGED STALLED STEP_LIMIT DIVERGED NONFINITE_INPUT".split()
-]
+_WORST_FIRST = Status.NONFINITE_INPUT, Status.DIVERGED, Status.STEP_LIMIT
+"""Any other failure comes after these, and before CONVERGED."""
 
 
 def axis_of(loss: Loss, penalty: PyTree, x0: PyTree) -> int | None:
     """As `penalties.columns.axis_of_columns`. It is None too unless there are several columns."""
-    if callable(getattr(loss, "A", abs)) or x0.ndim != 2 or x0.shape[1] < 2:
+    if not loss._has_matrix or x0.ndim != 2 or x0.shape[1] < 2:
         return None
     return columns.axis_of_columns(penalty, x0)
 
@@ -70,12 +69,11 @@ def solve(
 
 def _joined(each: Any) -> Solution:
     """Its fields have a first axis for the columns. The worst of them speaks for all."""
-    xp, status = namespace(each.status), each.status.max(0)
-    for code in _MILDEST_FIRST:
-        status = xp.where((each.status == code.value).any(0), np.int32(code), status)
+    xp = namespace(each.status)
+    cases = (((each.status == code.value).any(0), code) for code in _WORST_FIRST)
     return Solution(
         xp.moveaxis(each.x, 0, -1),
-        status,
+        first_that_holds(*cases, otherwise=each.status.max(0)),
         each.steps.max(0),
         each.residual.max(0),
         guarantee=each.guarantee.min(0),

@@ -168,9 +168,7 @@ def _on_the_host(
     loss: Loss, penalties: list[PyTree], x0: PyTree, settings: Settings
 ) -> list[Solution] | None:
     """None if one program should solve it. A user's function runs only in JAX."""
-    if callable(getattr(loss, "A", abs)) or not phases.fits_the_host(
-        (loss, penalties, x0, settings)
-    ):
+    if not (loss._has_matrix and phases.fits_the_host((loss, penalties, x0, settings))):
         return None
     if (axis := columns.axis_of(loss, penalties[0], x0)) is None:
         return stages.on_the_host(loss, [trees.for_jit(p, x0) for p in penalties], x0, settings)
@@ -190,7 +188,7 @@ def _compiled(
 
 def _refuse_a_column(loss: Loss, penalty: PyTree, L: transforms.Transform | None) -> None:
     """x would be a column too, so whatever acts on its last axis would see one entry at a time."""
-    y: Any = None if callable(getattr(loss, "A", abs)) else getattr(loss, "y", None)
+    y: Any = getattr(loss, "y", None) if loss._has_matrix else None
     if np.shape(y)[1:] == (1,) and (L is not None or not Traits.of(penalty, True).entrywise):
         raise ValueError(
             f"y is a column of shape {np.shape(y)}, so a penalty or a transform would act on rows "

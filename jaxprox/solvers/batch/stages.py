@@ -41,7 +41,7 @@ def shares_a_matrix(lanes: Lanes) -> bool:
     loss, flags = lanes.tree[0], lanes.mapped[0]
     if not isinstance(loss, LeastSquares) or any(jax.tree.leaves(flags._with(y=False))):
         return False
-    return not callable(loss.A) and admm.applies(sparse.stored(loss.A))
+    return loss._has_matrix and admm.applies(sparse.stored(loss.A))
 
 
 def solved(lanes: Lanes) -> Outcome:

@@ -43,10 +43,8 @@ class System:
         self._most = len(like) // n * (rank if diagonal and spectrum.ridge is None else n)
         self._room = min(self._most, ROOMS[-1])
         self._index, self._fits = positions(self.moving, self._room), self.size <= self._room
-        rooms = [*(room for room in ROOMS if room < self._room), self._room]
-        self._inverse, flat = in_least_room(
-            self._factor, rooms, jnp.where(self._fits, self.size, 0)
-        )
+        count = jnp.where(self._fits, self.size, 0)
+        self._inverse, flat = in_least_room(self._factor, ROOMS, self._room, count)
         self.curvature = jnp.where(self._fits & (flat > 0), 1 / flat, 0)
         """About the least on the face, or 0 if it is not known."""
 

@@ -49,7 +49,7 @@ def on_the_host(
             carry, out = advance(carry, (penalty, settings.max_steps))
             penalised = Penalised.of(penalty, x0)
             proof, whole = certificate.certify(objective, penalised, carry[0].at, out[:3], whole)
-            solutions.append(solution(objective, Coordinates(x0).tree(out.x), out, proof))
+            solutions.append(_solution(objective, Coordinates(x0).tree(out.x), out, proof))
     return solutions
 
 
@@ -58,7 +58,7 @@ def solved(
 ) -> Outcome:
     """Under a trace. `is_first` is False if x0 has been through a first stage."""
     advance, start = _stages(loss._objective(x0).prepared(), penalty, x0, settings, is_first)
-    return along(settings, advance, start, (penalty, settings.max_steps))
+    return _along(settings, advance, start, (penalty, settings.max_steps))
 
 
 def proved(
@@ -76,10 +76,10 @@ def proved(
         at = objective.expand(penalised.coordinates.tree(out.x))
         return certificate.certify(objective, penalised, at, out[:3], whole, rooms)[::-1]
 
-    return along(settings, prove, certificate.blank(objective, x0), (penalty, outcomes))
+    return _along(settings, prove, certificate.blank(objective, x0), (penalty, outcomes))
 
 
-def along(settings: Settings, advance: Callable[..., Any], start: Carry, items: Any) -> Any:
+def _along(settings: Settings, advance: Callable[..., Any], start: Carry, items: Any) -> Any:
     """What `advance` gives for each stage of a path, or for the one stage of `minimize`."""
     return (lax.scan(advance, start, items) if settings.of_a_path else advance(start, items))[1]
 
@@ -154,8 +154,8 @@ def differentiable(
     gradient = penalised.coordinates.wrap(objective.gradient)
     found = out.x, out.slope, positive(out.diagonal), out.factor
     x = implicit.of_minimiser(gradient, penalised, *found, converged)
-    return solution(objective, penalised.coordinates.tree(x), out, proof)
+    return _solution(objective, penalised.coordinates.tree(x), out, proof)
 
 
-def solution(objective: Objective, x: PyTree, out: Outcome, proof: Certificate) -> Solution:
+def _solution(objective: Objective, x: PyTree, out: Outcome, proof: Certificate) -> Solution:
     return guarantees.solution(x, out, np.True_, proof, objective.intercept(x))

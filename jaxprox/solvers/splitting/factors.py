@@ -6,14 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._arrays import Carry
 from jaxprox._jax.batching import largest_in_any_lane
 from jaxprox.linalg import bands, cholesky
 from jaxprox.linalg.cholesky import Cholesky
 from jaxprox.linalg.krylov import Map
 from jaxprox.solvers.splitting.metric import Metric
 
-_LEAST_SHIFT, _MOST_SHIFT, _GROWTH = 4, 1e3, 16
+_FIRST_SHIFT, _MOST_SHIFT, _GROWTH = 4, 1e3, 16
 """The first is in roundings."""
 _QUICK_FACTOR = 64
 
@@ -36,7 +35,7 @@ class Factor(NamedTuple):
 def of_matrix(matrix: Array, metric: Metric) -> Cholesky:
     """That of `matrix` plus as little as makes it positive definite."""
     scale = _scale(jnp.diagonal(matrix), metric)
-    return cholesky.factorise(matrix, scale, _least_shift(scale), _MOST_SHIFT, _GROWTH)
+    return cholesky.factorise(matrix, scale, _first_shift(scale), _MOST_SHIFT, _GROWTH)
 
 
 def of_products(product: Map, matrix: Callable[[], Array], metric: Metric) -> Cholesky | Factor:
@@ -57,16 +56,10 @@ def of_products(product: Map, matrix: Callable[[], Array], metric: Metric) -> Ch
     def banded() -> Factor:
         scale = _scale(band[:, 0], metric)
 
-        def attempt(state: Carry) -> Carry:
-            return bands.cholesky(
-                bands.scaled(band, scale).at[:, 0].add(state[1])
-            ), _GROWTH * state[1]
+        def shifted(shift: Array) -> Array:
+            return bands.cholesky(bands.scaled(band, scale).at[:, 0].add(shift))
 
-        def failed(state: Carry) -> Array:
-            return jnp.isnan(state[0][-1, 0]) & (state[1] < _GROWTH * _MOST_SHIFT)
-
-        start = jnp.full_like(band, jnp.nan), jnp.full((), _least_shift(scale), like.dtype)
-        factor = lax.while_loop(failed, attempt, start)[0]
+        factor, _ = cholesky.least_shift(shifted, band, _first_shift(scale), _MOST_SHIFT, _GROWTH)
         return Factor(scale, is_dense, jnp.zeros(2 * like.shape, like.dtype), factor)
 
     return lax.cond(is_dense, dense, banded)._replace(is_dense=is_dense)
@@ -76,5 +69,5 @@ def _scale(diagonal: Array, metric: Metric) -> Array:
     return lax.rsqrt(jnp.maximum(jnp.abs(diagonal), metric.diagonal))
 
 
-def _least_shift(like: Array) -> float:
-    return _LEAST_SHIFT * float(jnp.finfo(like.dtype).eps)
+def _first_shift(like: Array) -> float:
+    return _FIRST_SHIFT * float(jnp.finfo(like.dtype).eps)
