@@ -1,7 +1,6 @@
 """Ways to give a value that was found by search the derivative that it should have."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +9,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxprox._jax.closures import hoist
-from jaxprox._jax.surrogates import with_second_rows_derivative
+from jaxprox._jax.opaque import with_rule
+from jaxprox._jax.surrogates import up_to_order, with_second_rows_derivative
 
 
 def with_derivative_of(value: Array, surrogate: Array) -> Array:
@@ -18,16 +18,12 @@ def with_derivative_of(value: Array, surrogate: Array) -> Array:
 
     A compiled call that takes no derivative never computes the surrogate.
     """
-    return with_second_rows_derivative(jnp.stack([value, surrogate]), None)
+    return with_second_rows_derivative(jnp.stack([value, surrogate]))
 
 
 def with_first_derivative_of(value: Array, linearisation: Array, what: str) -> Array:
     """The same for a surrogate that is right to first order only. A second derivative raises."""
-    return with_second_rows_derivative(jnp.stack([value, linearisation]), first_order_only(what))
-
-
-def first_order_only(what: str) -> str:
-    return f"{what} has first derivatives only; for a second, take differences of the first."
+    return up_to_order(1, with_derivative_of(value, linearisation), what)
 
 
 def tangent(x: Array) -> Array:
@@ -41,7 +37,8 @@ def as_root(residual: Callable[[Array], Array], root: Array, slope: Array | floa
     Each Newton step has length zero, and makes one more order of derivatives right: three in all.
     """
     root, slope = lax.stop_gradient((root, slope))
-    return lax.fori_loop(0, 3, lambda _, u: u - tangent(residual(u)) / slope, root)
+    root = lax.fori_loop(0, 3, lambda _, u: u - tangent(residual(u)) / slope, root)
+    return up_to_order(3, root, "A root search")
 
 
 def at_optimum(objective: Callable[[Any], Array], optimum: Callable[[], Any]) -> Array:
@@ -49,15 +46,11 @@ def at_optimum(objective: Callable[[Any], Array], optimum: Callable[[], Any]) ->
     find, data = hoist(optimum)
     evaluate, parameters = hoist(objective, jax.eval_shape(find, data))
 
-    @jax.custom_jvp
-    def best(data: Any, parameters: Any) -> Array:
-        return evaluate(parameters, find(data))
-
-    @partial(best.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    def derivative(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
         point = find(primals[0])
         return sparse_jvp(lambda moved: evaluate(moved, point), primals[1:], tangents[1:])
 
+    best = with_rule(lambda data, parameters: evaluate(parameters, find(data)), derivative)
     return best(data, parameters)
 
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxprox._jax.autodiff import sparse_jvp
 from jaxprox._jax.closures import for_custom_rule, hoist
 from jaxprox._jax.meshes import may_be_sharded
+from jaxprox._jax.opaque import with_rule
 from jaxprox._jax.queues import Lanes
 
 T = TypeVar("T")
@@ -89,10 +90,11 @@ def in_chunks(fn: Callable[[], T], size: int) -> T:
     def together(lanes: Lanes) -> Callable[[], T]:
         return lambda: lanes.in_blocks(lambda block: block.side_by_side(lambda a: pure(*a)), size)
 
-    run = jax.custom_jvp(lambda arrays: at_own_pace(pure, arrays, together=together))
+    def run(arrays: list[Any]) -> T:
+        return at_own_pace(pure, arrays, together=together)
+
     # The derivative is that of the plain function, since `custom_vmap` has none in reverse.
-    run.defjvp(functools.partial(sparse_jvp, pure), symbolic_zeros=True)
-    return run(closed_over)
+    return with_rule(run, functools.partial(sparse_jvp, pure))(closed_over)
 
 
 def in_least_room(fn: Callable[[int], T], rooms: Sequence[int], most: int, count: Array) -> T:

@@ -20,6 +20,7 @@ from jaxprox._arrays import namespace, plus_diagonal
 from jaxprox._jax import programs
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.digests import digest
+from jaxprox._jax.opaque import with_rule
 
 BATCHES_CAN_DEADLOCK = jax.__version_info__ < (0, 12, 1)
 _FACTORISATIONS = frozenset(
@@ -119,8 +120,8 @@ def _looped(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
     def derivative(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
         """The factors are found in turn. `custom_vmap` could not transpose the linear part."""
         out, linear = in_turn(functools.partial(jax.linearize, function), *primals)
-        return out, linear(*tangents)
+        zero = jax.custom_derivatives.SymbolicZero
+        pairs = zip(primals, tangents, strict=True)
+        return out, linear(*(jnp.zeros_like(a) if type(t) is zero else t for a, t in pairs))
 
-    run = jax.custom_jvp(lambda *arrays: mappable(*arrays))
-    run.defjvp(derivative)
-    return run
+    return with_rule(lambda *arrays: mappable(*arrays), derivative)

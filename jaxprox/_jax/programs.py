@@ -11,7 +11,9 @@ from jax.interpreters.partial_eval import dce_jaxpr
 Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
 """Gives an equation's results from its operands."""
 
-CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+CALLS = {"jit": "jaxpr"} | dict.fromkeys(
+    ["custom_jvp_call", "custom_vjp_call", "jaxprox_whole"], "call_jaxpr"
+)
 """The primitives that only call a jaxpr, and the parameter that holds it."""
 
 

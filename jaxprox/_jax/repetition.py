@@ -16,6 +16,7 @@ from jaxprox._inputs import PyTree
 from jaxprox._jax import lanes
 from jaxprox._jax.autodiff import sparse_jvp
 from jaxprox._jax.closures import hoist
+from jaxprox._jax.opaque import with_rule
 
 _FEWEST_LANES = 8
 
@@ -42,9 +43,8 @@ def repeat(update: Callable[[PyTree], PyTree], x0: PyTree, count: int) -> PyTree
         x = lax.platform_dependent(closed_over, x, cpu=on_cpu, default=usual)
         return x, jax.tree.map(lambda _: True, x)
 
-    run = jax.custom_jvp(lambda closed_over, x: mappable(closed_over, x))
     # The derivative is that of the plain scan, since `custom_vmap` has none in reverse.
-    run.defjvp(functools.partial(sparse_jvp, plain), symbolic_zeros=True)
+    run = with_rule(lambda *a: mappable(*a), functools.partial(sparse_jvp, plain))
     return run(closed_over, x0)
 
 

@@ -1,7 +1,6 @@
 """Two primitives that change derivatives and nothing else.
 
-`custom_jvp` could do as much, but JAX 0.10 forgets its rule inside a `scan` at second order, and
-then returns a wrong number.
+`custom_jvp` could do as much, but it takes longer to trace, and cannot count orders.
 """
 
 from typing import Any
@@ -26,27 +25,32 @@ def _identity(name: str) -> Primitive:
     return primitive
 
 
-_exchange, _forbid = _identity("exchange_derivatives"), _identity("forbid_derivative")
+_exchange, _limit = _identity("exchange_derivatives"), _identity("limit_derivatives")
 
 
-def with_second_rows_derivative(pair: Array, refusal: str | None) -> Array:
-    """`pair[0]`, with the derivative of `pair[1]`. A `refusal` is raised for any higher one."""
-    return _exchange.bind(pair, axis=0, refusal=refusal)[0]
+def with_second_rows_derivative(pair: Array) -> Array:
+    """`pair[0]`, with the derivative of `pair[1]`."""
+    return _exchange.bind(pair, axis=0)[0]
 
 
-def forbid_derivative(a: Array, refusal: str) -> Array:
-    return _forbid.bind(a[None], axis=0, refusal=refusal)[0]
+def up_to_order(order: int, a: Array, what: str) -> Array:
+    """`a`. A derivative beyond this order raises an error that names `what`."""
+    kinds = "first derivatives only" if order == 1 else f"derivatives up to order {order} only"
+    refusal = f"{what} has {kinds}; for a higher one, take differences of those."
+    return _limit.bind(a[None], axis=0, left=order, refusal=refusal)[0]
 
 
-def _exchanged(primals: Any, tangents: Any, axis: int, refusal: str | None) -> tuple[Array, Array]:
-    out, moves = _exchange.bind(*primals, axis=axis, refusal=refusal), jnp.flip(tangents[0], axis)
-    if refusal is not None:  # The derivative must read it, or it would be dropped as unused.
-        moves = jnp.where(forbid_derivative(primals[0], refusal) == 0, moves, moves)
-    return out, moves
+def _exchanged(primals: Any, tangents: Any, axis: int) -> tuple[Array, Array]:
+    return _exchange.bind(*primals, axis=axis), jnp.flip(tangents[0], axis)
 
 
-def _refuse(primals: Any, tangents: Any, axis: int, refusal: str) -> None:
-    raise NotImplementedError(refusal)
+def _counted(
+    primals: Any, tangents: Any, axis: int, left: int, refusal: str
+) -> tuple[Array, Array]:
+    if not left:
+        raise NotImplementedError(refusal)
+    out, (move,) = _limit.bind(*primals, axis=axis, left=left - 1, refusal=refusal), tangents
+    return out, jnp.where(out == 0, move, move)  # Or the count would be dropped as unused.
 
 
-ad.primitive_jvps[_exchange], ad.primitive_jvps[_forbid] = _exchanged, _refuse
+ad.primitive_jvps[_exchange], ad.primitive_jvps[_limit] = _exchanged, _counted

@@ -43,3 +43,11 @@ def _equilibrated(product: Map, ones: Array) -> Array:
     seen = scale > 0
     typical = jnp.exp(jnp.log(jnp.where(seen, scale, 1)).sum() / seen.sum(dtype=ones.dtype))
     return jnp.where(seen, jnp.clip(typical, scale / _SAMPLING_ERROR, scale * _SAMPLING_ERROR), 0)
+
+
+def if_diagonal(matrix: Map, like: Array) -> tuple[Array, Array]:
+    """The sums of the rows, and whether those are the only entries, up to rounding."""
+    probe = _arrays.noise(like.ravel(), 0).reshape(like.shape)
+    sums, image = lax.map(matrix, jnp.stack([jnp.ones_like(like), probe]))
+    rounding = 8 * float(jnp.finfo(like.dtype).eps) * jnp.abs(image)
+    return sums, (jnp.abs(image - sums * probe) <= rounding).all()

@@ -71,6 +71,10 @@ class Objective(abc.ABC):
         """A copy that is ready for `rounding`, at the cost of a pass over A."""
         return self
 
+    def about(self, origin: PyTree) -> Self:
+        """If it is quadratic: the loss of `origin + x`, which is never rounded as that sum."""
+        raise NotImplementedError
+
     def repeated_gradient(self) -> Callable[[PyTree], PyTree]:
         """`gradient`, in the form that is fastest to repeat."""
         return self.gradient

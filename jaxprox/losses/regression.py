@@ -81,7 +81,7 @@ class Regression(Objective):
         self.rho = self.xp.zeros((), self.dtype) if ridge is None else ridge
         if known[0] is not None:
             self.rho = self.xp.maximum(self.rho, known[0])
-        self._kappa, self._shifts = known[1], None
+        self._kappa, self._shifts, self._origin = known[1], None, None
         self._recent: _Recent | None = None
         self.A: Any
         if callable(A):
@@ -104,6 +104,11 @@ class Regression(Objective):
         other.y, other.formulas = y, self._formulas(y, self.weights, self.has_intercept)
         return other
 
+    def about(self, origin: PyTree) -> Self:
+        other = self.for_response(optax.tree.sub(self.y, self.A.times(origin)))
+        other._origin = origin
+        return other
+
     def value(self, x: PyTree) -> Array:
         return self._value(self.formulas.fit(self._predict(x)), x)
 
@@ -120,6 +125,7 @@ class Regression(Objective):
     def _value(self, fit: Fit, x: PyTree) -> Array:
         if self.ridge is None:
             return fit.value
+        x = self._from_zero(x)
         return fit.value + self.ridge.astype(fit.value.dtype) * _arrays.inner(x, x) / 2
 
     def hessian(self, at: Expansion) -> Hessian:
@@ -240,7 +246,12 @@ class Regression(Objective):
         return Products(self.A, curvature, shares, self.ridge)
 
     def _with_ridge(self, gradient: PyTree, x: PyTree) -> PyTree:
-        return gradient if self.ridge is None else _arrays.add_scaled(gradient, self.ridge, x)
+        if self.ridge is None:
+            return gradient
+        return _arrays.add_scaled(gradient, self.ridge, self._from_zero(x))
+
+    def _from_zero(self, x: PyTree) -> PyTree:
+        return x if self._origin is None else optax.tree.add(x, self._origin)
 
     def _per_entry(self, per_row: Array) -> Array:
         return weighted(per_row, self.xp.ones(self.like.shape, self.dtype))

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._inputs import FRACTION, NONNEGATIVE, ArrayLike
+from jaxprox._jax.surrogates import up_to_order
 from jaxprox.penalties.builtin import convex_if, field
 from jaxprox.penalties.jumps import Jump, OneJump
 
@@ -51,4 +52,5 @@ class Lp(OneJump):
         fixed = lax.stop_gradient((c, p))
         ratio = lax.fori_loop(0, 4, lambda _, r: newton(r, *fixed), jnp.ones_like(m))
         # The last two steps give the last digits, and the first three derivatives.
-        return jnp.where(kept, m * newton(newton(ratio, c, p), c, p), 0)
+        ratio = up_to_order(3, newton(newton(ratio, c, p), c, p), "The prox of Lp")
+        return jnp.where(kept, m * ratio, 0)

@@ -12,6 +12,7 @@ from jaxprox._arrays import adjoint, finite_part, matmul
 from jaxprox._jax.autodiff import sparse_jvp, with_derivative_of
 from jaxprox._jax.closures import for_custom_rule, hoist, without_derivative
 from jaxprox._jax.factorise import svd
+from jaxprox._jax.opaque import with_rule
 from jaxprox.shrinkage.polar import Kernel
 
 
@@ -32,13 +33,11 @@ def apply(kernel: Kernel, x: Array) -> Array:
     finite, x = finite_part(x)
     pure, parameters = hoist(kernel, jnp.real(x[..., 0, : min(x.shape[-2:])]))
 
-    @jax.custom_jvp
-    def rebuilt(parameters: list[Any], x: Array, factors: tuple[Array, ...]) -> Array:
+    def product(parameters: list[Any], x: Array, factors: tuple[Array, ...]) -> Array:
         u, s, vh = _moving(factors, x)
         return matmul(_times(u, pure(parameters, s)[..., None, :]), vh)
 
-    @partial(rebuilt.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    def derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         parameters, x, factors = primals
         u, s, vh = _moving(factors, x)
         dx = tangents[1]
@@ -49,6 +48,7 @@ def apply(kernel: Kernel, x: Array) -> Array:
         dg = sparse_jvp(pure, (parameters, s), (tangents[0], ds))[1]
         return rebuilt(*primals), _derivative(partial(pure, parameters), dx, dg, u, s, vh)
 
+    rebuilt = with_rule(product, derivative)
     factors = tuple(without_derivative(lambda: svd(x)))
     return _inputs.nan_unless(finite, rebuilt(parameters, for_custom_rule(x), factors))
 

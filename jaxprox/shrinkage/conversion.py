@@ -11,16 +11,16 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxprox import _inputs
 from jaxprox._inputs import POSITIVE, ArrayLike
-from jaxprox._jax.autodiff import first_order_only
 from jaxprox._jax.closures import hoist, without_derivative
 from jaxprox._jax.compiling import jit
-from jaxprox._jax.surrogates import forbid_derivative
+from jaxprox._jax.opaque import with_rule
+from jaxprox._jax.surrogates import up_to_order
 from jaxprox._jax.tracing import trace
 from jaxprox.shrinkage.crossings import Crossing, crossing, fill_jumps, slope_at
 from jaxprox.shrinkage.polar import Kernel, keep_phase
 
 _USE_RELAX = "for an operator on vectors, write a Penalty and use relax."
-_ONE_ORDER = first_order_only("In the parameters of its function, convert")
+_IN_PARAMETERS = "In the parameters of its function, convert"
 
 
 def convert(shrink: Callable[[Array], Array], delta: ArrayLike) -> Callable[[ArrayLike], Array]:
@@ -122,10 +122,6 @@ def _observed_jump(shrink: Kernel, entry_shape: tuple[int, ...], c: Crossing) ->
         axes = zip(p.shape[::-1], entry_shape[::-1], strict=False)
         return p.ndim <= len(entry_shape) and all(a in (1, b) for a, b in axes)
 
-    @jax.custom_jvp
-    def position(parameters: list[Array], c: Crossing) -> Array:
-        return c.left
-
     def derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         parameters, c = lax.stop_gradient(primals)
         total = jnp.zeros_like(c.left)
@@ -136,8 +132,6 @@ def _observed_jump(shrink: Kernel, entry_shape: tuple[int, ...], c: Crossing) ->
             def moved(p: Array, u: Array, i: int = i) -> Array:
                 return pure([*parameters[:i], p, *parameters[i + 1 :]], u)
 
-            # Differences of differences would leave too few digits.
-            dp = jnp.where(forbid_derivative(primals[0][i], _ONE_ORDER) == 0, dp, dp)
             dp = dp.astype(total.dtype)
             if per_entry(p):
                 speed = _jump_speed(moved, c, p)
@@ -147,8 +141,9 @@ def _observed_jump(shrink: Kernel, entry_shape: tuple[int, ...], c: Crossing) ->
                 total += jnp.tensordot(dp.ravel(), speeds, 1, precision="highest")
         return position(*primals), total
 
-    position.defjvp(derivative, symbolic_zeros=True)
-    return position(parameters, c)
+    position = with_rule(lambda parameters, c: c.left, derivative)
+    # Differences of differences would leave too few digits.
+    return up_to_order(1, position(parameters, c), _IN_PARAMETERS)
 
 
 def _entry_speed(shrink: Callable[..., Array], c: Crossing, p: Array, i: Array) -> Array:

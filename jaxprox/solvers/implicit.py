@@ -18,6 +18,7 @@ from jaxprox._jax.autodiff import sparse_jvp, with_derivative_of
 from jaxprox._jax.batching import branchless
 from jaxprox._jax.closures import hoist
 from jaxprox._jax.linearize import by_autodiff
+from jaxprox._jax.opaque import with_rule
 from jaxprox.linalg import krylov
 from jaxprox.linalg.krylov import Map
 from jaxprox.solvers.newton.system import Face, System
@@ -114,12 +115,7 @@ def attach(
     x, extras = lax.stop_gradient((x, extras))
     (pure_gradient, data), (pure_shrink, parameters) = hoist(scaled_gradient, x), hoist(shrink, x)
 
-    @jax.custom_jvp
-    def solution(inputs: Any, x: Array, one_or_nan: Array, extras: Any) -> Array:
-        return x
-
-    @partial(solution.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    def derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         (inputs, _, one_or_nan, extras), x = primals, solution(*primals)
 
         def maps(inputs: Any) -> tuple[Map, Map]:
@@ -135,4 +131,5 @@ def attach(
         rhs = sparse_jvp(update, (inputs,), (tangents[0],))[1]
         return x, one_or_nan * solve(*maps(inputs), x, rhs, *extras)
 
+    solution = with_rule(lambda inputs, x, one_or_nan, extras: x, derivative)
     return solution((data, parameters), x, jnp.where(converged, 1, jnp.nan).astype(x.dtype), extras)

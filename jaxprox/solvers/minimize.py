@@ -17,12 +17,11 @@ from jaxprox.linalg.padding import rounded_up
 from jaxprox.losses import data
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.penalties import trees
-from jaxprox.solvers import columns, compiled
+from jaxprox.solvers import columns, compiled, transformed
 from jaxprox.solvers.newton import stages
 from jaxprox.solvers.penalised import Traits
 from jaxprox.solvers.proximal_gradient import fixed_step
 from jaxprox.solvers.solution import Settings, Solution, default_tol
-from jaxprox.solvers.splitting import stages as splitting
 from jaxprox.solvers.splitting import transforms
 
 _FEWEST_STAGES = 8
@@ -89,7 +88,7 @@ def minimize(
             raise ValueError(
                 "step cannot go with transform; leave it out, or use forward_backward."
             )
-        solution = splitting.minimize(bound, trees.for_jit(penalty, penalised), start, settings, L)
+        solution = transformed.solve(bound, penalty, penalty, start, settings, L)
     elif step is not None:
         step = _inputs.parameter(step, "step", POSITIVE.scalar(), settings.tol.dtype)
         solution = fixed_step.minimize(bound, trees.for_jit(penalty, start), start, settings, step)
@@ -151,7 +150,7 @@ def path(
         staged = settings._replace(max_steps=limits)
         if L is None:
             return _compiled(bound, penalties, one, start, staged)
-        return splitting.path(bound, trees.for_jit(penalties, penalised, one), start, staged, L)
+        return transformed.solve(bound, penalties, one, start, staged, L)
 
     if L is None and each and (found := _on_the_host(bound, each, start, settings)):
         solutions = jax.device_put(jax.tree.map(lambda *fields: np.stack(fields), *found))

@@ -10,7 +10,7 @@ from jaxprox._arrays import norm
 from jaxprox.solvers import progress
 from jaxprox.solvers.penalised import DELTAS
 from jaxprox.solvers.solution import RUNNING, Settings
-from jaxprox.solvers.splitting import sweeps
+from jaxprox.solvers.splitting import certificate, sweeps
 from jaxprox.solvers.splitting.metric import Metric
 from jaxprox.solvers.splitting.problem import Iterate, Split
 from jaxprox.solvers.splitting.sweeps import Sweep
@@ -65,9 +65,10 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
         balanced = jnp.where(
             problem.etas < jnp.inf, _balanced(problem, metric, old, new, used), used
         )
+        status = progress.verdict(moves, error, settings.tol, whole)
         new = new._replace(
             coupling=jnp.clip(jnp.maximum(balanced, floor), problem.eps**0.75, problem.eps**-0.5),
-            status=progress.verdict(moves, error, settings.tol, whole),
+            status=certificate.confirmed(status, problem, metric, new, settings.tol),
             residual=moves.last,
         )
         least = jnp.minimum(primal_residual, s.least_primal_residual)

@@ -10,14 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._arrays import Carry, noise, norm
+from jaxprox._arrays import Carry, noise, norm, peak
 from jaxprox._jax.batching import when
 from jaxprox.linalg.krylov import Map
 from jaxprox.solvers.penalised import positive
+from jaxprox.solvers.solution import default_tol
 from jaxprox.solvers.splitting.fourier import Circulant, Fourier
 from jaxprox.solvers.splitting.problem import Split
 
 _PROBES = 4
+_SHARE, _SHARE_ON_A_BASELINE = 1 / 64, 1 / 4
+"""A flat result is ordinary on a baseline, and is judged by the variation that it removed."""
 
 
 class Metric(NamedTuple):
@@ -34,15 +37,19 @@ class Metric(NamedTuple):
     """The same for L^T weights L, for each array of z."""
     convolution: Array
     """Whether the Hessian is one to rounding, and L^T L but for its boundary."""
+    grain: Array
+    """How coarsely the loss reads x: a loss that is not quadratic adds the baseline back first."""
+    least_share: Array
+    """Where the penalty holds x at zero, this share of the loss's own step gives the size."""
 
     def couplings(self, problem: Split, factors: Array) -> Array:
         """One for each entry of z."""
         return problem.admissible(problem.for_each_entry(factors) * self.weights)
 
     def norms(self, x: Array, gradient: Array) -> "RelativeNorms":
-        """Where the penalty holds x at zero, the step that the loss asks for gives the size."""
         root = jnp.sqrt(self.diagonal)
-        least = norm(gradient / root) / 64
+        x = jnp.maximum(jnp.abs(x), self.grain / (2 * default_tol(x.dtype)))
+        least = self.least_share * norm(gradient / root)
         raw, scaled = jnp.maximum(norm(x), least / root.max()), jnp.maximum(norm(root * x), least)
         rows = jnp.minimum(raw * self.lengths, scaled * lax.rsqrt(self.weights)) / len(x) ** 0.5
         return RelativeNorms(root, raw, scaled, rows)
@@ -87,7 +94,7 @@ def measure(problem: Split, x: Array) -> Metric:
     spectrum, level, convolves, exactly = _spectrum(hessian, fourier, x)
 
     def by_entry() -> Array:
-        found = c.flat(problem.objective.diagonal(problem.objective.expand(c.tree(x))))
+        found = c.flat(problem.objective.diagonal(problem.expand(x)))
         return positive(jnp.where(jnp.isfinite(found), found, 0))
 
     A = problem.objective.matrix
@@ -108,7 +115,12 @@ def measure(problem: Split, x: Array) -> Metric:
     spectra, _, regular, _ = lax.map(of_part, jnp.arange(len(problem.etas)))
     spectrum = jnp.where(convolves, spectrum / level, 1)
     convolution = exactly & regular.all() & (not exact)
-    return Metric(curvature, diagonal, weights, lengths, spectrum, spectra, convolution)
+    baseline = peak(problem.level + 0 * x)
+    grain = baseline * (0.0 if problem.objective.quadratic else problem.eps)
+    share = jnp.where(baseline > 0, _SHARE_ON_A_BASELINE, _SHARE).astype(x.dtype)
+    return Metric(
+        curvature, diagonal, weights, lengths, spectrum, spectra, convolution, grain, share
+    )
 
 
 def _fourier(problem: Split) -> Fourier:

@@ -14,7 +14,7 @@ from jaxprox.linalg import cholesky
 from jaxprox.solvers import progress
 from jaxprox.solvers.newton import system
 from jaxprox.solvers.solution import RUNNING, Settings, Status, first_that_holds, tolerable
-from jaxprox.solvers.splitting import newton
+from jaxprox.solvers.splitting import certificate, newton
 from jaxprox.solvers.splitting.metric import Metric
 from jaxprox.solvers.splitting.newton import Step
 from jaxprox.solvers.splitting.problem import Iterate, Split
@@ -69,6 +69,7 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
             (r.idle > 2 * _PATIENCE, Status.STALLED),
             otherwise=jnp.where(ended, status, RUNNING),
         )
+        status = certificate.confirmed(status, problem, metric, out.point, tol)
         # Where the minimiser is not unique, the damping keeps rounding from moving x.
         least = jnp.where(ended & (move > 64 * tolerable(tol)), floor, s.least_damping)
         least = jnp.where(

@@ -63,7 +63,7 @@ def step(
     damping: Array,
 ) -> Step:
     """`dense_hessian` is that of a quadratic loss. `damping` is relative to its diagonal."""
-    eps, floor, c = problem.eps, system.damping(problem.dtype), problem.coordinates
+    eps, floor = problem.eps, system.damping(problem.dtype)
     shift = floor * metric.curvature + (damping - floor) * metric.diagonal
     image, gradient, hessian = problem.transform(p.x), problem.gradient(p.x), problem.hessian(p.x)
     u = image + p.y / couplings
@@ -92,16 +92,17 @@ def step(
     unit = d / divisor
     curvature, damped = sums(unit * (out.image + rest(d)) / divisor, shift * unit**2)
     terms = norm(local.y * lax.rsqrt(metric.weights))
-    terms += len(d) ** 0.5 * problem.objective.expand(c.tree(p.x)).residual
+    terms += len(d) ** 0.5 * problem.expand(p.x).residual
+    rounding = 16 * eps + 2 * norms.of_move(metric.grain + 0 * d)
     null = (curvature <= 2 * damped) & (damping <= 64 * eps)
     null &= (norm(shift * d * lax.rsqrt(metric.curvature)) <= 8 * eps * terms) & (
-        relative > 16 * eps
+        relative > rounding
     )
 
     longest = jnp.minimum(_LONGEST_STEP * norms.size / length, 1)
     line = _Line(p.x, d, unit, gradient, out.image, u, local.y, couplings)
     share = _search(problem, line, sums(b * unit)[0], longest)
-    share = jnp.where(null, 0, jnp.where(relative <= 16 * eps, 1, share))
+    share = jnp.where(null, 0, jnp.where(relative <= rounding, 1, share))
     x, along = p.x + share * d, share * problem.times(d)
     z, norms = local.z + local.jacobian(along), metric.norms(x, gradient)
     point = p._replace(

@@ -4,7 +4,8 @@ At a solution, a multiplier y is a subgradient of the penalty at z, and grad los
 Both solvers work on the augmented Lagrangian, whose coupling weighs each entry of (L x - z)^2 / 2.
 """
 
-from typing import NamedTuple
+import copy
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
 from jaxprox.linalg.krylov import Map
 from jaxprox.linalg.matrices import Dense
-from jaxprox.losses.interface import Objective
+from jaxprox.losses.interface import Expansion, Objective
 from jaxprox.penalties import trees
 from jaxprox.solvers.penalised import Penalised
 from jaxprox.solvers.splitting.transforms import Transform
@@ -44,11 +45,40 @@ class Split:
         self.outputs, self.differences = transform.function.program.shapes, transform.differences
         self.penalised = Penalised.of(penalty, self.outputs)
         self.dtype, self.eps = self.penalised.coordinates.dtype, self.penalised.eps
-        self.gradient = self.coordinates.wrap(objective.gradient)
         self.dense = isinstance(objective.matrix, Dense)
         limit = _MOST_WITH_A_MATRIX if self.dense else _MOST_FACTORISED
         self.small = self.coordinates.size <= limit
         """Whether Newton's method solves it. If not, ADMM does."""
+        self.level: Array | float = 0.0
+        """What has been taken off x."""
+
+    def about(self, level: Array) -> Self:
+        """The problem in x less a level that L does not see."""
+        other = copy.copy(self)
+        other.level = level
+        if self.objective.quadratic:
+            other.objective = self.objective.about(self.coordinates.tree(level))
+        return other
+
+    def gradient(self, x: Array) -> Array:
+        return self.coordinates.flat(self.objective.gradient(self._argument(x)))
+
+    def expand(self, x: Array) -> Expansion:
+        return self.objective.expand(self._argument(x))
+
+    def _argument(self, x: Array) -> PyTree:
+        return self.coordinates.tree(x if self.objective.quadratic else x + self.level)
+
+    def values(self, z: Array) -> Array:
+        """The penalty, for each array of z. The first array of a group has the group's."""
+
+        def one(penalty: PyTree, part: PyTree) -> PyTree:
+            others = [zero] * (len(jax.tree.leaves(part)) - 1)
+            return [trees.value(penalty, part), *others]
+
+        zero, z = jnp.zeros((), self.dtype), self.penalised.coordinates.tree(z)
+        found = trees.map_penalised(one, lambda _: zero, self.penalised.penalty, z)
+        return jnp.stack(jax.tree.leaves(found))
 
     def transform(self, x: Array) -> Array:
         return self.penalised.coordinates.flat(self.operator.predict(self.coordinates.tree(x)))
@@ -63,8 +93,7 @@ class Split:
         )
 
     def hessian(self, x: Array) -> Map:
-        at = self.objective.expand(self.coordinates.tree(x))
-        return self.coordinates.wrap(self.objective.hessian(at))
+        return self.coordinates.wrap(self.objective.hessian(self.expand(x)))
 
     def parts(self, v: Array) -> list[Array]:
         """A vector like z, cut into its arrays."""

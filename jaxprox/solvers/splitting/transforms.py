@@ -52,6 +52,10 @@ class Transform(Frozen):
     def operator(self, x: PyTree) -> matrices.Function:
         return matrices.Function(self.function, x, self.function.program.shapes, "transform")
 
+    def zeros(self) -> PyTree:
+        """Like its result."""
+        return jax.tree.map(_inputs.zeros_like, self.function.program.shapes)
+
     def squared_norm(self, x: PyTree) -> Array:
         """An upper bound."""
         if self.differences:
@@ -71,11 +75,10 @@ def bind(transform: Any, x: PyTree) -> tuple[Transform, PyTree]:
         wanted = {False: precision, True: _inputs.working_dtype(precision, jnp.complex64)}
         return jax.tree.map(lambda a: a.astype(wanted[jnp.iscomplexobj(a)]), out)
 
-    traced = data.traced(cast, "transform", x)
-    like = jax.tree.map(_inputs.zeros_like, traced.program.shapes)
-    if _arrays.is_empty(like):
+    bound = Transform(data.traced(cast, "transform", x), transform is differences)
+    if _arrays.is_empty(like := bound.zeros()):
         raise ValueError("transform must return at least one number; return an array or a pytree.")
-    return Transform(traced, transform is differences), like
+    return bound, like
 
 
 def _product_with(matrix: ArrayLike, x: PyTree) -> Callable[[Array], Array]:

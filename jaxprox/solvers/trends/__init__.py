@@ -1,0 +1,1 @@
+"""Trend filtering: a piecewise linear penalty on differences along a signal."""
