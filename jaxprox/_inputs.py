@@ -1,12 +1,13 @@
 """Conversion and validation of everything that users pass in.
 
-A bad concrete value raises. A traced value cannot, so it becomes NaN where it breaks its rule.
+A bad concrete value raises. A traced value cannot, so it becomes NaN where it breaks its rule by
+more than rounding.
 """
 
 import functools
 import numbers
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Iterator
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,49 +15,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxprox._ranges import Rule
+
 ArrayLike: TypeAlias = Any
 """A number, a nested list or tuple, or a NumPy, JAX or pandas array."""
 PyTree: TypeAlias = Any
-
-
-class Rule(NamedTuple):
-    """A condition on a parameter. `holds` uses operators alone, to serve both NumPy and JAX."""
-
-    holds: Callable[[Any], Any]
-    wanted: str
-    ndim: int | None = None
-    """0 for one number, 1 for a vector, None for any shape."""
-
-    def scalar(self) -> "Rule":
-        return self._replace(ndim=0)
-
-
-def _ordered(sign: int, finite: bool) -> Callable[[Any], Any]:
-    def holds(w: Any) -> Any:
-        ordered = (sign * w[..., 1:] >= sign * w[..., :-1]).all(-1, keepdims=True)
-        inside = (w >= 0) & (w < np.inf) if finite else w >= 0
-        return ordered & inside.all(-1, keepdims=True)
-
-    return holds
-
-
-THRESHOLD = Rule(lambda v: v >= 0, "zero or more (inf is allowed)")
-NONNEGATIVE = Rule(lambda v: (v >= 0) & (v < np.inf), "finite and zero or more")
-POSITIVE = Rule(lambda v: (v > 0) & (v < np.inf), "finite and above zero")
-FRACTION = Rule(lambda v: (v > 0) & (v < 1), "strictly between 0 and 1")
-COUNT = Rule(lambda v: (v >= 0) & (v < np.inf) & (v == v.round()), "a whole number, 0 or more", 0)
-DECIBELS = Rule(lambda v: v > -np.inf, "a number of decibels (inf for no noise)", 0)
-NONDECREASING = Rule(
-    _ordered(1, finite=False),
-    "nonnegative and nondecreasing, so that the largest magnitude gets the smallest weight "
-    "(for the opposite order, use SLOPE)",
-    1,
-)
-NONINCREASING = Rule(
-    _ordered(-1, finite=True),
-    "finite, nonnegative and nonincreasing (for the opposite order, use ROWL)",
-    1,
-)
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -238,7 +201,10 @@ def parameter(value: ArrayLike, name: str, rule: Rule, dtype: DTypeLike) -> Arra
         array = jnp.asarray(value, real_dtype(working_dtype(dtype))).astype(
             real_dtype(working_dtype(dtype))
         )
-    return nan_unless(rule.holds(array), array) if is_traced(value) else array
+    if not is_traced(value):
+        return array
+    array = rule.mend(array)
+    return nan_unless(rule.holds(array), array)
 
 
 def nan_unless(condition: Array, x: Array) -> Array:

@@ -12,11 +12,14 @@ import optax
 from jax import Array
 
 from jaxprox import _arrays, _inputs
-from jaxprox._inputs import NONNEGATIVE, PyTree
+from jaxprox._inputs import PyTree
+from jaxprox._ranges import NONNEGATIVE
 from jaxprox.penalties import trees
 from jaxprox.penalties.base import Penalty
 
 __all__ = ["ProximalState", "proximal"]
+
+_ROUNDING = 2.0**-22
 
 
 class ProximalState(NamedTuple):
@@ -30,8 +33,9 @@ def proximal(
 ) -> optax.GradientTransformation:
     """Changes the updates so that the parameters land on `prox(params + updates, learning_rate)`.
 
-    Put it last in a chain, and give it the optimiser's own learning rate or schedule. After SGD it
-    is `forward_backward` on `loss + penalty`. After Adam, the gradient is rescaled for each
+    Put it last in a chain, and give it the optimiser's own learning rate or schedule. A wrapper
+    that skips updates, such as `MultiSteps`, goes around that whole chain. After SGD it is
+    `forward_backward` on `loss + penalty`. After Adam, the gradient is rescaled for each
     coordinate but the prox is not, as with AdamW's decay. The result is sparse, but it does not
     minimise `loss + penalty`: the strength competes with a normalised gradient of size about 1.
 
@@ -57,7 +61,7 @@ def proximal(
         _inputs.checked(learning_rate, "learning_rate", NONNEGATIVE.scalar())
 
     def checked_at(count: Array, params: PyTree) -> PyTree:
-        now = penalty(count) if _is_schedule(penalty) else penalty
+        now = _read(penalty, count) if _is_schedule(penalty) else penalty
         trees.check(now, params)
         return now
 
@@ -78,7 +82,7 @@ def proximal(
             lambda p, u: None if p is None else u, params, updates, is_leaf=_is_none
         )
         chex.assert_trees_all_equal_shapes(moves, params)
-        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+        rate = _read(learning_rate, state.count) if callable(learning_rate) else learning_rate
         rate = _inputs.parameter(
             rate, "learning_rate", NONNEGATIVE.scalar(), _arrays.tree_dtype(params)
         )
@@ -94,6 +98,20 @@ def proximal(
         return updates, ProximalState(optax.safe_increment(state.count))
 
     return optax.GradientTransformation(init, update)
+
+
+def _read(schedule: Callable[[Array], PyTree], count: Array) -> PyTree:
+    """A schedule that starts high rounds by more than a parameter's range allows for."""
+    now = schedule(count)
+    if not _inputs.is_traced(count):
+        return now
+
+    def mended(a: Any, first: Any) -> Any:
+        if not (_inputs.is_traced(a) and jnp.issubdtype(a.dtype, jnp.floating)):
+            return a
+        return jnp.where((a < 0) & (a >= -_ROUNDING * first), 0, a)
+
+    return jax.tree.map(mended, now, schedule(jnp.zeros_like(count)))
 
 
 def _is_schedule(penalty: Any) -> bool:

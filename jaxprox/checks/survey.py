@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox import _inputs, _memory
-from jaxprox._inputs import POSITIVE
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.tracing import Traced, trace
+from jaxprox._ranges import POSITIVE
 
 _PIECES = 8
 

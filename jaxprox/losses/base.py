@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxprox import _inputs
 from jaxprox._arrays import tree_dtype
-from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
+from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.compiling import jit
 from jaxprox._pytree import Frozen
+from jaxprox._ranges import NONNEGATIVE, POSITIVE, Rule
 from jaxprox.losses.interface import Objective
 
 
@@ -63,7 +64,7 @@ class Loss(Frozen, abc.ABC):
         rho = self._parameter("_strong_convexity", NONNEGATIVE, x)
         return rho, self._parameter("_smoothness", POSITIVE, x)
 
-    def _parameter(self, field: str, rule: _inputs.Rule, x: PyTree) -> Any:
+    def _parameter(self, field: str, rule: Rule, x: PyTree) -> Any:
         """A field, if it is stored, as a real array of the kind and the precision of `x`."""
         value, name, dtype = vars(self).get(field), field.lstrip("_"), tree_dtype(x)
         if value is None:

@@ -12,14 +12,15 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 
 from jaxprox import _inputs
-from jaxprox._inputs import NONNEGATIVE, ArrayLike, PyTree
+from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.phases import fits_the_host
+from jaxprox._ranges import NONNEGATIVE, Rule
 from jaxprox.losses import data
 from jaxprox.losses.base import Loss
 from jaxprox.losses.regression import Formulas, Regression
 
-_WEIGHTS = NONNEGATIVE._replace(
+_WEIGHTS = Rule(
     holds=lambda w: NONNEGATIVE.holds(w) & (w > 0).any(),
     wanted="finite, zero or more, and not all zero",
     ndim=1,

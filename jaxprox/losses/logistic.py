@@ -16,6 +16,7 @@ from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.phases import while_loop
+from jaxprox._jax.surrogates import up_to_order
 from jaxprox.linalg.means import mean, or_ones, shares_of
 from jaxprox.losses import data
 from jaxprox.losses.linear import LinearLoss
@@ -172,4 +173,4 @@ class _Likelihood(Formulas):
         if xp is np:
             return newton(search())
         b = newton(without_derivative(search))
-        return with_derivative_of(b, newton(b))
+        return up_to_order(3, with_derivative_of(b, newton(b)), "The intercept of Logistic")

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxprox import _inputs
 from jaxprox._arrays import matmul, unit_of
-from jaxprox._inputs import COUNT, DECIBELS, NONNEGATIVE, ArrayLike
+from jaxprox._inputs import ArrayLike
+from jaxprox._ranges import COUNT, DECIBELS, NONNEGATIVE
 
 
 class Problem(NamedTuple):
@@ -32,7 +33,9 @@ def sparse_signal(key: Array, n: int, k: ArrayLike, *, background: ArrayLike = 0
     x = jax.random.normal(_inputs.as_key(key), (n,))
     background = _inputs.parameter(background, "background", NONNEGATIVE.scalar(), x.dtype)
     count = _inputs.parameter(k, "k", COUNT, x.dtype)
-    valid = _inputs.at_most(k, n, ("k", "n"), "lower k") & (count >= 0)
+    valid = _inputs.at_most(count if _inputs.is_traced(k) else k, n, ("k", "n"), "lower k") & (
+        count >= 0
+    )
     return _inputs.nan_unless(
         valid, jnp.where(jnp.arange(n, dtype=x.dtype) < count, x, background * x)
     )

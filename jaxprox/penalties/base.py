@@ -11,13 +11,14 @@ from jax import Array
 
 from jaxprox import _inputs
 from jaxprox._arrays import tree_dtype
-from jaxprox._inputs import POSITIVE, ArrayLike, PyTree
+from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.autodiff import at_optimum
 from jaxprox._jax.closures import traces
 from jaxprox._jax.programs import unplaced
 from jaxprox._jax.tracing import Traced, trace
 from jaxprox._jax.versions import versioned
 from jaxprox._pytree import Frozen
+from jaxprox._ranges import VANISHING
 from jaxprox.penalties import atoms, roots
 from jaxprox.shrinkage.bits import largest_float
 from jaxprox.shrinkage.elementwise import soft_magnitudes
@@ -101,7 +102,7 @@ class Penalty(Frozen, abc.ABC):
             [0. 2.]
         """
         x = self._argument(x)
-        step = _inputs.parameter(step, "step", POSITIVE.scalar(), tree_dtype(x))
+        step = _inputs.parameter(step, "step", VANISHING.scalar(), tree_dtype(x))
         wide = jax.tree.map(_inputs.widen, x)
 
         def height(p: PyTree) -> Array:

@@ -5,8 +5,9 @@ import numpy as np
 from jax import Array
 
 from jaxprox import _inputs
-from jaxprox._inputs import POSITIVE, ArrayLike, Rule
+from jaxprox._inputs import ArrayLike
 from jaxprox._jax.compiling import jit
+from jaxprox._ranges import VANISHING, Rule, nearly_at_most
 from jaxprox.penalties.base import Penalty, Separable
 
 _LOWER = Rule(lambda v: v < np.inf, "a number (-inf for no bound)")
@@ -45,7 +46,7 @@ class Box(Separable):
         return _value(x, self.prox(x))
 
     def prox(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
-        _inputs.checked(step, "step", POSITIVE.scalar())
+        _inputs.checked(step, "step", VANISHING.scalar())
         x = self._argument(x)
         lower = _inputs.parameter(self.lower, "lower", _LOWER, x.dtype)
         return _clip(x, lower, _inputs.parameter(self.upper, "upper", _UPPER, x.dtype))
@@ -78,8 +79,10 @@ def require_real(x: Array, name: str) -> None:
 @jit()
 def _clip(x: Array, lower: Array, upper: Array) -> Array:
     wide, lower, upper = _inputs.align(x=_inputs.widen(x), lower=lower, upper=upper)
-    out = jnp.where(wide < lower, lower, jnp.where(wide > upper, upper, wide))
-    return _inputs.nan_unless(lower <= upper, out).astype(x.dtype)
+    out = jnp.where(wide < lower, lower, wide)
+    return _inputs.nan_unless(
+        nearly_at_most(lower, upper), jnp.where(out > upper, upper, out)
+    ).astype(x.dtype)
 
 
 @jit()

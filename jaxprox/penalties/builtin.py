@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import _inputs
-from jaxprox._inputs import POSITIVE, ArrayLike, Rule
+from jaxprox._inputs import ArrayLike
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.tracing import trace
+from jaxprox._ranges import VANISHING, Rule
 from jaxprox.penalties.base import Penalty, Separable, Stage
 from jaxprox.shrinkage.elementwise import scale_threshold
 from jaxprox.shrinkage.polar import keep_phase, magnitudes
@@ -46,7 +47,7 @@ class Builtin(Penalty):
 
     def prox(self, x: ArrayLike, step: ArrayLike = 1.0) -> Array:
         x = _inputs.as_array(x, "x")
-        step = _inputs.parameter(step, "step", POSITIVE.scalar(), x.dtype)
+        step = _inputs.parameter(step, "step", VANISHING.scalar(), x.dtype)
         return self._shrink(type(self)._prox, x, step)
 
     def _relaxed_error(self, x: Array, delta: Array) -> Array:

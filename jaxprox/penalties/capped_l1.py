@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._arrays import safe_sqrt
-from jaxprox._inputs import NONNEGATIVE, THRESHOLD, ArrayLike
+from jaxprox._inputs import ArrayLike
+from jaxprox._ranges import NONNEGATIVE, THRESHOLD
 from jaxprox.penalties.builtin import field
 from jaxprox.penalties.jumps import Jump, OneJump
 from jaxprox.shrinkage.elementwise import soft_magnitudes

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._arrays import safe_sqrt
-from jaxprox._inputs import NONNEGATIVE, ArrayLike
+from jaxprox._inputs import ArrayLike
+from jaxprox._ranges import NONNEGATIVE
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.builtin import Elementwise, convex_if, field
 from jaxprox.penalties.mcp import MCP

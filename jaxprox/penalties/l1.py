@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._inputs import NONNEGATIVE, ArrayLike
+from jaxprox._inputs import ArrayLike
+from jaxprox._ranges import NONNEGATIVE
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.builtin import Elementwise, field
 from jaxprox.shrinkage.elementwise import soft_magnitudes

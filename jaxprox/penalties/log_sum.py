@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike
+from jaxprox._inputs import ArrayLike
 from jaxprox._jax.autodiff import as_root
+from jaxprox._ranges import NONNEGATIVE, VANISHING
 from jaxprox.penalties.builtin import field
 from jaxprox.penalties.jumps import Jump, OneJump
 from jaxprox.shrinkage.bits import largest_float
@@ -22,7 +23,7 @@ class LogSum(OneJump):
     """
 
     strength: ArrayLike = field(NONNEGATIVE)
-    scale: ArrayLike = field(POSITIVE)
+    scale: ArrayLike = field(VANISHING)
 
     @property
     def weak_convexity(self) -> Array:

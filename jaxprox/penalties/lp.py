@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._inputs import FRACTION, NONNEGATIVE, ArrayLike
+from jaxprox._inputs import ArrayLike
 from jaxprox._jax.surrogates import up_to_order
+from jaxprox._ranges import FRACTION, NONNEGATIVE
 from jaxprox.penalties.builtin import convex_if, field
 from jaxprox.penalties.jumps import Jump, OneJump
 

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike
+from jaxprox._inputs import ArrayLike
+from jaxprox._ranges import NONNEGATIVE, VANISHING
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.builtin import Elementwise, field
 from jaxprox.shrinkage.elementwise import firm_magnitudes
@@ -26,7 +27,7 @@ class MCP(Elementwise):
     """
 
     strength: ArrayLike = field(NONNEGATIVE)
-    gamma: ArrayLike = field(POSITIVE)
+    gamma: ArrayLike = field(VANISHING)
 
     @property
     def weak_convexity(self) -> Array:

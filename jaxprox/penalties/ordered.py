@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import _inputs
-from jaxprox._inputs import NONDECREASING, NONINCREASING, ArrayLike
+from jaxprox._inputs import ArrayLike
+from jaxprox._ranges import NONDECREASING, NONINCREASING
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.builtin import Builtin, Coupled, convex_if, field, weigh
 from jaxprox.shrinkage import ordered

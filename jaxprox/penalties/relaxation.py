@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import _inputs
-from jaxprox._inputs import POSITIVE, ArrayLike
+from jaxprox._inputs import ArrayLike
 from jaxprox._jax.compiling import jit
+from jaxprox._ranges import VANISHING
 from jaxprox.penalties.base import Penalty, require_penalty
 from jaxprox.penalties.scaled import Scaled
 from jaxprox.penalties.wrapper import Wrapper
@@ -43,7 +44,7 @@ def relax(penalty: Penalty, delta: ArrayLike) -> Penalty:
         >>> print(jp.relax(jp.L0(2.0), 1.0).prox([0.5, 1.5, 3.0]))  # firm(x, 1, 2)
         [0. 1. 3.]
     """
-    return _relax(penalty, _inputs.checked(delta, "delta", POSITIVE.scalar()))
+    return _relax(penalty, _inputs.checked(delta, "delta", VANISHING.scalar()))
 
 
 def _relax(penalty: Penalty, delta: ArrayLike | None) -> Penalty:
@@ -104,12 +105,12 @@ class Relaxed(Wrapper):
     def _delta(self, x: Array) -> Array:
         if self.delta is None:
             return jnp.zeros((), _inputs.real_dtype(_inputs.working_dtype(x.dtype)))
-        return _inputs.parameter(self.delta, "delta", POSITIVE.scalar(), x.dtype)
+        return _inputs.parameter(self.delta, "delta", VANISHING.scalar(), x.dtype)
 
     def _at_step(self, method: Callable[..., Array], x: ArrayLike, step: ArrayLike) -> Array:
-        x, step = self._argument(x), _inputs.checked(step, "step", POSITIVE.scalar())
+        x, step = self._argument(x), _inputs.checked(step, "step", VANISHING.scalar())
         case = self._case_at(step)
-        step = _inputs.parameter(step, "step", POSITIVE, x.dtype)
+        step = _inputs.parameter(step, "step", VANISHING, x.dtype)
         return method(case, self._inner(x), x, self._delta(x), step)
 
     def _case_at(self, step: ArrayLike) -> "_Case":

@@ -3,12 +3,17 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._inputs import NONNEGATIVE, ArrayLike, Rule
+from jaxprox._inputs import ArrayLike
+from jaxprox._ranges import NONNEGATIVE, SLACK, Rule, from_below
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.builtin import Elementwise, field
 from jaxprox.shrinkage.elementwise import soft_magnitudes
 
-_ABOVE_TWO = Rule(lambda v: (v > 2) & (v < float("inf")), "finite and above 2 (3.7 is usual)")
+_ABOVE_TWO = Rule(
+    lambda v: (v > 2) & (v < float("inf")),
+    "finite and above 2 (3.7 is usual)",
+    mend=from_below(2, 2 + SLACK),
+)
 
 
 class SCAD(Elementwise):

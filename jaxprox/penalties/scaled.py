@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import _inputs
-from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike
+from jaxprox._inputs import ArrayLike
+from jaxprox._ranges import NONNEGATIVE, VANISHING
 from jaxprox.penalties.base import Penalty, Stage
 from jaxprox.penalties.wrapper import Change, Wrapper
 from jaxprox.shrinkage.elementwise import scale_threshold
@@ -64,7 +65,7 @@ class Scaled(Wrapper):
         return _inputs.parameter(self.factor, "factor", NONNEGATIVE.scalar(), like.dtype)
 
     def _step(self, step: ArrayLike, x: Array) -> Array:
-        step = _inputs.parameter(step, "step", POSITIVE.scalar(), x.dtype)
+        step = _inputs.parameter(step, "step", VANISHING.scalar(), x.dtype)
         return step * _positive(self._factor(x))
 
 

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import _inputs
-from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike
+from jaxprox._inputs import ArrayLike
+from jaxprox._ranges import NONNEGATIVE, VANISHING
 from jaxprox.penalties.base import Penalty, require_penalty
 
 
@@ -38,7 +39,7 @@ def in_prox(
     dtype = _inputs.working_dtype(p.dtype, x.dtype)
     eps = max(float(jnp.finfo(a.dtype).eps) for a in (p, x))
     p, x = _inputs.broadcast(p=p.astype(dtype), x=x.astype(dtype))
-    step = _inputs.parameter(step, "step", POSITIVE.scalar(), dtype)
+    step = _inputs.parameter(step, "step", VANISHING.scalar(), dtype)
     tol = _inputs.parameter(32 * eps if tol is None else tol, "tol", NONNEGATIVE.scalar(), dtype)
 
     q = penalty.prox(x, step)

@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxprox import _inputs
 from jaxprox._arrays import weighted
-from jaxprox._inputs import COUNT, THRESHOLD, ArrayLike
+from jaxprox._inputs import ArrayLike
+from jaxprox._ranges import COUNT, THRESHOLD
 from jaxprox.penalties.base import Stage
 from jaxprox.penalties.builtin import Coupled, convex_if, field, weigh
 from jaxprox.shrinkage import trimmed
@@ -24,7 +25,8 @@ class _TwoLevel(Coupled):
     def _cast(self, x: Array) -> Self:
         penalty = super()._cast(x)
         remedy = "lower k, or use Flat(penalty) to count over the whole array"
-        fits = _inputs.at_most(self.k, x.shape[-1], ("k", "the length of x's last axis"), remedy)
+        k = penalty.k if _inputs.is_traced(self.k) else self.k
+        fits = _inputs.at_most(k, x.shape[-1], ("k", "the length of x's last axis"), remedy)
         return penalty._with(k=_inputs.nan_unless(fits, penalty.k))
 
     def _value(self, m: Array) -> Array:

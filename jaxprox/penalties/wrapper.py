@@ -9,9 +9,10 @@ import optax
 from jax import Array
 
 from jaxprox import _arrays, _inputs
-from jaxprox._inputs import POSITIVE, ArrayLike, PyTree
+from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.tracing import Traced
+from jaxprox._ranges import VANISHING
 from jaxprox.penalties.base import Kernel, Penalty, Stage, require_penalty
 
 Change = Callable[[Penalty], Penalty]
@@ -150,7 +151,7 @@ class Combinator(Wrapper):
         return lambda x, s, delta: self._through(lambda v: stage(v, self._view_steps(s), delta), x)
 
     def _step(self, step: ArrayLike, x: PyTree) -> Array:
-        return _inputs.parameter(step, "step", POSITIVE.scalar(), _arrays.tree_dtype(x))
+        return _inputs.parameter(step, "step", VANISHING.scalar(), _arrays.tree_dtype(x))
 
 
 def _widened(x: PyTree) -> PyTree:

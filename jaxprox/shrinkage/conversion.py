@@ -10,12 +10,13 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxprox import _inputs
-from jaxprox._inputs import POSITIVE, ArrayLike
+from jaxprox._inputs import ArrayLike
 from jaxprox._jax.closures import hoist, without_derivative
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.opaque import with_rule
 from jaxprox._jax.surrogates import up_to_order
 from jaxprox._jax.tracing import trace
+from jaxprox._ranges import VANISHING
 from jaxprox.shrinkage.crossings import Crossing, crossing, fill_jumps, slope_at
 from jaxprox.shrinkage.polar import Kernel, keep_phase
 
@@ -46,11 +47,11 @@ def convert(shrink: Callable[[Array], Array], delta: ArrayLike) -> Callable[[Arr
         [ 0.  1. -3.]
     """
     _inputs.function(shrink, "shrink", "lambda x: jp.hard(x, 1.0)")
-    _inputs.checked(delta, "delta", POSITIVE)
+    _inputs.checked(delta, "delta", VANISHING)
 
     def relaxed(x: ArrayLike) -> Array:
         x = _inputs.as_array(x, "x")
-        cast = _inputs.parameter(delta, "delta", POSITIVE, x.dtype)
+        cast = _inputs.parameter(delta, "delta", VANISHING, x.dtype)
         real = _inputs.real_dtype(_inputs.working_dtype(x.dtype))
         shape, entry_shape = _output_shapes(shrink, x.shape, real)
         wide, cast, _ = _inputs.broadcast(x=_inputs.widen(x), delta=cast, output=jnp.empty(shape))

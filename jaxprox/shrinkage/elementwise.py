@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import _inputs
-from jaxprox._inputs import THRESHOLD, ArrayLike
+from jaxprox._inputs import ArrayLike
 from jaxprox._jax.compiling import jit
+from jaxprox._ranges import THRESHOLD, nearly_at_most
 from jaxprox.shrinkage.polar import keep_phase
 
 
@@ -94,7 +95,7 @@ def firm_magnitudes(m: Array, lower: Array, upper: Array) -> Array:
     sloped = (lower < upper) & (upper < jnp.inf)
     steepening = jnp.where(sloped, lower, 0) / jnp.where(sloped, upper - lower, 1)
     ramp = soft_magnitudes(m, lower) * (1 + steepening)
-    return jnp.where(lower <= upper, jnp.where(m > upper, m, ramp), jnp.nan)
+    return jnp.where(nearly_at_most(lower, upper), jnp.where(m > upper, m, ramp), jnp.nan)
 
 
 def scale_threshold(threshold: Array, factor: Array) -> Array:

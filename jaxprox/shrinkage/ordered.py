@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import _inputs
-from jaxprox._inputs import NONDECREASING, POSITIVE, ArrayLike
+from jaxprox._inputs import ArrayLike
 from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.indexing import gather
 from jaxprox._jax.rowwise import in_batches
+from jaxprox._ranges import NONDECREASING, VANISHING
 from jaxprox.shrinkage.elementwise import scale_threshold, share_of, soft_magnitudes
 from jaxprox.shrinkage.polar import keep_phase
 from jaxprox.shrinkage.pooling import pool
@@ -65,7 +66,7 @@ def _shrink(
     axis = _inputs.integer(axis, "axis", -x.ndim, x.ndim - 1)
     weights = _inputs.parameter(weights, "weights", NONDECREASING, x.dtype)
     _inputs.same_length(weights, x.shape[axis])
-    deltas = (_inputs.parameter(d, "delta", POSITIVE, x.dtype) for d in delta)
+    deltas = (_inputs.parameter(d, "delta", VANISHING, x.dtype) for d in delta)
     return _compiled(kernel, axis % x.ndim - x.ndim, x, weights, *deltas)
 
 

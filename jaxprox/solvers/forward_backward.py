@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox import _arrays, _inputs, _memory
-from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
+from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.tracing import trace
+from jaxprox._ranges import NONNEGATIVE, POSITIVE
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.solvers import progress
 from jaxprox.solvers.proximal_gradient import runs

@@ -11,8 +11,9 @@ import optax
 from jax import Array, lax
 
 from jaxprox import _arrays, _inputs
-from jaxprox._inputs import NONNEGATIVE, POSITIVE, ArrayLike, PyTree
+from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax import phases
+from jaxprox._ranges import NONNEGATIVE, POSITIVE
 from jaxprox.linalg.padding import rounded_up
 from jaxprox.losses import data
 from jaxprox.losses.base import Loss, require_loss

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import _inputs
-from jaxprox._inputs import NONDECREASING, POSITIVE, THRESHOLD, ArrayLike, Rule
+from jaxprox._inputs import ArrayLike
+from jaxprox._ranges import NONDECREASING, POSITIVE, THRESHOLD, Rule
 from jaxprox.shrinkage.elementwise import scale_threshold
 
 __all__ = [

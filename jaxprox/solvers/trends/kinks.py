@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox import _inputs
 from jaxprox._inputs import PyTree
 from jaxprox.penalties import trees
 from jaxprox.penalties.base import Penalty
@@ -52,11 +51,7 @@ def _of(penalty: Penalty, like: Array) -> list[Kink]:
         strength = penalty._cast(like).strength
         return [Kink(zero, -strength, strength)]
     if isinstance(penalty, Box):
-        lower, upper = (_inputs.as_array(a, "bound") for a in (penalty.lower, penalty.upper))
-        return [
-            _bound(lower.astype(like.dtype), -inf, zero),
-            _bound(upper.astype(like.dtype), zero, inf),
-        ]
+        return [_bound(penalty.prox(-inf), -inf, zero), _bound(penalty.prox(inf), zero, inf)]
     assert isinstance(penalty, NonNegative | Scaled)
     inner = _of(penalty.penalty, like)
     if isinstance(penalty, Scaled):
