@@ -230,7 +230,7 @@ def at_most(low: ArrayLike, high: ArrayLike, names: tuple[str, str], remedy: str
 def broadcast(**arrays: Array) -> list[Array]:
     """The arrays at their common shape, or an error that names them."""
     try:
-        shape = np.broadcast_shapes(*(a.shape for a in arrays.values()))
+        shape = jnp.broadcast_shapes(*(a.shape for a in arrays.values()))
     except ValueError:
         shapes = ", ".join(f"{name} {a.shape}" for name, a in arrays.items())
         raise ValueError(

@@ -2,10 +2,14 @@
 
 import dataclasses
 import inspect
+import json
+from collections.abc import Callable
 from typing import Any, ClassVar, Self, dataclass_transform, get_origin
 
 import jax
 from jax.tree_util import GetAttrKey
+
+from jaxprox._jax.tracing import Traced
 
 _Layout = tuple[tuple[str, ...], tuple[tuple[str, Any], ...]]
 
@@ -14,7 +18,8 @@ _Layout = tuple[tuple[str, ...], tuple[tuple[str, Any], ...]]
 class Frozen:
     """Each subclass is a pytree. Its attributes can be set once.
 
-    Floats, arrays and pytrees are leaves. Python integers, strings and functions are static.
+    Floats, arrays and pytrees are leaves. Python integers, strings and functions are static,
+    and so are the functions inside a module.
     A subclass with annotated fields and no `__init__` gets one, as a dataclass.
     """
 
@@ -31,6 +36,13 @@ class Frozen:
             # The guard below serves instead, and a user's own @dataclass may now add its own.
             del cls.__setattr__, cls.__delattr__
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        if cls.__module__.startswith("jaxprox."):
+            jax.export.register_pytree_node_serialization(
+                cls,
+                serialized_name=f"jaxprox.{cls.__name__}",
+                serialize_auxdata=lambda layout: json.dumps(layout).encode(),
+                deserialize_auxdata=lambda data: _tuples(json.loads(data)),
+            )
 
     def _flatten(self) -> tuple[list[tuple[GetAttrKey, Any]], _Layout]:
         fields = vars(self)
@@ -42,11 +54,15 @@ class Frozen:
                 if name not in self._static and not _is_static(value)
             )
         static = tuple((name, value) for name, value in fields.items() if name not in dynamic)
-        return [(GetAttrKey(name), fields[name]) for name in dynamic], (dynamic, static)
+        return [(GetAttrKey(name), _each_leaf(_held, fields[name])) for name in dynamic], (
+            dynamic,
+            static,
+        )
 
     @classmethod
     def _unflatten(cls, layout: _Layout, leaves: Any) -> Self:
         self = object.__new__(cls)
+        leaves = (_each_leaf(_released, leaf) for leaf in leaves)
         vars(self).update(zip(layout[0], leaves, strict=True), **dict(layout[1]))
         object.__setattr__(self, "_dynamic", layout[0])
         return self
@@ -72,3 +88,29 @@ class Frozen:
 
 def _is_static(value: Any) -> bool:
     return isinstance(value, int | str) or (callable(value) and jax.tree_util.all_leaves([value]))
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Held:
+    """A function that a module has as a leaf, as those of equinox have their activations."""
+
+    function: Callable[..., Any]
+
+
+def _each_leaf(fn: Callable[[Any], Any], field: Any) -> Any:
+    if isinstance(field, Frozen | Traced) or jax.tree_util.all_leaves([field]):
+        return field
+    return jax.tree.map(fn, field, is_leaf=lambda node: isinstance(node, Frozen | _Held))
+
+
+def _held(leaf: Any) -> Any:
+    return _Held(leaf) if callable(leaf) and not isinstance(leaf, Frozen) else leaf
+
+
+def _released(leaf: Any) -> Any:
+    return leaf.function if isinstance(leaf, _Held) else leaf

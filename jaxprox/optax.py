@@ -28,6 +28,9 @@ class ProximalState(NamedTuple):
     count: Array  # type: ignore[assignment]
 
 
+jax.export.register_namedtuple_serialization(ProximalState, serialized_name="jaxprox.ProximalState")
+
+
 def proximal(
     penalty: PyTree | Callable[[Array], PyTree], learning_rate: optax.ScalarOrSchedule
 ) -> optax.GradientTransformation:
@@ -62,6 +65,7 @@ def proximal(
 
     def checked_at(count: Array, params: PyTree) -> PyTree:
         now = _read(penalty, count) if _is_schedule(penalty) else penalty
+        now = _without_variables(now)
         trees.check(now, params)
         return now
 
@@ -112,6 +116,19 @@ def _read(schedule: Callable[[Array], PyTree], count: Array) -> PyTree:
         return jnp.where((a < 0) & (a >= -_ROUNDING * first), 0, a)
 
     return jax.tree.map(mended, now, schedule(jnp.zeros_like(count)))
+
+
+def _without_variables(penalty: PyTree) -> PyTree:
+    """`nnx.state` wraps each leaf in a variable, which `nnx.Optimizer` takes off the parameters."""
+
+    def is_variable(node: Any) -> bool:
+        return hasattr(type(node), "get_metadata") and hasattr(type(node), "get_value")
+
+    return jax.tree.map(
+        lambda node: node.get_value() if is_variable(node) else node,
+        penalty,
+        is_leaf=lambda node: isinstance(node, Penalty) or is_variable(node),
+    )
 
 
 def _is_schedule(penalty: Any) -> bool:

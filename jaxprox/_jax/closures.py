@@ -6,13 +6,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxprox._jax import reverse_rules
 
-def hoist(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
+
+def hoist(
+    fn: Callable[..., Any], *args: Any, forward: bool = False
+) -> tuple[Callable[..., Any], list[Any]]:
     """Splits `fn` into a pure function of `(closed_over, *args)` and the arrays it closes over.
 
     Unlike `jax.closure_convert`, this lifts every array, whichever transformation it is under.
+    With `forward`, a user's reverse rules get a forward derivative too.
     """
     closed, out = jax.make_jaxpr(fn, return_shape=True)(*args)
+    closed = reverse_rules.made_forward(closed) if forward else closed
     jaxpr, structure = closed.jaxpr, jax.tree.structure(out)
 
     def pure(closed_over: list[Any], *args: Any) -> Any:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from jaxprox._jax import meshes, programs
+from jaxprox._jax import meshes, programs, reverse_rules
 from jaxprox._jax.digests import Digest, digest
 
 _MOST_NUMBERS = 256
@@ -71,6 +71,7 @@ def trace(fn: Callable[..., Any], *args: Any, differentiable: bool = True) -> Tr
         if any(axes - meshes.varying_axes(aval) for aval in closed.in_avals):
             # Each device has a function of its own, so their gradients must not be summed.
             return trace(fn, *meshes.vary(args, axes), differentiable=differentiable)
+        closed = reverse_rules.made_forward(closed) if differentiable else closed
         numbers = sum(_is_data(e, v) for e in closed.jaxpr.eqns for v in e.invars) <= _MOST_NUMBERS
         values = list(_liftable(closed, numbers))
         lift = jax.make_jaxpr(lambda values, *args: _lifted(closed, args, iter(values), numbers))

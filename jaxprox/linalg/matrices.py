@@ -25,6 +25,7 @@ from jaxprox._arrays import (
     weighted,
 )
 from jaxprox._inputs import PyTree
+from jaxprox._jax import reverse_rules
 from jaxprox._jax.indexing import take_columns
 from jaxprox._jax.meshes import may_be_sharded
 from jaxprox._jax.phases import Array
@@ -139,8 +140,13 @@ class Dense(Matrix):
         if weights is None and isinstance(self.A, np.ndarray) and np.isrealobj(self.A):
             return np.einsum("ij,ij->j", self.A, self.A)
         weights = or_ones(weights, self.A)
-        size = _CACHED_ENTRIES // self.shape[1]
-        return self._sum_over_rows(lambda A, w: matmul(w, squared(A)), weights, size)
+
+        def term(A: Array, w: Array) -> Array:
+            return matmul(w, squared(A))
+
+        return self._sum_over_rows(
+            term, weights, _CACHED_ENTRIES // self.shape[1], on_cpu_only=True
+        )
 
     def column_peaks(self, rows: Array) -> Array:
         if isinstance(self.A, np.ndarray) and np.isrealobj(self.A) and rows.all():
@@ -166,8 +172,13 @@ class Dense(Matrix):
         size = int(len(r) ** 0.5) + 8
         return self._sum_over_rows(adjoint_product, r, size), 2 * size
 
-    def _sum_over_rows(self, term: Callable[[Array, Array], Array], v: Array, size: int) -> Array:
-        """Sums `term(A, v)` over blocks of rows, which saves a copy of A, and some rounding."""
+    def _sum_over_rows(
+        self, term: Callable[[Array, Array], Array], v: Array, size: int, on_cpu_only: bool = False
+    ) -> Array:
+        """Sums `term(A, v)` over blocks of rows, which saves a copy of A, and some rounding.
+
+        Blocks that only serve a CPU's cache would leave an accelerator idle.
+        """
         size = max(size, 4)
         count, rest = divmod(len(v), size)
         if count < 2 or may_be_sharded(self.A):  # A slice of rows would gather them all.
@@ -181,7 +192,12 @@ class Dense(Matrix):
             blocks = (lax.dynamic_slice_in_dim(a, rest + i * size, size) for a in (self.A, v))
             return total + term(*blocks)
 
-        return lax.fori_loop(0, count, add, first)
+        def in_blocks() -> Array:
+            return lax.fori_loop(0, count, add, first)
+
+        if on_cpu_only:
+            return lax.platform_dependent(cpu=in_blocks, default=lambda: term(self.A, v))
+        return in_blocks()
 
     def dense_columns(self, index: Array) -> Array:
         n = self.shape[1]
@@ -216,21 +232,28 @@ class Dense(Matrix):
 
 
 class Function(Operator):
-    def __init__(
-        self, function: Callable[[PyTree], PyTree], x: PyTree, y: PyTree, name: str = "A"
-    ) -> None:
+    """`function` is `Traced`."""
+
+    def __init__(self, function: Any, x: PyTree, y: PyTree, name: str = "A") -> None:
         self._function, self._x, self._y, self._name = function, x, y, name
 
     def predict(self, x: PyTree) -> PyTree:
         return optax.tree.cast_like(self._function(x), self._y)
 
     def times(self, x: PyTree) -> PyTree:
+        if reverse_rules.has_one(self._function.program.jaxpr.jaxpr):  # For its error, if any.
+            jax.eval_shape(self.adjoint_times, self._y)
         return jax.jvp(self.predict, (optax.tree.zeros_like(x),), (x,))[1]
 
     def adjoint_times(self, r: PyTree) -> PyTree:
         try:
             (out,) = jax.linear_transpose(self.predict, self._x)(optax.tree.conj(r))
         except (NotImplementedError, AssertionError) as error:
+            if reverse_rules.has_one(self._function.program.jaxpr.jaxpr):
+                raise ValueError(
+                    f"{self._name} has a custom_vjp whose rule JAX cannot transpose, so it cannot "
+                    "be shown to be linear; write the term that uses it as a jp.Smooth loss."
+                ) from error
             raise ValueError(
                 f"{self._name} must be linear, in operations that JAX can transpose; a smooth term "
                 "that is not can go in jp.Smooth."

@@ -1,13 +1,12 @@
 """A run's state in one file, written atomically. `docs/trials.md` gives the formats."""
 
 import json
-import os
-import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxprox.montecarlo import files
 from jaxprox.montecarlo.moments import Moments, Tally
 
 FORMAT = 2
@@ -64,26 +63,8 @@ def save(path: Path, identity: Identity, state: State) -> None:
     }
     for i, values in enumerate(state.values):  # The format has no bfloat16 or other such dtype.
         arrays[f"values.{i}"] = values if values.dtype.isbuiltin == 1 else values.astype(np.float32)
-    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=path.name, suffix=".tmp")
-    try:
-        with os.fdopen(descriptor, "wb") as file:
-            np.savez(file, allow_pickle=False, header=json.dumps(header), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    finally:
-        Path(temporary).unlink(missing_ok=True)
-
-
-def prepare(path: Path) -> None:
-    """Finds out now, not after hours of work, whether the file can be written."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        raise ValueError(
-            f"checkpoint {path} cannot be written ({error}); choose another."
-        ) from error
+    with files.replacing(path) as file:
+        np.savez(file, allow_pickle=False, header=json.dumps(header), **arrays)
 
 
 def refusal(path: Path, reason: str) -> ValueError:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
@@ -19,10 +20,11 @@ from jaxprox._version import __version__
 from jaxprox.montecarlo import chunks
 from jaxprox.montecarlo.checkpoint import EMPTY, Identity, State, Stored, refusal
 from jaxprox.montecarlo.engine import Engine
-from jaxprox.montecarlo.moments import Tally
+from jaxprox.montecarlo.moments import Moments, Tally
 
 _SECONDS_TO_VERIFY = 60.0
 _ENOUGH_EVIDENCE = 16
+_ROUNDINGS, _SOLVER_TOLERANCE = 8, 2e-5
 _OTHER_TRIAL = "was made by another trial, or with other settings or data"
 
 
@@ -68,7 +70,7 @@ def verify(
 
     n_checked = 0
     for target, fresh, telling in _replay(targets, engine):
-        if not _agree(target, fresh):
+        if not _agree(target, fresh, _precisions(trial)):
             raise _disagreement(path, stored, now, fresh.n_trials)
         n_checked = fresh.n_trials
         if n_checked == state.tally.n_trials or (telling and then.program == now.program):
@@ -111,7 +113,7 @@ def _replay(targets: list[Tally], engine: Engine) -> Iterator[tuple[Tally, Tally
         done = fresh.tally.n_trials
         if started is not None:
             expected = (time.monotonic() - started) * target.n_trials / done
-            if not _on_the_leader(expected <= _SECONDS_TO_VERIFY, engine):
+            if not on_the_leader(expected <= _SECONDS_TO_VERIFY, engine):
                 return
         for leaves in engine.run(done, target.n_trials):
             fresh, started = fresh.extended(Tally.of(leaves)), started or time.monotonic()
@@ -122,22 +124,36 @@ def _replay(targets: list[Tally], engine: Engine) -> Iterator[tuple[Tally, Tally
         yield target, fresh.tally, all(np.all(e >= _ENOUGH_EVIDENCE) for e in evidence)
 
 
-def _on_the_leader(decision: bool, engine: Engine) -> bool:
+def on_the_leader(decision: bool, engine: Engine) -> bool:
     if not engine.is_multi_process:
         return decision
     return bool(multihost_utils.broadcast_one_to_all(np.int32(decision), engine.is_leader))
 
 
-def _agree(stored: Tally, fresh: Tally) -> bool:
+def _agree(stored: Tally, fresh: Tally, precisions: list[float]) -> bool:
     """Up to the rounding of other software. Only the scatter shows a change in rare events."""
-    n = stored.n_trials
-    with np.errstate(over="ignore", invalid="ignore"):
-        return not any(
+
+    def agree(a: Moments, b: Moments, precision: float) -> bool:
+        n, size = stored.n_trials, np.abs(a.mean)
+        spread, rounding = np.sqrt(a.scatter / n), min(precision, 1e-3) * size
+        # A heuristic may end elsewhere in a few trials, which is harmless beside the noise.
+        noise = np.minimum(1e-3 * (size + spread), spread / n**0.5 / 4)
+        return not (
             np.any(a.n_finite != b.n_finite)
-            or np.any(np.abs(a.mean - b.mean) > 1e-3 * (np.abs(a.mean) + np.sqrt(a.scatter / n)))
-            or np.any(np.abs(a.scatter - b.scatter) > a.scatter / 50 + n * abs(1e-5 * a.mean) ** 2)
-            for a, b in zip(stored.moments, fresh.moments, strict=True)
+            or np.any(np.abs(a.mean - b.mean) > noise + rounding)
+            or np.any(np.abs(a.scatter - b.scatter) > a.scatter / 50 + n * rounding**2)
         )
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        return all(map(agree, stored.moments, fresh.moments, precisions))
+
+
+def _precisions(trial: Traced) -> list[float]:
+    """How far, relative to itself, other software may move each output."""
+    least = _SOLVER_TOLERANCE * ("while" in trial.program.digest.primitives)
+    dtypes = [out.dtype for out in trial.program.jaxpr.out_avals]
+    roundings = (jnp.finfo(d).eps if jnp.issubdtype(d, jnp.inexact) else 0 for d in dtypes)
+    return [max(_ROUNDINGS * float(eps), least) for eps in roundings]
 
 
 def _format_1_hash(function: Any, trial: Traced) -> str | None:

@@ -1,7 +1,11 @@
 """Takes a run from where it stands to its end, and keeps its checkpoint up to date."""
 
+import contextlib
 import math
+import os
+import tempfile
 import time
+import warnings
 from collections.abc import Callable, Generator
 from pathlib import Path
 
@@ -12,7 +16,7 @@ from jax.experimental import multihost_utils
 
 from jaxprox._inputs import PyTree
 from jaxprox._jax.tracing import Traced
-from jaxprox.montecarlo import checkpoint, identity
+from jaxprox.montecarlo import checkpoint, files, identity
 from jaxprox.montecarlo.checkpoint import EMPTY, State
 from jaxprox.montecarlo.engine import Engine
 from jaxprox.montecarlo.moments import Tally
@@ -49,15 +53,31 @@ class Journal:
     def __init__(
         self, path: Path, trial: Traced, key: Array, n_trials: int, engine: Engine
     ) -> None:
-        self._path, self._trial, self._engine = path, trial, engine
+        self._path = Path(os.path.realpath(path))  # A link must stay, and its target be written.
+        self._trial, self._engine = trial, engine
         self._identity = identity.of(trial, key, n_trials)
         self._saved, self._due = (0, 0), -math.inf
+        self._has_warned = False
+
+    def claim(self, stack: contextlib.ExitStack) -> None:
+        """Finds out now, not after hours of work, whether this run can write the file."""
+        path, engine = self._path, self._engine
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=path.parent).close()
+            is_free = not engine.is_leader or stack.enter_context(files.claimed(path))
+        except OSError as error:
+            raise ValueError(
+                f"checkpoint {path} cannot be written ({error}); choose another."
+            ) from error
+        if not identity.on_the_leader(is_free, engine):  # It also waits for an earlier call's save.
+            raise ValueError(
+                f"checkpoint {path} is in use by a run that has not ended; wait for that, or pass "
+                "another path."
+            )
 
     def open(self, function: Callable[[Array], PyTree]) -> State:
         path, engine = self._path, self._engine
-        checkpoint.prepare(path)
-        if engine.is_multi_process:  # The leader may still be saving an earlier call.
-            multihost_utils.sync_global_devices("jaxprox checkpoint")
         stored = checkpoint.load(path) if path.exists() else None
         state = EMPTY if stored is None else stored.state
         if engine.is_multi_process:
@@ -76,9 +96,24 @@ class Journal:
     def save(self, state: State) -> None:
         if self._engine.is_leader and _extent(state) != self._saved:
             start = time.monotonic()
-            checkpoint.save(self._path, self._identity, state)
-            self._saved, end = _extent(state), time.monotonic()
+            try:
+                checkpoint.save(self._path, self._identity, state)
+                self._saved = _extent(state)
+            except OSError as error:
+                self._warn(error)
+            end = time.monotonic()
             self._due = end + max(_SECONDS_BETWEEN_SAVES, _WORK_PER_SAVE * (end - start))
+
+    def _warn(self, error: OSError) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"checkpoint {self._path} could not be saved ({error}). The run goes on, and the "
+                f"file keeps its last {self._saved[0]:,} trials until a save succeeds; free some "
+                "space, or store the result yourself.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
 
 def _extent(state: State) -> tuple[int, int]:

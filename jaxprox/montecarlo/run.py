@@ -75,7 +75,7 @@ def monte_carlo(
         mesh: The devices to use, along all its axes. The default is the mesh of `jax.set_mesh`, or
             else every device.
         checkpoint: A file in which to save the state, every two seconds and however the call
-            ends. The run continues from it, unless it is damaged or of another run.
+            ends. The run continues from it, unless it is damaged, in use, or of another run.
         progress: Whether to show a progress bar. The default shows one on a terminal.
 
     Examples:
@@ -105,11 +105,13 @@ def monte_carlo(
     mesh = jax.sharding.get_mesh() if mesh is None else mesh
     devices = tuple(jax.devices() if mesh.empty else mesh.devices.flat)
     engine = Engine(traced, key, n_trials, chunk_size, devices)
-    journal = (
-        None if checkpoint is None else Journal(Path(checkpoint), traced, key, n_trials, engine)
-    )
-    start = EMPTY if journal is None else journal.open(trial)
-    tally = _finish(engine, start, n_trials, kept, journal, progress).tally
+    with contextlib.ExitStack() as stack:
+        journal, start = None, EMPTY
+        if checkpoint is not None:
+            journal = Journal(Path(checkpoint), traced, key, n_trials, engine)
+            journal.claim(stack)
+            start = journal.open(trial)
+        tally = _finish(engine, start, n_trials, kept, journal, progress).tally
 
     if tally.n_nonfinite:
         warnings.warn(

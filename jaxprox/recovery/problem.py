@@ -84,7 +84,7 @@ def run(search: Search, loss: LinearLoss, size: int, options: Options, remedy: s
         solution = jax.device_put(found)
     else:
         solution = _compiled(search, bound, x0, np.int32(size), options)
-    return dataclasses.replace(solution, x=loss._result_like(None, solution.x))
+    return dataclasses.replace(solution, x=loss._result_like(None, solution.x), _caller="search")
 
 
 def _solve(search: Search, loss: LinearLoss, x0: Array, size: Array, options: Options) -> Solution:

@@ -113,7 +113,9 @@ def attach(
 ) -> Array:
     """`x`, differentiated as the solution of x = shrink(x - scaled_gradient(x))."""
     x, extras = lax.stop_gradient((x, extras))
-    (pure_gradient, data), (pure_shrink, parameters) = hoist(scaled_gradient, x), hoist(shrink, x)
+    (pure_gradient, data), (pure_shrink, parameters) = (
+        hoist(fn, x, forward=True) for fn in (scaled_gradient, shrink)
+    )
 
     def derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         (inputs, _, one_or_nan, extras), x = primals, solution(*primals)

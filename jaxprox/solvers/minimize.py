@@ -97,7 +97,8 @@ def minimize(
         solution = jax.device_put(found[0])
     else:
         solution = _compiled(bound, penalty, penalty, start, settings)
-    return _in_users_dtype(loss, x0, solution, ())
+    caller = "transform" if L is not None else "minimize" if step is None else "step"
+    return _for_the_user(loss, x0, solution, (), caller)
 
 
 def path(
@@ -161,7 +162,7 @@ def path(
         solutions = jax.device_put(jax.tree.map(lambda a: np.asarray(a)[:length], solutions))
     else:
         solutions = scanned(array)
-    return _in_users_dtype(loss, x0, solutions, (length,))
+    return _for_the_user(loss, x0, solutions, (length,), "minimize" if L is None else "transform")
 
 
 def _on_the_host(
@@ -214,8 +215,8 @@ def _settings(
     return Settings(tol, limit, np.bool(accelerate), x0 is None)
 
 
-def _in_users_dtype(
-    loss: Loss, x0: PyTree, solution: Solution, stages: tuple[int, ...]
+def _for_the_user(
+    loss: Loss, x0: PyTree, solution: Solution, stages: tuple[int, ...], caller: str
 ) -> Solution:
     """Rounding x to half precision moves it, so the bound grows by as much."""
     x, bound = loss._result_like(x0, solution.x), solution.error_bound
@@ -227,4 +228,4 @@ def _in_users_dtype(
             # XLA may skip a rounding that it would undo, so the move cannot be measured.
             moves = float(info.eps) / 2 * size + float(info.tiny)
             bound += jnp.linalg.norm(moves.reshape(*stages, -1), axis=-1)
-    return dataclasses.replace(solution, x=x, error_bound=bound)
+    return dataclasses.replace(solution, x=x, error_bound=bound, _caller=caller)

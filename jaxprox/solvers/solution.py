@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import GetAttrKey
 
 from jaxprox import _arrays
 from jaxprox._inputs import PyTree
 from jaxprox._jax.phases import select
+from jaxprox.solvers import advice
 
 
 class _Code(enum.IntEnum):
@@ -52,20 +54,6 @@ class Guarantee(_Code):
     """The objective is convex, and the limit is a global minimiser."""
 
 
-_IF_INFEASIBLE = " (with a transform, check that some x meets every constraint)"
-_ADVICE = {
-    Status.CONVERGED: "converged",
-    Status.STEP_LIMIT: f"reached the step limit: raise max_steps{_IF_INFEASIBLE}",
-    Status.DIVERGED: f"diverged: lower the step, to 1 / loss.smoothness at most{_IF_INFEASIBLE}",
-    Status.NONFINITE_INPUT: "met NaN or inf: check the data, x0, the step and every parameter",
-    Status.STALLED: "stalled at the level of rounding: use float64, add a ridge, or raise tol",
-    Status.NO_MINIMISER: "found no minimiser, as the objective keeps falling while x grows: with a "
-    "logistic loss that means separation of the classes, so pass ridge= or use L1",
-    Status.SIZE_LIMIT: "may need more columns than it was allowed: raise max_k",
-}
-
-
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Solution:
     """The result of a solver. Under `vmap`, every field has one entry for each trial.
@@ -96,6 +84,7 @@ class Solution:
     half_steps: PyTree = None
     intercept: Array | None = None
     scores: Array | None = None
+    _caller: str = dataclasses.field(default="minimize", repr=False, compare=False, kw_only=True)
 
     @property
     def converged(self) -> Array:
@@ -107,8 +96,30 @@ class Solution:
         """The status in words, with a remedy. For a batch, a count of each. Not under `jit`."""
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         if np.ndim(self.status) == 0:
-            return _ADVICE[Status(codes[0])]
-        return "; ".join(f"{n} {_ADVICE[Status(c)]}" for c, n in zip(codes, counts, strict=True))
+            return advice.in_words(Status(codes[0]).name, self._caller)
+        words = (advice.in_words(Status(code).name, self._caller) for code in codes)
+        return "; ".join(f"{n} {text}" for n, text in zip(counts, words, strict=True))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Caller:
+    """It only words the message, so the results of all solvers have one structure."""
+
+    name: str = dataclasses.field(compare=False)
+
+
+_FIELDS = [f.name for f in dataclasses.fields(Solution) if f.compare]
+jax.tree_util.register_pytree_with_keys(
+    Solution,
+    lambda s: ([(GetAttrKey(name), getattr(s, name)) for name in _FIELDS], _Caller(s._caller)),
+    lambda caller, leaves: Solution(*leaves, _caller=caller.name),
+)
+jax.export.register_pytree_node_serialization(
+    Solution,
+    serialized_name="jaxprox.Solution",
+    serialize_auxdata=lambda caller: caller.name.encode(),
+    deserialize_auxdata=lambda name: _Caller(bytes(name).decode()),
+)
 
 
 @functools.partial(

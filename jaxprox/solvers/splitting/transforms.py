@@ -38,7 +38,7 @@ def differences(x: ArrayLike, *, axis: int | tuple[int, ...] | None = None) -> A
 @jit("axes")
 def _differences(x: Array, axes: tuple[int, ...]) -> Array:
     def along(axis: int) -> Array:
-        after = [(0, min(n, 1) * (i == axis % x.ndim)) for i, n in enumerate(x.shape)]
+        after = [(0, int(i == axis % x.ndim and n != 0)) for i, n in enumerate(x.shape)]
         return jnp.pad(jnp.diff(x, axis=axis), after)
 
     return jnp.stack(list(map(along, axes)), -1)

@@ -1,0 +1,39 @@
+"""Each status in words, with a remedy that the call which gave it allows."""
+
+_SEPARATION = "with a logistic loss that means separation of the classes, so pass ridge="
+_FEASIBLE = "check that some x meets every constraint"
+_STATUSES = {
+    "CONVERGED": ("converged", ""),
+    "STEP_LIMIT": ("reached the step limit", "raise max_steps"),
+    "DIVERGED": ("diverged", "check that the objective is bounded below"),
+    "NONFINITE_INPUT": ("met NaN or inf", "check the data, x0 and every parameter"),
+    "STALLED": ("stalled at the level of rounding", "use float64, add a ridge, or raise tol"),
+    "NO_MINIMISER": (
+        "found no minimiser, as the objective keeps falling while x grows",
+        f"{_SEPARATION} or use L1",
+    ),
+    "SIZE_LIMIT": ("may need more columns than it was allowed", "raise max_k"),
+}
+_SHORTER_STEP = "lower the step, to 1 / loss.smoothness at most"
+_FOR_A_CALLER = {
+    "transform": {"STEP_LIMIT": f"raise max_steps, and {_FEASIBLE}", "DIVERGED": _FEASIBLE},
+    "step": {
+        "DIVERGED": _SHORTER_STEP,
+        "NONFINITE_INPUT": "check the data, x0, the step and every parameter",
+    },
+    "search": {
+        "STEP_LIMIT": "use float64, or allow fewer columns",
+        "NONFINITE_INPUT": "check the data and their scale",
+        "NO_MINIMISER": _SEPARATION,
+    },
+    "estimator": {
+        "STEP_LIMIT": "standardise X, raise ridge, or use a stronger penalty or a smaller k",
+        "STALLED": "pass X in float64, standardise it, or raise ridge",
+    },
+}
+
+
+def in_words(status: str, caller: str) -> str:
+    what, remedy = _STATUSES[status]
+    remedy = _FOR_A_CALLER.get(caller, {}).get(status, remedy)
+    return f"{what}: {remedy}" if remedy else what
