@@ -105,7 +105,7 @@ class Matrix(Operator):
 
     @abc.abstractmethod
     def shifted(self, shares: Array) -> tuple["Matrix", Array]:
-        """The columns less about their means, where that fills no gap, and what was taken off."""
+        """The columns less about their means, where that fills few gaps, and what was taken off."""
 
     def padded(self, m: int, n: int) -> "Matrix":
         """A matrix of the host with more rows and columns, in a form that `jit` takes."""

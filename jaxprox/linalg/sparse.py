@@ -25,7 +25,7 @@ from jaxprox.linalg.means import centre, entry_or_mean, heaviest
 from jaxprox.linalg.padding import padded, rounded_up
 
 MOST_DENSIFIED = 2**22
-_VECTORS_AT_ONCE = 8
+_VECTORS_AT_ONCE, _NEARLY_FULL = 8, 0.75
 
 
 @functools.partial(
@@ -169,14 +169,18 @@ class Compressed(Matrix):
         return out.astype(self.A.dtype)
 
     def shifted(self, shares: Array) -> tuple[Matrix, Array]:
-        counted, shifts = shares > 0, np.zeros(self.shape[1], self.dtype)
-        long = np.flatnonzero(np.diff(self.A.indptr) >= counted.sum())
-        full = long[np.diff(self.A[:, long][counted].indptr) == counted.sum()]
+        """A column with a few gaps can have a large offset too, and filling them costs little."""
+        shifts = np.zeros(self.shape[1], self.dtype)
+        full = np.flatnonzero(np.diff(self.A.indptr) >= _NEARLY_FULL * np.count_nonzero(shares))
+        full = full[(self.A[:, full] != 0).T @ shares >= _NEARLY_FULL]
         if not len(full):
             return self, shifts
         shifts[full] = centre(self.A[:, full].toarray(), shares)
-        data = self.A.data - np.repeat(shifts, np.diff(self.A.indptr))
-        return Compressed(self._holding(data)), shifts
+        ones = scipy.sparse.csc_array(np.ones((self.shape[0], 1), self.dtype))
+        # Copies share the indices, which SciPy would otherwise sort in place.
+        return Compressed(
+            (self.A - ones @ scipy.sparse.csc_array(shifts[None])).sorted_indices()
+        ), shifts
 
     def padded(self, m: int, n: int) -> Matrix:
         A, room = self.A.tocoo(), rounded_up(self.A.nnz, 1, self.A.nnz)

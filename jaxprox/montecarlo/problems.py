@@ -106,3 +106,6 @@ def system_mismatch(estimate: ArrayLike, truth: ArrayLike) -> Array:
     unit = jax.lax.stop_gradient(jnp.abs(truth).max(-1, keepdims=True, initial=0))
     error, size = (jnp.square(jnp.abs(v) / unit).sum(-1) for v in (estimate - truth, truth))
     return error / size
+
+
+jax.export.register_namedtuple_serialization(Problem, serialized_name="jaxprox.Problem")

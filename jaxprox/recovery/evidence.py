@@ -31,12 +31,16 @@ class Evidence(NamedTuple):
     """The cost of the empty support."""
     noise: Array | None
     """The cost of one degree of freedom of noise, if it is known."""
+    inflation: Array
+    """How many times more a column of noise explains than it would without uneven weights."""
 
     def ratio(self, cost: Array, size: Array) -> Array:
         """1 + g: the cost that each column explains, over that of noise."""
         xp = namespace(cost)
         noise = cost / xp.maximum(self.n_rows - size, 1) if self.noise is None else self.noise
-        return xp.maximum((self.null_cost - cost) / xp.maximum(size, 1) / noise, _LEAST_RATIO)
+        return xp.maximum(
+            (self.null_cost - cost) / xp.maximum(size, 1) / (noise * self.inflation), _LEAST_RATIO
+        )
 
     def score(self, cost: Array, size: Array) -> Array:
         """The log of the odds of a support against the empty one."""
@@ -49,7 +53,11 @@ class Evidence(NamedTuple):
             fit = (self.null_cost - left) / self.noise
         n = self.n_columns
         supports = _log_binomial(n, xp.minimum(size, n / 2))
-        score = self.repeats * (fit - size * xp.log(ratio)) / 2 - supports - _ODDS_AGAINST_ANY
+        score = (
+            self.repeats * (fit / self.inflation - size * xp.log(ratio)) / 2
+            - supports
+            - _ODDS_AGAINST_ANY
+        )
         possible = (size <= n) & (size < self.n_rows) & (cost < np.inf)
         return xp.where(size == 0, 0, xp.where(possible, score, -np.inf))
 

@@ -131,7 +131,8 @@ def _prepared(loss: LinearLoss, x0: Array, options: Options) -> Problem:
     A, y, weights, ridge = phases.detached((A, _counted(data.y, weights), weights, ridge))
     columns, units = standardised(A, weights, loss.weights is None, loss.intercept, ridge)
     fixed = data._replace(A=A, y=y, weights=weights)
-    model = _model(fixed, columns, phases.detached(null_cost), options)
+    inflation = xp.asarray(vars(loss).get("_inflation", 1), weights.dtype)
+    model = _model(fixed, columns, phases.detached(null_cost), inflation, options)
     return Problem(data, model, units, y_power, null_cost, finite & units.finite)
 
 
@@ -139,7 +140,9 @@ def _counted(y: Array, weights: Array) -> Array:
     return namespace(y).where((weights > 0).reshape(-1, *[1] * (y.ndim - 1)), y, 0)
 
 
-def _model(data: Data, columns: Columns, null_cost: Array, options: Options) -> Squares:
+def _model(
+    data: Data, columns: Columns, null_cost: Array, inflation: Array, options: Options
+) -> Squares:
     xp, weights, y = namespace(data.y), data.weights, data.y.reshape(len(data.y), -1)
     raw = weighted(weights**0.5, y)
     target = columns.centred(raw)
@@ -153,13 +156,21 @@ def _model(data: Data, columns: Columns, null_cost: Array, options: Options) -> 
     formulas, taken = data.formulas(data.y, weights, False), int(data.intercept)
     if not formulas.quadratic:
         n_rows = rows.counted(weights)
-        evidence = Evidence(n_rows - taken, n_columns, repeats, null_cost, weights.sum() / n_rows)
+        slopes = data.formulas(data.y, weights, data.intercept).fit(xp.zeros_like(data.y)).slope
+        evidence = Evidence(
+            n_rows - taken,
+            n_columns,
+            repeats,
+            null_cost,
+            rows.weight_of_noise(weights, slopes),
+            inflation,
+        )
         return Likelihood(
             columns, target, y_rounding, evidence, options.n_slots, False, formulas, weights
         )
 
     n_rows = rows.observations(data.A, y, weights, n_columns + taken)
-    evidence = Evidence(n_rows - taken, n_columns, repeats, squared(target).sum(), noise=None)
+    evidence = Evidence(n_rows - taken, n_columns, repeats, squared(target).sum(), None, inflation)
     if not options.nonnegative and target.shape[1] > len(target):  # The same costs, in few columns.
         target = adjoint(qr.compressed(adjoint(target)))
     columns, target = _with_few_rows(columns, target)

@@ -15,6 +15,17 @@ def counted(weights: Array) -> Array:
     return namespace(weights).where(whole, weights.sum(), (weights > 0).sum().astype(weights.dtype))
 
 
+def weight_of_noise(weights: Array, slopes: Array) -> Array:
+    """The variance of a likelihood's score, over its curvature, from each row's weighted slope.
+
+    Weights that are no counts cannot make a label more certain, so a heavy row is only noisier.
+    """
+    xp, unit = namespace(weights), weights.max()
+    squares = (slopes / unit) ** 2
+    ratio = unit * squares.sum() / (squares / xp.where(weights > 0, weights / unit, 1)).sum()
+    return xp.where((weights == weights.round()).all() | ~(ratio > 0), 1, ratio)
+
+
 def observations(A: Matrix, y: Array, weights: Array, n_parameters: Array) -> Array:
     """Repeated rows count once if the parameters could fit the distinct rows exactly.
 

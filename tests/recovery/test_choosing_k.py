@@ -61,7 +61,7 @@ def test_it_is_near_the_fit_on_the_true_support_and_its_scores_are_the_evidence(
 
 
 def test_the_prior_keeps_its_digits_with_many_columns():
-    evidence = Evidence(np.float32(50), np.float32(1e7), 1, np.float32(1), None)
+    evidence = Evidence(np.float32(50), np.float32(1e7), 1, np.float32(1), None, 1)
     for k in 1, 2, 7:
         expected = -k * np.log(4) / 2 - math.log(math.comb(10**7, k)) - 1.5
         close(evidence.score(jax.numpy.float32(1), jax.numpy.int32(k)), expected, 0, atol=0.01)

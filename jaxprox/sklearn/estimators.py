@@ -1,5 +1,6 @@
-"""Estimators for scikit-learn. They need the extra `jaxprox[sklearn]`."""
+"""The regressor and the classifier."""
 
+import functools
 import warnings
 from typing import Any, Self
 
@@ -7,18 +8,12 @@ import jax
 import numpy as np
 import scipy.sparse
 import scipy.special
-
-try:
-    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.preprocessing import StandardScaler
-    from sklearn.utils import Tags, check_array
-    from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
-except ImportError as error:
-    raise ImportError(
-        "jaxprox.sklearn needs scikit-learn 1.6 or later; install jaxprox with its extra sklearn."
-    ) from error
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxprox import _inputs
 from jaxprox._inputs import ArrayLike
@@ -26,15 +21,21 @@ from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import LinearLoss
 from jaxprox.losses.logistic import Logistic
 from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.layouts import Layout
+from jaxprox.penalties.lifts import Grouped, Spectral
 from jaxprox.recovery import selection
 from jaxprox.recovery.problem import Options
+from jaxprox.sklearn import parameters
+from jaxprox.sklearn import weights as sample_weights
+from jaxprox.solvers import advice
 from jaxprox.solvers.minimize import minimize
 from jaxprox.solvers.solution import Solution, Status
 
-__all__ = ["SparseClassifier", "SparseRegressor"]
-
 _TABLE: dict[str, Any] = {"accept_sparse": ["csr", "csc", "coo"], "dtype": [np.float64, np.float32]}
 _PRIOR_DEVIATION = 2.5
+_NEGLIGIBLE_INFLATION = 1.01
+_UNLIKE_TARGETS = 30
+"""A ratio of deviations at which the smaller target has a thousandth of the say."""
 
 
 class _SparseModel(BaseEstimator):
@@ -50,6 +51,23 @@ class _SparseModel(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, and if `deep`, those of the penalty, such as `penalty__strength`."""
+        nested = parameters.of(self.penalty) if deep else {}
+        return super().get_params(deep) | {f"penalty__{k}": v for k, v in nested.items()}
+
+    def set_params(self, **params: Any) -> Self:
+        """Sets any of the parameters that `get_params` lists."""
+        nested = {k: params.pop(k) for k in sorted(params) if k.startswith("penalty__")}
+        super().set_params(**params)
+        for key, value in nested.items():
+            self.penalty = parameters.replaced(self.penalty, key.removeprefix("penalty__"), value)
+        return self
+
+    @property
+    def _chooses_k(self) -> bool:
+        return self.k is None and self.penalty is None
+
     def _solve(
         self,
         kind: type[LinearLoss],
@@ -58,6 +76,7 @@ class _SparseModel(BaseEstimator):
         weights: np.ndarray,
         ridge: float,
         nonnegative: bool = False,
+        inflation: float = 1.0,
     ) -> Solution:
         """In the precision of X."""
         intercept = _inputs.flag(self.fit_intercept, "fit_intercept")
@@ -65,17 +84,21 @@ class _SparseModel(BaseEstimator):
             y = y.astype(X.dtype)
             loss = kind(X, y, intercept=intercept, weights=weights, ridge=ridge)  # type: ignore[call-arg]
             if self.penalty is None:
-                solution = self._best_subset(loss, Options(nonnegative))
+                solution = self._best_subset(loss._with(_inflation=inflation), Options(nonnegative))
             else:
                 self._check_penalty(nonnegative)
                 solution = minimize(loss, self.penalty)
             solution = jax.device_get(solution)
         if solution.status == Status.NONFINITE_INPUT:
             raise ValueError(f"X or y is out of the range of {X.dtype}; rescale it.")
-        if not solution.converged:
-            message = f"{type(self).__name__} {solution.message}."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return solution
+
+    def _warn_unless_converged(self, fit: Solution) -> None:
+        if not fit.converged:
+            message = (
+                f"{type(self).__name__} {advice.in_words(Status(fit.status).name, 'estimator')}."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _best_subset(self, loss: LinearLoss, options: Options) -> Solution:
         n = loss.A.shape[1]
@@ -151,12 +174,53 @@ class SparseRegressor(RegressorMixin, _SparseModel):
         y = y.toarray() if scipy.sparse.issparse(y) else y
         targets, nonnegative = y.shape[1:], _inputs.flag(self.nonnegative, "nonnegative")
         y = y[:, 0] if targets == (1,) else y
-        fit = self._solve(LeastSquares, X, y, _weights(sample_weight, X), self.ridge, nonnegative)
+        weights = sample_weights.checked(sample_weight, X)
+        if self._chooses_k:
+            sample_weights.warn_of_large_counts(weights)
+        fit = self._by_evidence(X, y, weights, nonnegative)
+        self._warn_unless_converged(fit)
+        if y.ndim > 1:
+            self._warn_of_targets(y, weights)
         self.coef_ = np.array(fit.x.T).reshape(*targets, -1)
         intercept = 0 * fit.x[0] if fit.intercept is None else fit.intercept
         self.intercept_ = np.array(intercept).reshape(targets)[()]
         self.support_, self.scores_ = np.atleast_2d(self.coef_).any(0), fit.scores
         return self
+
+    def _by_evidence(
+        self, X: Any, y: np.ndarray, weights: np.ndarray, nonnegative: bool
+    ) -> Solution:
+        """Uneven weights count as precisions only as far as the residuals bear that out."""
+        solve = functools.partial(self._solve, LeastSquares, X, y, weights, self.ridge, nonnegative)
+        fit = solve()
+        if not self._chooses_k or sample_weights.are_counts(weights):
+            return fit
+        used = np.flatnonzero(fit.x.reshape(len(fit.x), -1).any(1))
+        columns = (X.tocsc() if scipy.sparse.issparse(X) else X)[:, used]
+        power = sample_weights.least_power(columns, y, weights, self.fit_intercept)
+        inflation = sample_weights.inflation(weights, power)
+        return solve(inflation) if inflation > _NEGLIGIBLE_INFLATION else fit
+
+    def _warn_of_targets(self, y: np.ndarray, weights: np.ndarray) -> None:
+        layers = [] if self.penalty is None else self.penalty._layers
+        if self.penalty is not None and self.penalty._elementwise:
+            return
+        if layers and not any(isinstance(p, Grouped | Layout | Spectral) for p in layers):
+            warnings.warn(
+                "With several targets, penalty acts across the targets of each feature. For the "
+                "features of each target pass jp.Along(penalty, 0), and for features that the "
+                "targets share, jp.Grouped(penalty).",
+                stacklevel=3,
+            )
+        shared = not layers or any(isinstance(p, Grouped | Spectral) for p in layers)
+        deviations = y[weights > 0].std(0, dtype=float)[np.ptp(y[weights > 0], 0) > 0]
+        if shared and (deviations > _UNLIKE_TARGETS * deviations.min(initial=np.inf)).any():
+            warnings.warn(
+                "The targets share their features and differ widely in scale, so the largest "
+                "decides alone. Standardise them, for example with TransformedTargetRegressor, or "
+                "fit each by itself with MultiOutputRegressor.",
+                stacklevel=3,
+            )
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """The fitted linear function of each row."""
@@ -179,7 +243,7 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
         max_k: The largest k to choose from, as for `recover`.
 
     Attributes:
-        classes_: The labels.
+        classes_: The labels. One whose rows all have weight zero is never predicted.
         coef_: Of shape (1, n_features) for two classes, and otherwise (n_classes, n_features).
         intercept_: One for each row of `coef_`.
         support_: Marks the features that any class uses.
@@ -208,23 +272,33 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
         """Fits the model. A whole number as a weight counts its row that many times."""
         X, y = validate_data(self, X, y, **_TABLE)
         check_classification_targets(y)
-        weights = _weights(sample_weight, X)
-        self.classes_ = np.unique(y[weights > 0])
+        weights = sample_weights.checked(sample_weight, X)
+        self.classes_ = np.unique(y)
         if len(self.classes_) < 2:
-            raise ValueError("y has only one class among the rows that count; check y.")
+            raise ValueError("y has only one class; check y.")
+        if self._chooses_k:
+            sample_weights.warn_of_large_counts(weights)
 
         ridge, scales = self.ridge or 0.0, np.ones(X.shape[1], X.dtype)
         if self.ridge is None and self.penalty is None:
-            ridge, scales = _PRIOR_DEVIATION**-2, _deviations(X, weights)
+            ridge = sample_weights.of_one_row(weights) / _PRIOR_DEVIATION**2
+            scales = _deviations(X, weights)
             X = (
                 scipy.sparse.csr_array(X).multiply(1 / scales)
                 if scipy.sparse.issparse(X)
                 else X / scales
             )
         labels = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
-        fits = [self._solve(Logistic, X, y == label, weights, ridge) for label in labels]
-        self.coef_ = np.array([fit.x / scales for fit in fits])
-        self.intercept_ = np.array([fit.intercept or 0 for fit in fits], X.dtype)
+        self.coef_ = np.zeros((len(labels), X.shape[1]), X.dtype)
+        self.intercept_ = np.zeros(len(labels), X.dtype)
+        for i, label in enumerate(labels):
+            members = y[weights > 0] == label
+            if members.all() or not members.any():  # The odds are as long as a float can say.
+                self.intercept_[i] = np.log(np.finfo(X.dtype).tiny) * (-1 if members[0] else 1)
+                continue
+            fit = self._solve(Logistic, X, y == label, weights, ridge)
+            self._warn_unless_converged(fit)
+            self.coef_[i], self.intercept_[i] = fit.x / scales, fit.intercept or 0
         self.support_ = self.coef_.any(0)
         return self
 
@@ -247,18 +321,6 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
         """The likeliest class of each row."""
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
-
-
-def _weights(sample_weight: ArrayLike | None, X: Any) -> np.ndarray:
-    m = X.shape[0]
-    weights = 1.0 if sample_weight is None else sample_weight
-    weights = np.full(m, weights) if np.isscalar(weights) else weights
-    weights = check_array(weights, ensure_2d=False, dtype=X.dtype, input_name="sample_weight")
-    if weights.shape != (m,):
-        raise ValueError(f"sample_weight must have shape ({m},) to match X, got {weights.shape}.")
-    if (weights < 0).any() or not weights.any():
-        raise ValueError("sample_weight must be zero or more, with at least one weight above zero.")
-    return weights
 
 
 def _deviations(X: Any, weights: np.ndarray) -> np.ndarray:

@@ -1,0 +1,76 @@
+"""Checks sample weights, and measures how much evidence they really carry."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn.utils import check_array
+
+from jaxprox._inputs import ArrayLike
+
+_LARGE_COUNT = 10
+_POWERS = 0.0, 0.25, 0.5, 0.75, 1.0
+_PLAUSIBLE = 0.5
+"""In nats below the best likelihood, which is one standard error. It errs towards few columns."""
+
+
+def checked(sample_weight: ArrayLike | None, X: Any) -> np.ndarray:
+    m = X.shape[0]
+    weights = 1.0 if sample_weight is None else sample_weight
+    weights = np.full(m, weights) if np.isscalar(weights) else weights
+    weights = check_array(weights, ensure_2d=False, dtype=X.dtype, input_name="sample_weight")
+    if weights.shape != (m,):
+        raise ValueError(f"sample_weight must have shape ({m},) to match X, got {weights.shape}.")
+    if (weights < 0).any() or not weights.any():
+        raise ValueError("sample_weight must be zero or more, with at least one weight above zero.")
+    return weights
+
+
+def are_counts(weights: np.ndarray) -> bool:
+    return bool((weights == weights.round()).all())
+
+
+def of_one_row(weights: np.ndarray) -> float:
+    """The weight that one observation has."""
+    return 1.0 if are_counts(weights) else float(weights[weights > 0].mean(dtype=float))
+
+
+def warn_of_large_counts(weights: np.ndarray) -> None:
+    w = weights.astype(float)
+    if are_counts(w) and w @ w >= _LARGE_COUNT * w.sum():
+        warnings.warn(
+            f"sample_weight holds whole numbers, so its {np.count_nonzero(w):,} rows count as "
+            f"{w.sum():,.0f} observations, and k is chosen for that many. If they are survey or "
+            "class weights, pass sample_weight / sample_weight.mean().",
+            stacklevel=3,
+        )
+
+
+def inflation(weights: np.ndarray, power: float) -> float:
+    """The variance of a weighted fit, over what it would be if the weights were precisions.
+
+    A row's variance is taken to be its weight to the power of minus `power`. At zero this is the
+    design effect of Kish (1965).
+    """
+    w = weights[weights > 0].astype(float) / weights.max()
+    return float((w ** (2 - power)).mean() / w.mean() / (w ** (1 - power)).mean())
+
+
+def least_power(columns: Any, y: np.ndarray, weights: np.ndarray, intercept: bool) -> float:
+    """The least power that is plausible, by the restricted likelihood of a fit by these columns."""
+    kept = weights > 0
+    A = (columns.toarray() if scipy.sparse.issparse(columns) else columns)[kept].astype(float)
+    y, w = y[kept].reshape(len(A), -1).astype(float), weights[kept].astype(float)
+    A = np.c_[A - A.mean(0), np.ones(len(A))] if intercept else A
+
+    def likelihood(power: float) -> float:
+        root = w[:, None] ** (power / 2)
+        q, r = np.linalg.qr(root * A)
+        residual = root * y - q @ (q.T @ (root * y))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            volume = np.log(root).sum() - np.log(np.abs(r.diagonal())).sum()
+            return y.shape[1] * (volume - (len(A) - A.shape[1]) * np.log((residual**2).sum()) / 2)
+
+    found = np.array([likelihood(power) for power in _POWERS])
+    return _POWERS[np.argmax(found >= found.max() - _PLAUSIBLE)]
