@@ -48,7 +48,9 @@ def pytest_configure(config: pytest.Config) -> None:
 
 
 def pytest_runtest_setup(item: pytest.Item) -> None:
-    if item.get_closest_marker("long") and not item.config.getoption("optimised"):
+    if any(map(item.get_closest_marker, ["long", "optimised"])) and not item.config.getoption(
+        "optimised"
+    ):
         pytest.skip("long: pass --optimised")
     # The tests' own programs would use up the mappings. This comes before the library drops its
     # own, so no test that counts compilations loses any.

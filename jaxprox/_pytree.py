@@ -9,8 +9,6 @@ from typing import Any, ClassVar, Self, dataclass_transform, get_origin
 import jax
 from jax.tree_util import GetAttrKey
 
-from jaxprox._jax.tracing import Traced
-
 _Layout = tuple[tuple[str, ...], tuple[tuple[str, Any], ...]]
 
 
@@ -54,7 +52,7 @@ class Frozen:
                 if name not in self._static and not _is_static(value)
             )
         static = tuple((name, value) for name, value in fields.items() if name not in dynamic)
-        return [(GetAttrKey(name), _each_leaf(_held, fields[name])) for name in dynamic], (
+        return [(GetAttrKey(name), _held(fields[name])) for name in dynamic], (
             dynamic,
             static,
         )
@@ -62,8 +60,7 @@ class Frozen:
     @classmethod
     def _unflatten(cls, layout: _Layout, leaves: Any) -> Self:
         self = object.__new__(cls)
-        leaves = (_each_leaf(_released, leaf) for leaf in leaves)
-        vars(self).update(zip(layout[0], leaves, strict=True), **dict(layout[1]))
+        vars(self).update(zip(layout[0], map(_released, leaves), strict=True), **dict(layout[1]))
         object.__setattr__(self, "_dynamic", layout[0])
         return self
 
@@ -102,15 +99,17 @@ class _Held:
     function: Callable[..., Any]
 
 
-def _each_leaf(fn: Callable[[Any], Any], field: Any) -> Any:
-    if isinstance(field, Frozen | Traced) or jax.tree_util.all_leaves([field]):
+def _held(field: Any) -> Any:
+    return _replaced(field, lambda a: callable(a) and not isinstance(a, Frozen), _Held)
+
+
+def _released(field: Any) -> Any:
+    return _replaced(field, lambda a: isinstance(a, _Held), lambda held: held.function)
+
+
+def _replaced(field: Any, matches: Callable[[Any], bool], change: Callable[[Any], Any]) -> Any:
+    """The same object, unless it is a pytree with a leaf that matches."""
+    leaves, structure = jax.tree.flatten(field, lambda node: isinstance(node, Frozen | _Held))
+    if jax.tree_util.treedef_is_leaf(structure) or not any(map(matches, leaves)):
         return field
-    return jax.tree.map(fn, field, is_leaf=lambda node: isinstance(node, Frozen | _Held))
-
-
-def _held(leaf: Any) -> Any:
-    return _Held(leaf) if callable(leaf) and not isinstance(leaf, Frozen) else leaf
-
-
-def _released(leaf: Any) -> Any:
-    return leaf.function if isinstance(leaf, _Held) else leaf
+    return structure.unflatten(change(a) if matches(a) else a for a in leaves)

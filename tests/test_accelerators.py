@@ -4,9 +4,12 @@ import re
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxprox as jp
+from jaxprox.linalg.matrices import Dense
+from jaxprox.shrinkage import bits
 from tests.catalogue import ROWS, OwnROWL, build
 
 
@@ -84,3 +87,22 @@ def test_no_loop_grows_with_the_length_on_an_accelerator():
     short = loops(100)
     assert 0 < max(short) <= 32
     assert loops(5000) == short
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_bits_of_a_float64_need_no_cast_off_the_cpu():
+    rng = np.random.default_rng(0)
+    special = [0, 1, -1, 2, 0.5, np.inf, -np.inf, np.finfo(float).max, np.finfo(float).tiny]
+    x = np.r_[special, rng.normal(size=2000) * 10 ** rng.uniform(-300, 300, 2000)]
+    np.testing.assert_array_equal(bits._encoded(x), x.view(np.int64))
+    np.testing.assert_array_equal(bits._decoded(x.view(np.int64)), x)
+    relaxed = jax.jit(lambda x: (jp.convert(jnp.sign, 1.0)(x), jp.erowl(x, jnp.arange(9.0), 1.0)))
+    text = jax.export.export(relaxed, platforms=["tpu"])(x[:9]).mlir_module()
+    assert not re.search(r"bitcast_convert.*f64", text)
+
+
+def test_the_squares_of_a_large_matrixs_columns_take_no_loop_off_the_cpu():
+    squares = jax.jit(lambda A: Dense(A).column_squares(None))
+    shape = jax.ShapeDtypeStruct((4000, 1000), jnp.float32)
+    texts = [jax.export.export(squares, platforms=[p])(shape).mlir_module() for p in ("cpu", "tpu")]
+    assert ["while" in text for text in texts] == [True, False]

@@ -1,3 +1,4 @@
+import functools
 import pickle
 import warnings
 
@@ -5,7 +6,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 from sklearn.datasets import load_breast_cancer, load_diabetes
+from sklearn.ensemble import BaggingClassifier
 from sklearn.exceptions import ConvergenceWarning, SkipTestWarning
+from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -15,7 +18,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import jaxprox as jp
 import jaxprox.sklearn
 from jaxprox.linalg import sparse
-from jaxprox.sklearn import SparseClassifier, SparseRegressor
+from jaxprox.sklearn import SparseClassifier, SparseRegressor, estimators
 from tests.recovery import exhaustive
 from tests.reference import close
 from tests.test_functions import compilations
@@ -99,3 +102,92 @@ def test_sparse_folds_share_a_program_and_give_the_dense_fit(monkeypatch):
 def test_bad_options_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         SparseRegressor(**options).fit(np.eye(3), np.ones(3))
+
+
+def noise(seed, m):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=(m, 10)), rng.normal(size=m), rng.lognormal(0, 1.5, m)
+
+
+@pytest.mark.parametrize("m", [20, 200])
+def test_uneven_weights_select_no_noise_and_precisions_still_help(m):
+    false, found = np.zeros(2), np.zeros(2)
+    for seed in range(20):
+        X, e, w = noise(seed, m)
+        rare = np.arange(m) < 3
+        false[0] += SparseRegressor().fit(X, e, w).support_.any()
+        false[1] += SparseClassifier().fit(X, rare, np.where(rare, m / 6.5, 0.5)).support_.any()
+        y = 4 / m**0.5 * X[:, 0] + e / w**0.5
+        found += [SparseRegressor().fit(X, y, weights).support_[0] for weights in (None, w)]
+    assert false.max() <= 2
+    assert found[1] >= found[0] + 5
+
+
+def test_large_whole_weights_are_counts_and_say_so():
+    X, e, _ = noise(0, 200)
+    y, weights = X[:, :3].sum(1) + e, np.arange(900, 1100)
+    with pytest.warns(UserWarning, match=r"count as 199,900 .* / sample_weight.mean") as caught:
+        assert SparseRegressor().fit(X, y, weights).support_.sum() > 5
+    assert caught[0].filename == __file__
+    assert SparseRegressor().fit(X, y, weights / weights.mean()).support_.sum() == 3
+
+
+def test_the_scale_of_weights_leaves_the_classifier_alone():
+    X, e, _ = noise(0, 200)
+    fits = [SparseClassifier().fit(X, X[:, 0] + e > 0, w) for w in (None, 1e-3)]
+    assert fits[0].support_[0]
+    close(fits[1].coef_, fits[0].coef_, 1e-7)
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_a_class_of_no_weight_is_kept_and_never_predicted(n_classes):
+    X, e, _ = noise(0, 200)
+    y = np.where(np.arange(200) < 2, 9, (X[:, 0] + e > 0) * (n_classes - 2))
+    model = SparseClassifier(k=1).fit(X, y, y != 9)
+    assert model.classes_[-1] == 9
+    close(model.predict_proba(X)[:, -1], 0)
+    bagged = BaggingClassifier(SparseClassifier(k=1), 12, random_state=0).fit(X, y)
+    assert any(not (y[rows] == 9).any() for rows in bagged.estimators_samples_)
+    close(bagged.predict_proba(X).sum(1), 1)
+
+
+def test_select_from_model_with_the_manuals_threshold():
+    X, e, _ = noise(0, 200)
+    selector = SelectFromModel(SparseRegressor(3), threshold=1e-30)
+    assert selector.fit(X, X[:, :3] @ [50, 2, 1] + e).get_support(True).tolist() == [0, 1, 2]
+
+
+def test_a_grid_search_reaches_the_penaltys_parameters():
+    X, y = load_diabetes(return_X_y=True, scaled=False)
+    first = SparseRegressor(penalty=jp.L1(1.0))
+    search = GridSearchCV(first, {"penalty__strength": [1e9, 10.0]}, cv=2).fit(X, y)
+    assert (search.best_estimator_.penalty.strength, first.penalty.strength) == (10, 1)
+    with pytest.raises(ValueError, match="strength must be"):
+        first.set_params(penalty__strength=-1)
+    with pytest.raises(ValueError, match=r"no parameter 'alpha'.*strength"):
+        first.set_params(penalty__alpha=1)
+    wrappers = [jp.Grouped, jp.Flat, jp.NonNegative, lambda p: jp.Along(p, 0), lambda p: 2 * p]
+    wrappers += [lambda p: jp.relax(p, 0.5), lambda p: jp.Grouped(p, groups=[0, 1, 0])]
+    for wrap in wrappers:
+        first.set_params(penalty=wrap(jp.L0(1.0)), penalty__penalty__strength=9.0)
+        assert first.get_params()["penalty__penalty__strength"] == 9
+        close(first.penalty.prox(X[:3, :3]), wrap(jp.L0(9.0)).prox(X[:3, :3]))
+
+
+def test_several_targets_warn_of_what_would_surprise():
+    X, e, _ = noise(0, 50)
+    Y = X[:, :3] + 0.1 * e[:, None]
+    with pytest.warns(UserWarning, match="differ widely in scale.*MultiOutputRegressor"):
+        SparseRegressor(3).fit(X, Y * [1, 1, 1000])
+    with pytest.warns(UserWarning, match=r"across the targets.*Along\(penalty, 0\)"):
+        SparseRegressor(penalty=jp.SLOPE([3.0, 2.0, 1.0])).fit(X, Y)
+    assert SparseRegressor(3).fit(X, Y).support_[:3].all()
+
+
+def test_a_warning_gives_advice_that_an_estimator_can_follow(monkeypatch):
+    monkeypatch.setattr(estimators, "minimize", functools.partial(jp.minimize, max_steps=1))
+    with pytest.warns(ConvergenceWarning, match="step limit: standardise X") as caught:
+        SparseRegressor(penalty=jp.L1(1.0)).fit(*load_diabetes(return_X_y=True, scaled=False))
+    assert caught[0].filename == __file__
+    cut = jp.minimize(jp.LeastSquares(*load_diabetes(return_X_y=True)), jp.L1(1.0), max_steps=1)
+    assert cut.message == "reached the step limit: raise max_steps"

@@ -19,7 +19,7 @@ from jaxprox.linalg import qr, sparse
 from jaxprox.linalg.matrices import Dense, Matrix
 from jaxprox.linalg.means import or_ones
 from jaxprox.losses.linear import LinearLoss
-from jaxprox.losses.regression import Formulas
+from jaxprox.losses.regression import Fit, Formulas
 from jaxprox.recovery import rows
 from jaxprox.recovery.columns import Columns, Units, rounding_error, standardised
 from jaxprox.recovery.evidence import Evidence
@@ -84,7 +84,7 @@ def run(search: Search, loss: LinearLoss, size: int, options: Options, remedy: s
         solution = jax.device_put(found)
     else:
         solution = _compiled(search, bound, x0, np.int32(size), options)
-    return dataclasses.replace(solution, x=loss._result_like(None, solution.x), _caller="search")
+    return dataclasses.replace(solution, x=loss._result_like(None, solution.x))._from("search")
 
 
 def _solve(search: Search, loss: LinearLoss, x0: Array, size: Array, options: Options) -> Solution:
@@ -126,23 +126,21 @@ def _prepared(loss: LinearLoss, x0: Array, options: Options) -> Problem:
     ridge = None if ridge is None else xp.where(usable, ridge, 0)
     y_power = power_of_two(phases.detached(abs(_counted(y, weights)).max()))
     data = Data(A, weighted(1 / y_power, y), weights, ridge, loss.intercept, loss._formulas)
-    null_cost = 2 * loss._formulas(data.y, weights, loss.intercept).fit(xp.zeros_like(y)).value
+    null = loss._formulas(data.y, weights, loss.intercept).fit(xp.zeros_like(y))
 
     A, y, weights, ridge = phases.detached((A, _counted(data.y, weights), weights, ridge))
     columns, units = standardised(A, weights, loss.weights is None, loss.intercept, ridge)
     fixed = data._replace(A=A, y=y, weights=weights)
     inflation = xp.asarray(vars(loss).get("_inflation", 1), weights.dtype)
-    model = _model(fixed, columns, phases.detached(null_cost), inflation, options)
-    return Problem(data, model, units, y_power, null_cost, finite & units.finite)
+    model = _model(fixed, columns, phases.detached(null), inflation, options)
+    return Problem(data, model, units, y_power, 2 * null.value, finite & units.finite)
 
 
 def _counted(y: Array, weights: Array) -> Array:
     return namespace(y).where((weights > 0).reshape(-1, *[1] * (y.ndim - 1)), y, 0)
 
 
-def _model(
-    data: Data, columns: Columns, null_cost: Array, inflation: Array, options: Options
-) -> Squares:
+def _model(data: Data, columns: Columns, null: Fit, inflation: Array, options: Options) -> Squares:
     xp, weights, y = namespace(data.y), data.weights, data.y.reshape(len(data.y), -1)
     raw = weighted(weights**0.5, y)
     target = columns.centred(raw)
@@ -156,15 +154,8 @@ def _model(
     formulas, taken = data.formulas(data.y, weights, False), int(data.intercept)
     if not formulas.quadratic:
         n_rows = rows.counted(weights)
-        slopes = data.formulas(data.y, weights, data.intercept).fit(xp.zeros_like(data.y)).slope
-        evidence = Evidence(
-            n_rows - taken,
-            n_columns,
-            repeats,
-            null_cost,
-            rows.weight_of_noise(weights, slopes),
-            inflation,
-        )
+        noise = rows.weight_of_noise(weights, null.slope)
+        evidence = Evidence(n_rows - taken, n_columns, repeats, 2 * null.value, noise, inflation)
         return Likelihood(
             columns, target, y_rounding, evidence, options.n_slots, False, formulas, weights
         )

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
@@ -26,9 +27,10 @@ def _reread(a: Array, dtype: DTypeLike, by_arithmetic: Callable[[Array], Array])
     cast = functools.partial(lax.bitcast_convert_type, new_dtype=dtype)
     if a.dtype.itemsize < 8:
         return cast(a)
-    return lax.platform_dependent(lax.stop_gradient(a), tpu=by_arithmetic, default=cast)
+    return lax.platform_dependent(lax.stop_gradient(a), cpu=cast, default=by_arithmetic)
 
 
+@jax.jit
 def _encoded(x: Array) -> Array:
     m, exponent = jnp.abs(x), jnp.full(x.shape, _BIAS, jnp.int64)
     for step in _STEPS:
@@ -41,6 +43,7 @@ def _encoded(x: Array) -> Array:
     return jnp.where(x < 0, bits + jnp.iinfo(jnp.int64).min, bits)
 
 
+@jax.jit
 def _decoded(bits: Array) -> Array:
     size = bits & jnp.iinfo(jnp.int64).max
     exponent = (size >> _DIGITS) - _BIAS

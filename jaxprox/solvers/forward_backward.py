@@ -86,7 +86,7 @@ def forward_backward(
             solution = runs.to_tolerance_recorded(*problem, *limits, max_steps)
         else:
             solution = runs.to_tolerance(*problem, *limits)
-    return dataclasses.replace(solution, x=loss._result_like(x0, solution.x), _caller="step")
+    return dataclasses.replace(solution, x=loss._result_like(x0, solution.x))._from("step")
 
 
 def _shape_keeping(shrink: _Map) -> _Map:

@@ -228,4 +228,4 @@ def _for_the_user(
             # XLA may skip a rounding that it would undo, so the move cannot be measured.
             moves = float(info.eps) / 2 * size + float(info.tiny)
             bound += jnp.linalg.norm(moves.reshape(*stages, -1), axis=-1)
-    return dataclasses.replace(solution, x=x, error_bound=bound, _caller=caller)
+    return dataclasses.replace(solution, x=x, error_bound=bound)._from(caller)

@@ -84,7 +84,13 @@ class Solution:
     half_steps: PyTree = None
     intercept: Array | None = None
     scores: Array | None = None
-    _caller: str = dataclasses.field(default="minimize", repr=False, compare=False, kw_only=True)
+
+    _caller = "minimize"
+
+    def _from(self, caller: str) -> Self:
+        """Names the kind of call that made this new solution, for `message`."""
+        object.__setattr__(self, "_caller", caller)
+        return self
 
     @property
     def converged(self) -> Array:
@@ -108,11 +114,11 @@ class _Caller:
     name: str = dataclasses.field(compare=False)
 
 
-_FIELDS = [f.name for f in dataclasses.fields(Solution) if f.compare]
+_FIELDS = [f.name for f in dataclasses.fields(Solution)]
 jax.tree_util.register_pytree_with_keys(
     Solution,
     lambda s: ([(GetAttrKey(name), getattr(s, name)) for name in _FIELDS], _Caller(s._caller)),
-    lambda caller, leaves: Solution(*leaves, _caller=caller.name),
+    lambda caller, leaves: Solution(*leaves)._from(caller.name),
 )
 jax.export.register_pytree_node_serialization(
     Solution,

@@ -1,12 +1,13 @@
 import functools
 import json
+import os
 
 import jax
 import numpy as np
 import pytest
 
 import jaxprox as jp
-from jaxprox.montecarlo import checkpoint
+from jaxprox.montecarlo import checkpoint, run
 from tests.reference import close
 
 KEY = jax.random.key(0)
@@ -61,7 +62,7 @@ def test_a_failed_save_keeps_the_last_good_file(path, monkeypatch):
         raise OSError("no space left")
 
     before = path.read_bytes()
-    monkeypatch.setattr(checkpoint.os, "fsync", full)
+    monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(OSError, match="no space"):
         checkpoint.save(path, checkpoint.Identity([], 1, [], "", ""), checkpoint.EMPTY)
     assert [p.read_bytes() for p in path.parent.iterdir()] == [before]
@@ -90,3 +91,39 @@ def test_format_1_from_other_software_resumes(tmp_path):
     with pytest.warns(RuntimeWarning, match="of format 1 from another, cannot be verified"):
         result = jp.monte_carlo(KEY, TRIAL, 1000, checkpoint=path, chunk_size=7)
     close(result.mean, values.mean(0) + 0.3)
+
+
+def test_a_full_disk_costs_the_file_and_not_the_result(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError("no space left")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.warns(RuntimeWarning, match="could not be saved .no space left") as caught:
+        result = jp.monte_carlo(KEY, TRIAL, 1000, keep=True, checkpoint=tmp_path / "run.npz")
+    assert (len(caught), result.values.shape, list(tmp_path.iterdir())) == (1, (1000, 2), [])
+
+
+def test_a_link_stays_and_the_file_has_the_usual_permissions(tmp_path):
+    link, target, usual = tmp_path / "link.npz", tmp_path / "far" / "run.npz", tmp_path / "usual"
+    link.symlink_to(target)
+    usual.touch()
+    jp.monte_carlo(KEY, TRIAL, 1000, checkpoint=link)
+    assert link.is_symlink()
+    assert target.stat().st_mode == usual.stat().st_mode
+    target.chmod(0o640)
+    jp.monte_carlo(KEY, TRIAL, 1000, keep=True, checkpoint=link)
+    assert (checkpoint.load(target).state.n_kept, target.stat().st_mode & 0o777) == (1000, 0o640)
+
+
+def test_a_second_run_on_a_path_in_use_is_refused(tmp_path, monkeypatch):
+    path, advance = tmp_path / "run.npz", run.advance
+
+    def interrupted(*arguments):
+        with pytest.raises(ValueError, match="in use by a run"):
+            jp.monte_carlo(jax.random.key(1), TRIAL, 1000, checkpoint=path)
+        return advance(*arguments)
+
+    monkeypatch.setattr(run, "advance", interrupted)
+    jp.monte_carlo(KEY, TRIAL, 1000, checkpoint=path)
+    assert checkpoint.load(path).identity.key == [0, 0]
+    assert list(tmp_path.iterdir()) == [path]

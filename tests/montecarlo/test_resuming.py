@@ -153,3 +153,20 @@ def test_format_2_is_as_the_manual_says(tmp_path):
         names = {f"{part}.0.{m}" for part in ("tally", "prefix.0", "prefix.1") for m in moments}
         assert set(archive) == {"header", "values.0", *names}
         close(archive["prefix.1.0.mean"], result.values[:1024].mean(dtype=float))
+
+
+@pytest.mark.parametrize("upgraded", [False, True])
+@pytest.mark.parametrize("level", [1e3, 1e5])
+def test_a_large_mean_does_not_hide_another_trial(level, upgraded, tmp_path, monkeypatch):
+    def about(c):
+        if upgraded:
+            return lambda key: c + 0.3 * jax.random.uniform(key)
+        return through_a_callback(lambda u: c + 0.3 * u)
+
+    first = jp.monte_carlo(KEY, about(level), 1000, checkpoint=(path := tmp_path / "run.npz"))
+    if upgraded:
+        monkeypatch.setattr(identity, "__version__", "later")
+    refused(path, "trials differ", trial=about(level + 0.5))
+    # Other software may round differently.
+    again = jp.monte_carlo(KEY, about(level * (1 + 2e-7)), 1000, checkpoint=path)
+    assert again.mean == first.mean

@@ -213,3 +213,18 @@ def test_a_ridge_makes_a_wide_relaxed_problem_convex():
     assert convex.error_bound.max() < 1e-2 * np.linalg.norm(convex.x[0])
     assert np.all(other.guarantee == jp.Guarantee.STATIONARY)
     assert np.ptp(other.x, axis=0).max() > 0.1
+
+
+@pytest.mark.parametrize("gaps", [0, 1])
+def test_a_year_among_one_hot_columns_gives_the_dense_fit(gaps):
+    rng = np.random.default_rng(0)
+    hot, year = np.eye(400)[rng.integers(400, size=2000)], rng.integers(2015, 2025, 2000)
+    y = hot[:, :80] @ rng.normal(0, 2, 80) + 0.3 * (year - 2020 + rng.normal(size=2000))
+    A = np.float32(np.c_[hot, year * (np.arange(2000) >= gaps)])
+    for kind, response in (jp.LeastSquares, y), (jp.Logistic, y > 0):
+        sparse, dense = (
+            jp.minimize(kind(matrix, response, intercept=True), jp.L1(2.0))
+            for matrix in (scipy.sparse.csr_array(A), A)
+        )
+        assert (sparse.status, dense.status) == (0, 0)
+        close(sparse.x, dense.x, 1e-4)
