@@ -58,5 +58,8 @@ def test_training_to_the_end_of_any_linear_schedule():
 
 def test_accumulated_gradients_go_around_the_whole_chain():
     inner = optax.chain(optax.sgd(0.1), jp.optax.proximal(jp.L1(0.25), 0.1))
-    found = train(optax.MultiSteps(inner, 4), lambda p: ((p - 1) ** 2).sum() / 2, jnp.zeros(1), 800)
+    with jax.numpy_dtype_promotion("standard"):  # MultiSteps needs it.
+        found = train(
+            optax.MultiSteps(inner, 4), lambda p: ((p - 1) ** 2).sum() / 2, jnp.zeros(1), 800
+        )
     close(found, 0.75, 1e-5)

@@ -129,7 +129,8 @@ def test_large_whole_weights_are_counts_and_say_so():
     with pytest.warns(UserWarning, match=r"count as 199,900 .* / sample_weight.mean") as caught:
         assert SparseRegressor().fit(X, y, weights).support_.sum() > 5
     assert caught[0].filename == __file__
-    assert SparseRegressor().fit(X, y, weights / weights.mean()).support_.sum() == 3
+    relative = SparseRegressor().fit(X, y, weights / weights.mean())
+    assert (relative.support_ == SparseRegressor().fit(X, y).support_).all()
 
 
 def test_the_scale_of_weights_leaves_the_classifier_alone():
@@ -142,7 +143,7 @@ def test_the_scale_of_weights_leaves_the_classifier_alone():
 @pytest.mark.parametrize("n_classes", [2, 3])
 def test_a_class_of_no_weight_is_kept_and_never_predicted(n_classes):
     X, e, _ = noise(0, 200)
-    y = np.where(np.arange(200) < 2, 9, (X[:, 0] + e > 0) * (n_classes - 2))
+    y = np.where(np.arange(200) == 0, 9, (X[:, 0] + e > 0) * (n_classes - 2))
     model = SparseClassifier(k=1).fit(X, y, y != 9)
     assert model.classes_[-1] == 9
     close(model.predict_proba(X)[:, -1], 0)

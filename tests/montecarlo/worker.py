@@ -1,6 +1,7 @@
 """Runs `monte_carlo` in a process of its own, for the tests that need other devices or a kill."""
 
 import json
+import os
 import sys
 import time
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxprox as jp
-from jaxprox.montecarlo import checkpoint, identity, progress
+from jaxprox.montecarlo import identity, progress
 
 
 def trial(key):
@@ -58,7 +59,7 @@ def process(address, index, path):
 def slowly(path):
     """Saves after every block, and dawdles in the middle of a save."""
     progress._SECONDS_BETWEEN_SAVES = progress._WORK_PER_SAVE = 0
-    checkpoint.os.fsync = lambda _: time.sleep(0.05)
+    os.fsync = lambda _: time.sleep(0.05)
     return report(trial, 100_003, checkpoint=path)
 
 

@@ -1,5 +1,7 @@
 """Trend filtering against a conic solver, at the lengths and strengths that float32 cannot hold."""
 
+import itertools
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -50,7 +52,7 @@ def conic(y, strength, order):
     """Each difference is a variable of its own, in units in which it is about as large as x."""
     level, pieces = y.mean(), len(y) / 10
     chain = [cp.Variable(len(y) - k) for k in range(order)]
-    links = [pieces * cp.diff(a) == b for a, b in zip(chain, chain[1:], strict=False)]
+    links = [pieces * cp.diff(a) == b for a, b in itertools.pairwise(chain)]
     penalty = strength / pieces ** (order - 1) * cp.norm1(cp.diff(chain[-1]))
     return level + solved(chain[0], cp.sum_squares(chain[0] - (y - level)) / 2 + penalty, *links)
 
@@ -145,7 +147,7 @@ def test_a_path_of_nearly_isotonic_fits_in_float64():
 @pytest.mark.long
 def test_derivatives_whether_a_traced_matrix_is_a_band_or_not():
     """One program holds both methods. The order of its rows decides which of them answers."""
-    n, y = 500, np.float32(7 + walk(500))
+    n = 500
     D, w = np.float32(np.diff(np.eye(n), 2, axis=0)), np.float32(np.sin(np.arange(n) / 70))
 
     def score(strength, y, D):
@@ -153,14 +155,17 @@ def test_derivatives_whether_a_traced_matrix_is_a_band_or_not():
         return (w * fit.x).sum(), fit
 
     run = jax.jit(jax.value_and_grad(score, (0, 1), has_aux=True))
-    for strength, matrix in (20.0, D), (0.02, D[::-1]):
+    for spacing, matrix in (125, D), (8, D[::-1]):
+        # The answer is planted: its multiplier is a wave that reaches the strength at the knots.
+        knots, strength = np.arange(1, n - 1) % spacing == spacing // 2, spacing**2 / 1000
+        multiplier = np.cos(np.pi * (np.arange(1, n - 1) - spacing // 2) / spacing)
+        bends = 0.01 * knots * multiplier
+        expected = 7 + np.r_[0, 0, bends].cumsum().cumsum()
+        y = np.float32(expected + strength * multiplier @ D)
         (_, fit), (in_strength, in_y) = run(strength, y, matrix)
-        expected = conic(np.float64(y), strength, 2)
         assert fit.converged
         close(fit.x, expected, 0, atol=1e-5)
         # On its face, x is the projection of y - strength * D^T sign onto the splines.
-        bends = np.diff(expected, 2)
-        knots = np.abs(bends) > 1e-8
         splines = scipy.linalg.null_space(np.float64(D[~knots]))
         projected = splines @ (splines.T @ w)
         close(in_y, projected, 0, atol=1e-3)

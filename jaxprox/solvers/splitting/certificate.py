@@ -51,10 +51,11 @@ def _is_closed(problem: Split, metric: Metric, p: Iterate, tol: Array) -> Array:
     of_penalty, value = (jnp.where(counted, jnp.abs(a), 0).sum() for a in gap[:2])
     root = jnp.hypot(of_penalty**0.5, norm(gap.v / norms.root))
     objective = jnp.hypot(value**0.5, at.residual)
-    return root <= jnp.maximum(share_of_objective(tol) ** 0.5 * objective, 8 * tol * norms.size)
+    exact = (of_penalty == 0) | (objective <= _ROUNDINGS**2 * problem.eps * norms.size)
+    return exact | (root <= _share_of_objective(tol) ** 0.5 * objective)
 
 
-def share_of_objective(tol: Array) -> Array:
+def _share_of_objective(tol: Array) -> Array:
     """The gap is of first order in the residual L x - z, and sums it over every entry."""
     return tol**0.75
 

@@ -24,6 +24,8 @@ _PATIENCE = 20
 """The iterations that may pass with no smaller gap."""
 _TO_THE_BOUNDARY = 0.995
 _FULL_ACCURACY = 1e-11
+_CLEAR_RATIO, _MOST_SPARE = 50, 12
+"""An entry that is both at a kink and at a slope never becomes clear."""
 _SLACK_FACTOR = 16.0
 
 
@@ -59,69 +61,87 @@ class _Point(NamedTuple):
     below: Array
 
 
+class _State(NamedTuple):
+    point: _Point
+    best: Result
+    idle: Array
+    """The iterations since the gap last fell."""
+    spare: Array
+    """Those since it became small enough."""
+    is_clear: Array
+    """Whether the last step left no doubt about any entry of `at_kink`."""
+
+
 def solve(trend: Trend, tol: Array, eps: float, max_steps: Array) -> Result:
     """`eps` is the precision in which x is wanted.
 
-    It goes on past `tol`. That takes few steps, and shows which entries of z are zero.
+    It goes on past `tol`, until it is clear which entries of z are zero. Derivatives rest on that.
     """
+    used, low, high = _finite_slopes(trend)
     level = _ratio(-trend.g.sum(), trend.h.sum())  # A baseline would cost digits.
     L = trend.L._replace(offset=trend.L.transform(jnp.full_like(trend.g, level)))
-    h, g = trend.h, trend.g + level * trend.h
-    data, aim = _ratio(-g, h), jnp.minimum(tol, max(eps / 16, _FULL_ACCURACY))
-    used, low, high = _finite_slopes(trend)
+    centred = trend._replace(g=trend.g + level * trend.h, L=L)
+    h, data = trend.h, _ratio(-centred.g, trend.h)
+    aim, enough = (
+        jnp.minimum(tol, max(eps / 16, _FULL_ACCURACY)),
+        jnp.maximum(tol, 16 * _FULL_ACCURACY),
+    )
 
-    def advance(state: tuple[_Point, Result, Array]) -> tuple[_Point, Result, Array]:
-        p, best, idle = state
-        z, gradient = L.transform(p.x), h * p.x + g + L.adjoint(jnp.where(used, p.y, 0))
+    def advance(s: _State) -> _State:
+        p = s.point
+        z, gradient = L.transform(p.x), h * p.x + centred.g + L.adjoint(jnp.where(used, p.y, 0))
         move = _newton(h, L, used, p, z, gradient)
         share = jnp.minimum(_TO_THE_BOUNDARY * _longest(p, move), 1)
         new = _settled(optax.tree.add_scale(p, share, move), low, high)
-
-        # The gap is taken at the sum of the point and the move, which is never rounded.
-        dy = jnp.clip(move.y, -p.below, p.above)
-        z, gradient = z + L.times(move.x), gradient + h * move.x + L.adjoint(dy)
-        gap = jnp.where(used, jnp.maximum((p.above - dy) * z, -(p.below + dy) * z), 0).sum()
-        distance = jnp.sqrt(2 * gap + (gradient**2 / jnp.where(h > 0, h, _least(h))).sum())
-        x, y = p.x + move.x, jnp.where(used, p.y + dy, 0)
+        x, distance = p.x + move.x, _distance(centred, used, p, move, z, gradient)
         length, change = (jnp.sqrt((h * v**2).sum()) for v in (x + level, x - data))
         size = jnp.maximum(jnp.clip(length, change / 64, change), _FULL_ACCURACY**0.5 * length)
-        residual = jnp.where(distance == 0, 0, distance / size)
+        residual, better = jnp.where(distance == 0, 0, distance / size), distance < s.best.distance
+        found = s.best._replace(x=x + level, distance=distance, residual=residual)
+        at_kink, is_clear = _face(p, new, used)
+        face = {"y": jnp.where(used, new.y, 0), "at_kink": at_kink, "positive": new.rise > new.fall}
+        best = optax.tree.where(better, found, s.best)._replace(steps=s.best.steps + 1)
+        best = optax.tree.where(jnp.isfinite(new.y).all(), best._replace(**face), best)
+        idle = jnp.where(better, 0, s.idle + 1)
+        done = (best.residual <= aim) | ((best.residual <= enough) & (idle >= 2)) | (s.spare > 0)
+        return _State(new, best, idle, s.spare + done.astype(jnp.int32), is_clear)
 
-        # At a kink z vanishes. Elsewhere the distance from y to a slope does.
-        at_kink = used & (new.rise / p.rise < new.above / p.above)
-        at_kink &= new.fall / p.fall < new.below / p.below
-        found = Result(x + level, y, at_kink, z > 0, distance, residual, best.status, best.steps)
-        better = distance < best.distance
-        best, idle = optax.tree.where(better, found, best), jnp.where(better, 0, idle + 1)
-        return new, best._replace(steps=best.steps + 1), idle
-
-    def close(found: Result) -> Array:
-        return found.residual <= jnp.maximum(tol, 16 * _FULL_ACCURACY)
-
-    def running(state: tuple[_Point, Result, Array]) -> Array:
-        _, best, idle = state
-        hopeful = (idle < jnp.where(close(best), 2, _PATIENCE)) & (best.residual > aim)
-        return hopeful & (best.steps < jnp.minimum(max_steps, _MOST_ITERATIONS))
+    def running(s: _State) -> Array:
+        finished = (s.spare > jnp.where(s.is_clear, 0, _MOST_SPARE)) | (s.idle >= _PATIENCE)
+        return ~finished & (s.best.steps < jnp.minimum(max_steps, _MOST_ITERATIONS))
 
     inf, none = jnp.full((), jnp.inf, h.dtype), jnp.int32(0)
     blank = Result(data + level, 0 * low, used & False, used, inf, inf, none, none)
-    first = _start(L.transform(data), data, used, low, high)
-    out = lax.while_loop(running, advance, (first, blank, none))[1]
-    cut = jnp.where(out.positive, high < trend.high, low > trend.low)
+    first = _State(_start(L.transform(data), data, used, low, high), blank, none, none, none > 0)
+    out = lax.while_loop(running, advance, first).best
+    # A multiplier that a constraint has driven to where its slope was cut off finds no feasible x.
+    beyond = (high < trend.high) & (out.y > _TO_THE_BOUNDARY * high)
+    beyond |= (low > trend.low) & (out.y < _TO_THE_BOUNDARY * low)
     status = first_that_holds(
-        (
-            close(out) & (cut & used & ~out.at_kink & _at_a_slope(out.y, low, high)).any(),
-            Status.DIVERGED,
-        ),
-        (close(out), Status.CONVERGED),
+        ((out.residual <= enough) & (beyond & used).any(), Status.DIVERGED),
+        (out.residual <= enough, Status.CONVERGED),
         (out.steps >= max_steps, Status.STEP_LIMIT),
         otherwise=Status.STALLED,
     )
     return out._replace(status=status)
 
 
-def _at_a_slope(y: Array, low: Array, high: Array) -> Array:
-    return (y > _TO_THE_BOUNDARY * high) & (high > 0) | (y < _TO_THE_BOUNDARY * low) & (low < 0)
+def _distance(
+    trend: Trend, used: Array, p: _Point, move: _Point, z: Array, gradient: Array
+) -> Array:
+    """The root of twice the gap, at the sum of the point and the move, which is never rounded."""
+    h, L, dy = trend.h, trend.L, jnp.clip(move.y, -p.below, p.above)
+    z, gradient = z + L.times(move.x), gradient + h * move.x + L.adjoint(dy)
+    gap = jnp.where(used, jnp.maximum((p.above - dy) * z, -(p.below + dy) * z), 0).sum()
+    return jnp.sqrt(2 * gap + (gradient**2 / jnp.where(h > 0, h, _least(h))).sum())
+
+
+def _face(old: _Point, new: _Point, used: Array) -> tuple[Array, Array]:
+    """Tapia's indicators: at a kink z vanishes, and elsewhere y's distance from a slope does."""
+    of_z = jnp.stack([new.rise / old.rise, new.fall / old.fall])
+    of_y = jnp.stack([new.above / old.above, new.below / old.below])
+    clear = jnp.minimum(of_z, of_y) < jnp.maximum(of_z, of_y) / _CLEAR_RATIO
+    return used & (of_z < of_y).all(0), (clear.all(0) | ~used).all()
 
 
 def _least(h: Array) -> Array:
