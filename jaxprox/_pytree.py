@@ -112,4 +112,4 @@ def _replaced(field: Any, matches: Callable[[Any], bool], change: Callable[[Any]
     leaves, structure = jax.tree.flatten(field, lambda node: isinstance(node, Frozen | _Held))
     if jax.tree_util.treedef_is_leaf(structure) or not any(map(matches, leaves)):
         return field
-    return structure.unflatten(change(a) if matches(a) else a for a in leaves)
+    return jax.tree.unflatten(structure, [change(a) if matches(a) else a for a in leaves])

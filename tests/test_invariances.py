@@ -115,3 +115,13 @@ def test_eager_jit_vmap_and_scan(name):
     expected = np.stack(list(map(call, ys, strengths)))
     for found in traced(ys, strengths):
         assert (np.abs(found - expected).max(1) <= 1e-4 * np.abs(expected).max(1)).all()
+
+
+def test_plug_and_play_on_a_baseline():
+    y = np.repeat([0, 1, 0.3, 0.8], 10) + 0.2 * np.random.default_rng(0).normal(size=40)
+    expected = variation(np.float32(y), 1.0).x
+    for baseline in 0, 300, 1e4:
+        loss, start = jp.LeastSquares(np.eye(40), y + baseline, ridge=1e-9), np.zeros(40)
+        fit = jp.forward_backward(loss, lambda z: jp.soft(z, 1.0), start, 1.0, transform=jnp.diff)
+        assert fit.converged
+        close(np.float64(fit.x) - baseline, expected, 0, atol=2e-4 + EPS * baseline)

@@ -109,6 +109,7 @@ def noise(seed, m):
     return rng.normal(size=(m, 10)), rng.normal(size=m), rng.lognormal(0, 1.5, m)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("m", [20, 200])
 def test_uneven_weights_select_no_noise_and_precisions_still_help(m):
     false, found = np.zeros(2), np.zeros(2)

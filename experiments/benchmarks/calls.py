@@ -76,6 +76,11 @@ def calls(job: str, m: int, n: int) -> Calls:
         problem = jp.LeastSquares(lambda x: x, y), jp.Grouped(jp.L1(0.1)), y
         for name in "first", *["warm"] * WARM_CALLS:
             yield name, lambda: jp.minimize(*problem, transform=jp.differences)
+    elif job == "trend":  # Of m points, with differences of order n.
+        y = np.float32(7 + np.cumsum(0.012 * np.random.default_rng(0).normal(size=m)))
+        loss, L = jp.LeastSquares(lambda x: x, y, like=y), lambda x: jax.numpy.diff(x, n)
+        for name in "first", *["warm"] * WARM_CALLS:
+            yield name, lambda: jp.minimize(loss, jp.L1(50.0), transform=L)
     elif job == "many":
         tables = [problems.draw(seed, m, n) for seed in range(1000)]
         A, y, alphas = (jax.device_put(np.stack(part)) for part in zip(*tables, strict=True))

@@ -22,7 +22,7 @@ def run(report: Report) -> None:
         *("MCP 2000 1000", "logistic 2000 1000", "logistic 500 20000", "groups 500 5000"),
         *("weak 500 5000", "many 100 50", "variation 256 256", "readme 0 0", "readme 1 0"),
         *("recover 40 100", "recover 500 5000", "subsets 100 20", "subsets 500 5000"),
-        "classes 100 20",
+        "classes 100 20", "trend 300 1", "trend 3000 1", "trend 10000 3",
     ])  # fmt: skip
     rows, repeats = [], report.setting("repeats", 1, 2)
     with tempfile.TemporaryDirectory() as folder:

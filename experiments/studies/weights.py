@@ -12,11 +12,11 @@ Case = Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
 """Fits a table, given standard noise and lognormal weights."""
 
 
-def regressed(X: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+def regressed(X: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> Any:
     return SparseRegressor().fit(X, y, weights).support_
 
 
-def classified(X: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+def classified(X: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> Any:
     return SparseClassifier().fit(X, y, weights).support_
 
 

@@ -33,7 +33,7 @@ def widened(fn: Callable[..., Any], like: Any) -> Callable[[Any], Any]:
             return programs.evaluate(eqn.params[programs.CALLS[name]], operands, rule)
         if name not in _ARITHMETIC:
             pairs = zip(operands, eqn.invars, strict=True)
-            return programs.bind(eqn, [_cast(a, v.aval.dtype) for a, v in pairs])
+            return programs.bind(eqn, [_cast(a, programs.unplaced(v.aval).dtype) for a, v in pairs])
         params = {
             key: programs.rebuilt(_wide(p), rule, _wide_array) for key, p in eqn.params.items()
         }

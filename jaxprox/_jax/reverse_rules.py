@@ -35,8 +35,8 @@ def _rule(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
 def _with_forward_rule(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     moving = [
         i
-        for i, v in enumerate(eqn.invars)
-        if i >= eqn.params["num_consts"] and jnp.issubdtype(v.aval.dtype, jnp.inexact)
+        for i, a in enumerate(operands)
+        if i >= eqn.params["num_consts"] and jnp.issubdtype(jax.typeof(a).dtype, jnp.inexact)
     ]
 
     def transposed(primals: Sequence[Any], tangents: list[Any]) -> Any:

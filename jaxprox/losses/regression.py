@@ -203,6 +203,7 @@ class Regression(Objective):
             return self.gradient
         gram = self.steepest().gram()
         at_zero = self.A.adjoint_times(self.formulas.fit(jnp.zeros_like(self.y)).slope)
+        at_zero = at_zero if self._origin is None else self._with_ridge(at_zero, 0 * at_zero)
         return lambda x: gram(x) + at_zero
 
     def kappa(self) -> Array:

@@ -95,9 +95,7 @@ class _SparseModel(BaseEstimator):
 
     def _warn_unless_converged(self, fit: Solution) -> None:
         if not fit.converged:
-            message = (
-                f"{type(self).__name__} {advice.in_words(Status(fit.status).name, 'estimator')}."
-            )
+            message = f"{type(self).__name__} {advice.in_words(Status(int(fit.status)).name, 'estimator')}."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _best_subset(self, loss: LinearLoss, options: Options) -> Solution:

@@ -109,7 +109,7 @@ def attach(
     shrink: Map,
     x: Array,
     converged: Array,
-    *extras: Array,
+    *extras: PyTree,
 ) -> Array:
     """`x`, differentiated as the solution of x = shrink(x - scaled_gradient(x))."""
     x, extras = lax.stop_gradient((x, extras))

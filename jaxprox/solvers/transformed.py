@@ -41,7 +41,7 @@ def _either(
         data = loss, penalty, L
         own = jax.tree.map(lambda a: jnp.where(chosen, a, lax.stop_gradient(a)), data)
         limited = settings._replace(max_steps=jnp.where(chosen, settings.max_steps, 0))
-        return *own[:2], x0, limited, own[2]
+        return own[0], own[1], x0, limited, own[2]
 
     is_trend = signals.describes(layout, loss, x0, L)
     general = splitting.path if settings.of_a_path else splitting.minimize

@@ -209,3 +209,17 @@ def test_constraints_that_exclude_each_other_are_named_as_a_cause():
     assert not fit.converged
     assert fit.guarantee == jp.Guarantee.NONE
     assert "meets every constraint" in fit.message
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("solver", ["minimize", "forward_backward"])
+def test_a_ridge_still_sees_the_baseline(solver):
+    y, x = np.float32(SIGNAL + 30), cp.Variable(24)
+    loss, options = jp.LeastSquares(np.eye(24), y, ridge=0.5), {"transform": jp.differences}
+    if solver == "minimize":
+        fit = jp.minimize(loss, jp.Grouped(jp.L1(0.5)), **options)
+    else:
+        fit = jp.forward_backward(loss, lambda z: jp.soft(z, 0.25), 0 * y, 0.5, **options)
+    cost = cp.sum_squares(x - y) / 2 + cp.sum_squares(x) / 4 + cp.norm1(cp.diff(x)) / 2
+    assert fit.converged
+    close(fit.x, conic(x, cost), 0, atol=2e-4)

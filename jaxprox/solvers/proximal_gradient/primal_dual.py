@@ -32,7 +32,13 @@ _LONGEST_SOLVE, _MOST_REPEATS = 2000, 20_000
 
 
 def iteration(
-    gradient: Map, shrink: Map, L: Function, step: Array, rho: Array, squared_norm: Array
+    gradient: Map,
+    shrink: Map,
+    L: Function,
+    offset: PyTree,
+    step: Array,
+    rho: Array,
+    squared_norm: Array,
 ) -> Iteration:
     """It acts on the pair (x, v). Its forward step ends at w, the input of `shrink`."""
     a = without_derivative(lambda: jnp.fmin(step * rho / squared_norm, _LARGEST_A))
@@ -41,7 +47,7 @@ def iteration(
 
     def forward_move(pair: PyTree) -> PyTree:
         x, v = pair
-        image = L.predict(x)
+        image = L.predict(x) if offset is None else optax.tree.add(L.predict(x), offset)
         direction = optax.tree.sub(
             scaled(step, gradient(x)), L.adjoint_times(add_scaled(v, a, image))
         )

@@ -25,6 +25,7 @@ from jaxprox.solvers.solution import Solution, Status, blank_if_bad, first_that_
 @jit(like="x0")
 def to_tolerance(loss: Loss, scheme: Scheme, x0: PyTree, max_steps: Array, tol: Array) -> Solution:
     objective = loss._objective(x0)
+    scheme = scheme.centred(objective, x0)
     iteration, x0 = scheme.set_up(objective, x0)
     out = without_derivative(lambda: scheme.iterate(iteration, x0, max_steps, tol))
     x = scheme.attach(iteration, out.x, out.status == Status.CONVERGED.value)
@@ -37,6 +38,7 @@ def to_tolerance_recorded(
 ) -> Solution:
     """The steps are taken again in a scan of `length`, which records and differentiates them."""
     objective = loss._objective(x0)
+    scheme = scheme.centred(objective, x0)
     iteration, x0 = scheme.set_up(objective, x0)
     out = without_derivative(lambda: scheme.iterate(iteration, x0, max_steps, tol))
 

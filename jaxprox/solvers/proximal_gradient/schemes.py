@@ -2,10 +2,14 @@
 
 import abc
 import dataclasses
+from typing import Self
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._inputs import PyTree
+from jaxprox._jax.autodiff import tangent
 from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.tracing import Traced
 from jaxprox._pytree import Frozen
@@ -14,7 +18,8 @@ from jaxprox.solvers import implicit
 from jaxprox.solvers.proximal_gradient import primal_dual
 from jaxprox.solvers.proximal_gradient.iteration import Iteration, Outcome, iterate
 from jaxprox.solvers.solution import Solution
-from jaxprox.solvers.splitting import transforms
+from jaxprox.solvers.splitting import baseline, transforms
+from jaxprox.solvers.splitting.problem import Split
 
 
 class Scheme(Frozen, abc.ABC):
@@ -24,6 +29,10 @@ class Scheme(Frozen, abc.ABC):
     @abc.abstractmethod
     def set_up(self, objective: Objective, x0: PyTree) -> tuple[Iteration, PyTree]:
         """The iteration, and its start, which may hold more than x."""
+
+    def centred(self, objective: Objective, x0: PyTree) -> Self:
+        """The same iteration, on x less any baseline that would loosen its stop."""
+        return self
 
     @abc.abstractmethod
     def iterate(
@@ -55,14 +64,25 @@ class Plain(Scheme):
 
 class PrimalDual(Scheme):
     transform: transforms.Transform
+    level: Array | None = None
+
+    def centred(self, objective: Objective, x0: PyTree) -> Self:
+        if not (objective.quadratic and hasattr(x0, "shape")):
+            return self
+        problem = Split(objective, None, self.transform, x0)
+        level = without_derivative(lambda: baseline.split_off(problem)[0])
+        return self._with(level=problem.coordinates.tree(level))
 
     def set_up(self, objective: Objective, x0: PyTree) -> tuple[Iteration, PyTree]:
-        L = self.transform.operator(x0)
+        L, unseen = self.transform.operator(x0), None
         constants = without_derivative(
             lambda: (objective.least_curvature(), self.transform.squared_norm(x0))
         )
+        if self.level is not None:
+            objective, x0 = objective.about(self.level), x0 - self.level
+            unseen = jax.tree.map(tangent, L.times(self.level))  # A change of L may see it.
         gradient = objective.repeated_gradient()
-        iteration = primal_dual.iteration(gradient, self.shrink, L, self.step, *constants)
+        iteration = primal_dual.iteration(gradient, self.shrink, L, unseen, self.step, *constants)
         return iteration, primal_dual.start(L, x0)
 
     def iterate(self, iteration: Iteration, start: PyTree, max_steps: Array, tol: Array) -> Outcome:
@@ -72,7 +92,13 @@ class PrimalDual(Scheme):
         return primal_dual.attach(iteration, x, converged)
 
     def read(self, solution: Solution) -> Solution:
+        def whole(x: PyTree) -> PyTree:
+            return x if self.level is None else x + jnp.broadcast_to(self.level, x.shape)
+
         if solution.iterates is not None:
-            history = {"iterates": solution.iterates[0], "half_steps": solution.half_steps[1]}
+            history = {
+                "iterates": whole(solution.iterates[0]),
+                "half_steps": solution.half_steps[1],
+            }
             solution = dataclasses.replace(solution, **history)
-        return dataclasses.replace(solution, x=solution.x[0])
+        return dataclasses.replace(solution, x=whole(solution.x[0]))

@@ -169,7 +169,8 @@ def _finite_slopes(trend: Trend) -> tuple[Array, Array, Array]:
     forces += (offsets != 0).any().astype(h.dtype) * (finite * L.lengths).sum()
     most = _SLACK_FACTOR * float(len(h)) ** (len(L.band) - 2) * jnp.where(forces > 0, forces, 1)
     most /= lengths.min(1, keepdims=True)
-    return used, *(jnp.where(used, jnp.clip(s, -most, most), e) for s, e in [(low, -1), (high, 1)])
+    low, high = jnp.clip(low, -most, most), jnp.clip(high, -most, most)
+    return used, jnp.where(used, low, -1), jnp.where(used, high, 1)
 
 
 def _start(z: Array, x: Array, used: Array, low: Array, high: Array) -> _Point:

@@ -40,7 +40,7 @@ def listed(penalties: PyTree, z: PyTree) -> tuple[tuple[int, ...], list[Kink]]:
             sources.append(index)
             found.append(Kink(*(zeros + jnp.broadcast_to(a, part.shape) for a in kink)))
 
-    indices = jax.tree.structure(z).unflatten(range(len(jax.tree.leaves(z))))
+    indices = jax.tree.unflatten(jax.tree.structure(z), range(len(jax.tree.leaves(z))))
     trees.map_penalised(add, lambda *_: None, penalties, z, indices)
     return tuple(sources), found
 
