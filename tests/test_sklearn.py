@@ -104,17 +104,17 @@ def test_bad_options_are_named(options, message):
         SparseRegressor(**options).fit(np.eye(3), np.ones(3))
 
 
-def noise(seed, m):
+def noise(seed, m, n=10):
     rng = np.random.default_rng(seed)
-    return rng.normal(size=(m, 10)), rng.normal(size=m), rng.lognormal(0, 1.5, m)
+    return rng.normal(size=(m, n)), rng.normal(size=m), rng.lognormal(0, 1.5, m)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("m", [20, 200])
-def test_uneven_weights_select_no_noise_and_precisions_still_help(m):
+@pytest.mark.parametrize(("m", "n"), [(20, 10), (200, 10), (50, 100)])
+def test_uneven_weights_select_no_noise_and_precisions_still_help(m, n):
     false, found = np.zeros(2), np.zeros(2)
     for seed in range(20):
-        X, e, w = noise(seed, m)
+        X, e, w = noise(seed, m, n)
         rare = np.arange(m) < 3
         false[0] += SparseRegressor().fit(X, e, w).support_.any()
         false[1] += SparseClassifier().fit(X, rare, np.where(rare, m / 6.5, 0.5)).support_.any()

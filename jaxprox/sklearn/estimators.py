@@ -95,8 +95,8 @@ class _SparseModel(BaseEstimator):
 
     def _warn_unless_converged(self, fit: Solution) -> None:
         if not fit.converged:
-            message = f"{type(self).__name__} {advice.in_words(Status(int(fit.status)).name, 'estimator')}."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            words = advice.in_words(Status(int(fit.status)).name, "estimator")
+            warnings.warn(f"{type(self).__name__} {words}.", ConvergenceWarning, stacklevel=3)
 
     def _best_subset(self, loss: LinearLoss, options: Options) -> Solution:
         n = loss.A.shape[1]
@@ -188,16 +188,18 @@ class SparseRegressor(RegressorMixin, _SparseModel):
     def _by_evidence(
         self, X: Any, y: np.ndarray, weights: np.ndarray, nonnegative: bool
     ) -> Solution:
-        """Uneven weights count as precisions only as far as the residuals bear that out."""
-        solve = functools.partial(self._solve, LeastSquares, X, y, weights, self.ridge, nonnegative)
-        fit = solve()
-        if not self._chooses_k or sample_weights.are_counts(weights):
-            return fit
-        used = np.flatnonzero(fit.x.reshape(len(fit.x), -1).any(1))
-        columns = (X.tocsc() if scipy.sparse.issparse(X) else X)[:, used]
-        power = sample_weights.least_power(columns, y, weights, self.fit_intercept)
-        inflation = sample_weights.inflation(weights, power)
-        return solve(inflation) if inflation > _NEGLIGIBLE_INFLATION else fit
+        """Uneven weights count as precisions only as far as the data bear that out."""
+        solve = functools.partial(self._solve, LeastSquares, X, y, nonnegative=nonnegative)
+        uneven = sample_weights.inflation(weights, 0) > _NEGLIGIBLE_INFLATION
+        if not (self._chooses_k and uneven) or sample_weights.are_counts(weights):
+            return solve(weights, self.ridge)
+
+        def odds(precisions: np.ndarray) -> float:
+            scores: Any = solve(precisions, self.ridge / sample_weights.of_one_row(weights)).scores
+            return scores.max()
+
+        power = sample_weights.least_power(odds, y, weights, bool(self.fit_intercept))
+        return solve(weights, self.ridge, inflation=sample_weights.inflation(weights, power))
 
     def _warn_of_targets(self, y: np.ndarray, weights: np.ndarray) -> None:
         layers = [] if self.penalty is None else self.penalty._layers

@@ -1,18 +1,18 @@
 """Checks sample weights, and measures how much evidence they really carry."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from sklearn.utils import check_array
 
 from jaxprox._inputs import ArrayLike
 
 _LARGE_COUNT = 10
-_POWERS = 0.0, 0.25, 0.5, 0.75, 1.0
+_POWERS = 0.0, 0.5, 1.0
 _PLAUSIBLE = 0.5
-"""In nats below the best likelihood, which is one standard error. It errs towards few columns."""
+"""In nats below the best evidence. It errs towards few columns."""
 
 
 def checked(sample_weight: ArrayLike | None, X: Any) -> np.ndarray:
@@ -57,20 +57,27 @@ def inflation(weights: np.ndarray, power: float) -> float:
     return float((w ** (2 - power)).mean() / w.mean() / (w ** (1 - power)).mean())
 
 
-def least_power(columns: Any, y: np.ndarray, weights: np.ndarray, intercept: bool) -> float:
-    """The least power that is plausible, by the restricted likelihood of a fit by these columns."""
+def least_power(
+    odds: Callable[[np.ndarray], float], y: np.ndarray, weights: np.ndarray, intercept: bool
+) -> float:
+    """The least power that is plausible, by the evidence for it and its best subset together.
+
+    `odds` gives the log odds of the best subset against none, for some precisions. They pay for
+    the choice of the columns. A fit's residuals would not, and are smallest in the heavy rows.
+    """
     kept = weights > 0
-    A = (columns.toarray() if scipy.sparse.issparse(columns) else columns)[kept].astype(float)
-    y, w = y[kept].reshape(len(A), -1).astype(float), weights[kept].astype(float)
-    A = np.c_[A - A.mean(0), np.ones(len(A))] if intercept else A
+    y = y[kept].reshape(kept.sum(), -1).astype(float)
 
-    def likelihood(power: float) -> float:
-        root = w[:, None] ** (power / 2)
-        q, r = np.linalg.qr(root * A)
-        residual = root * y - q @ (q.T @ (root * y))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            volume = np.log(root).sum() - np.log(np.abs(r.diagonal())).sum()
-            return y.shape[1] * (volume - (len(A) - A.shape[1]) * np.log((residual**2).sum()) / 2)
+    def evidence(power: float) -> float:
+        precisions = np.where(kept, weights**power, 0)
+        precisions /= precisions[kept].mean()
+        w = precisions[kept].astype(float)
+        squares = (w @ (y - intercept * np.average(y, 0, w)) ** 2).sum()
+        with np.errstate(
+            divide="ignore"
+        ):  # The likelihood of no column, with any level summed out.
+            null = np.log(w).sum() - (len(y) - intercept) * np.log(squares)
+        return y.shape[1] * null / 2 + odds(precisions)
 
-    found = np.array([likelihood(power) for power in _POWERS])
+    found = np.array([evidence(power) for power in _POWERS])
     return _POWERS[np.argmax(found >= found.max() - _PLAUSIBLE)]

@@ -118,9 +118,8 @@ def _differentiable(gradient: Map, rows: _Rows, kink: kinks.Kink, h: Array, out:
         return jnp.concatenate([gradient(x) + adjoint(y)[0], held.ravel()])
 
     pair, converged = jnp.concatenate([out.x, out.y.ravel()]), out.status == Status.CONVERGED.value
-    return implicit.attach(_move, conditions, lambda a: a, pair, converged, rows, h, out.at_kink)[
-        :n
-    ]
+    face = rows, h, out.at_kink
+    return implicit.attach(_move, conditions, lambda a: a, pair, converged, *face)[:n]
 
 
 def _with_derivative_times(factor: Array, a: Array) -> Array:
