@@ -14,6 +14,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxprox._bits import float_bits, from_bits
 from jaxprox._inputs import PyTree, real_dtype, working_dtype
 
 Carry: TypeAlias = Any
@@ -101,7 +102,7 @@ def unit_of(x: PyTree) -> Array:
 def power_of_two(peaks: Array) -> Array:
     """The largest power of two that is at most each number, or 1 for zero and inf."""
     xp, info = namespace(peaks), np.finfo(peaks.dtype)
-    power = (peaks.view(f"int{info.bits}") >> info.nmant << info.nmant).view(peaks.dtype)
+    power = from_bits(float_bits(peaks) >> info.nmant << info.nmant, peaks.dtype)
     # XLA divides by multiplying with the reciprocal, which must not underflow.
     return xp.where((peaks >= info.tiny) & (peaks < np.inf), xp.minimum(power, 1 / info.tiny), 1)
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxprox as jp
+from jaxprox import _bits as bits
 from jaxprox.linalg.matrices import Dense
-from jaxprox.shrinkage import bits
 from tests.catalogue import ROWS, OwnROWL, build
 
 
@@ -96,8 +96,12 @@ def test_the_bits_of_a_float64_need_no_cast_off_the_cpu():
     x = np.r_[special, rng.normal(size=2000) * 10 ** rng.uniform(-300, 300, 2000)]
     np.testing.assert_array_equal(bits._encoded(x), x.view(np.int64))
     np.testing.assert_array_equal(bits._decoded(x.view(np.int64)), x)
-    relaxed = jax.jit(lambda x: (jp.convert(jnp.sign, 1.0)(x), jp.erowl(x, jnp.arange(9.0), 1.0)))
-    text = jax.export.export(relaxed, platforms=["tpu"])(x[:9]).mlir_module()
+
+    def calls(x):
+        pursuit = jp.recover(jnp.outer(x, x), x, n_starts=0).x
+        return jp.convert(jnp.sign, 1.0)(x), jp.erowl(x, jnp.arange(9.0), 1.0), pursuit
+
+    text = jax.export.export(jax.jit(calls), platforms=["tpu"])(x[:9]).mlir_module()
     assert not re.search(r"bitcast_convert.*f64", text)
 
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxprox import _inputs
 from jaxprox._arrays import tree_dtype
+from jaxprox._bits import largest_float
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.autodiff import at_optimum
 from jaxprox._jax.closures import traces
@@ -20,7 +21,6 @@ from jaxprox._jax.versions import versioned
 from jaxprox._pytree import Frozen
 from jaxprox._ranges import VANISHING
 from jaxprox.penalties import atoms, roots
-from jaxprox.shrinkage.bits import largest_float
 from jaxprox.shrinkage.elementwise import soft_magnitudes
 from jaxprox.shrinkage.polar import keep_phase
 

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._bits import largest_float
 from jaxprox._inputs import ArrayLike
 from jaxprox._jax.autodiff import as_root
 from jaxprox._ranges import NONNEGATIVE, VANISHING
 from jaxprox.penalties.builtin import field
 from jaxprox.penalties.jumps import Jump, OneJump
-from jaxprox.shrinkage.bits import largest_float
 from jaxprox.shrinkage.crossings import slope_at
 
 

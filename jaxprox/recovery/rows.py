@@ -1,10 +1,13 @@
 """How many independent observations a table holds."""
 
+import functools
+import operator
 from typing import Any
 
 import numpy as np
 
 from jaxprox._arrays import namespace, scrambled
+from jaxprox._bits import float_bits
 from jaxprox._jax.phases import Array, when
 from jaxprox.linalg.matrices import Dense, Matrix
 
@@ -54,5 +57,6 @@ def _bits(a: Array) -> Array:
     """Mixed, since the low bits of a round number are all zero."""
     if np.iscomplexobj(a):
         return _bits(a.real) + 3 * _bits(a.imag)
-    words = a.ravel().view(np.uint32).reshape(*a.shape, a.dtype.itemsize // 4)
-    return (words ^ (words >> 17)).sum(-1, dtype=np.uint32)
+    bits = float_bits(a)
+    words = [(bits >> shift).astype(np.uint32) for shift in range(0, 8 * a.dtype.itemsize, 32)]
+    return functools.reduce(operator.add, (word ^ (word >> 17) for word in words))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._arrays import Carry
-from jaxprox.shrinkage.bits import float_bits, from_ordered_bits
+from jaxprox._bits import float_bits, from_ordered_bits
 
 
 def blocks(z: Array, c: Array, w: Array, alpha: Array, beta: Array) -> tuple[Array, ...]:

@@ -14,9 +14,9 @@ import optax
 from jax import Array, lax
 
 from jaxprox import _inputs
+from jaxprox._bits import from_ordered_bits, ordered_bits
 from jaxprox._jax.autodiff import as_root, with_derivative_of
 from jaxprox._jax.closures import without_derivative
-from jaxprox.shrinkage.bits import from_ordered_bits, ordered_bits
 from jaxprox.shrinkage.polar import Kernel
 
 

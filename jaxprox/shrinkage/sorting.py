@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._bits import float_bits
 from jaxprox._jax.indexing import gather, read, scatter_add, write
 from jaxprox._jax.rowwise import rowwise
 from jaxprox._jax.storing import stored
-from jaxprox.shrinkage.bits import float_bits
 
 _LONGEST_COUNTED = 64
 _LONGEST_SEARCHED = 2**12

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._bits import largest_float
 from jaxprox._jax.rowwise import in_batches
 from jaxprox._jax.storing import stored
-from jaxprox.shrinkage.bits import largest_float
 from jaxprox.shrinkage.elementwise import scale_threshold, share_of, soft_magnitudes
 
 _PIECE = 1024

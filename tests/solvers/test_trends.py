@@ -200,3 +200,8 @@ def test_the_general_methods_claim_no_more_than_they_prove(n):
         assert not fit.converged or np.abs(error).max() <= 1e-2 * walk(n, seed).std()
         converged.append(bool(fit.converged))
     assert converged[:2] == [True, True]
+
+
+def test_a_transform_that_is_not_linear_is_refused():
+    with pytest.raises(ValueError, match="transform must be linear"):
+        jp.minimize(denoising(walk(9)), jp.L1(1.0), transform=lambda x: jnp.diff(x) ** 2)

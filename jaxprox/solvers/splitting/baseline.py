@@ -3,12 +3,14 @@
 The solvers work on x less that level, which would cost digits and loosen every relative test.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._arrays import noise, norm
+from jaxprox._arrays import noise, peak
 from jaxprox.solvers.splitting.problem import Split
 
+_ROUNDINGS = 16
 _LEAST_CURVATURE = 1 / 64
 """Relative to the mean. A level that the loss hardly sees could be far larger than x."""
 
@@ -27,18 +29,18 @@ def split_off(problem: Split) -> tuple[Array, Array]:
             a = jnp.where(separate[axis], a, a.mean(axis, keepdims=True))
         return c.flat(a)
 
-    def is_unseen(separate: Array) -> Array:
-        v = level_of(probe, separate)
-        return norm(problem.times(v)) <= 16 * problem.eps * norm(v) * gain
+    def response(v: Array) -> Array:
+        return peak(problem.times(v)) / peak(v)
 
-    gain = norm(problem.times(probe)) / norm(probe)
-    separate = lax.map(is_unseen, jnp.eye(like.ndim, dtype=bool))
-    own, hessian = level_of(x, separate), problem.hessian(x)
-    curvature, typical = lax.map(hessian, jnp.stack([1 + 0 * x, probe]))
-    curvature = level_of(curvature, separate)
+    axes = jnp.eye(like.ndim + 1, like.ndim, dtype=bool).at[-1].set(True)
+    responses = lax.map(lambda separate: response(level_of(probe, separate)), axes)
+    rounding = _ROUNDINGS * problem.eps * responses[-1]
+    separate = responses[:-1] <= rounding
+    ones, typical = lax.map(problem.hessian(x), jnp.stack([1 + 0 * x, probe]))
+    vectors = jnp.stack([x, ones, problem.gradient(x), probe])
+    own, curvature, slope, sample = jax.vmap(level_of, (0, None))(vectors, separate)
     firm = curvature > _LEAST_CURVATURE * (typical * probe).mean()
-    move = jnp.where(firm, -level_of(problem.gradient(x), separate) / curvature, 0)
+    move = jnp.where(firm, -slope / curvature, 0)
     before, after = lax.map(lambda v: problem.expand(v).value, jnp.stack([x, x + move]))
-    level = own + jnp.where(after < before, move, 0)
-    unseen = is_unseen(separate)
+    level, unseen = own + jnp.where(after < before, move, 0), response(sample) <= rounding
     return jnp.where(unseen, level, 0), jnp.where(unseen, x - own, x)

@@ -50,6 +50,7 @@ class Signals:
     def banded(self, L: Transform, like: Array) -> tuple[Banded, Array]:
         """Inside `in_double`: the band, and whether it is all of L."""
         operator, zeros = L.operator(like), jnp.zeros(like.size, float)
+        jax.eval_shape(operator.adjoint_times, L.zeros())  # It refuses an L that is not linear.
         linear = widened(operator.times, like)
 
         def times(x: Array) -> Array:

@@ -2,9 +2,11 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
@@ -18,12 +20,14 @@ def float_bits(m: Array) -> Array:
     return _reread(m, jnp.dtype(f"int{8 * m.dtype.itemsize}"), _encoded)
 
 
-def _from_bits(bits: Array, dtype: DTypeLike) -> Array:
+def from_bits(bits: Array, dtype: DTypeLike) -> Array:
     return _reread(bits, dtype, _decoded)
 
 
-def _reread(a: Array, dtype: DTypeLike, by_arithmetic: Callable[[Array], Array]) -> Array:
+def _reread(a: Any, dtype: DTypeLike, by_arithmetic: Callable[[Array], Array]) -> Any:
     """A TPU holds a 64-bit number as two halves, and may be unable to read it as another type."""
+    if isinstance(a, np.ndarray | np.generic):
+        return a.view(dtype)
     cast = functools.partial(lax.bitcast_convert_type, new_dtype=dtype)
     if a.dtype.itemsize < 8:
         return cast(a)
@@ -64,7 +68,7 @@ def ordered_bits(x: Array) -> Array:
 
 
 def from_ordered_bits(bits: Array, dtype: DTypeLike) -> Array:
-    return _from_bits(_flipped(bits), dtype)
+    return from_bits(_flipped(bits), dtype)
 
 
 def largest_float(holds: Callable[[Array], Array], like: Array) -> Array:
@@ -72,9 +76,9 @@ def largest_float(holds: Callable[[Array], Array], like: Array) -> Array:
 
     def refine(bits: Array, bit: Array) -> tuple[Array, None]:
         trial = bits | bit
-        t = _from_bits(trial, like.dtype)
+        t = from_bits(trial, like.dtype)
         return jnp.where(holds(t) & (t < jnp.inf), trial, bits), None
 
     bits = float_bits(jnp.zeros_like(like))
     places = jnp.arange(8 * like.dtype.itemsize - 2, -1, -1, dtype=bits.dtype)
-    return _from_bits(lax.scan(refine, bits, 1 << places)[0], like.dtype)
+    return from_bits(lax.scan(refine, bits, 1 << places)[0], like.dtype)
