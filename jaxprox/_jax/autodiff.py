@@ -6,10 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxprox._jax.closures import hoist
-from jaxprox._jax.opaque import with_rule
+from jaxprox._jax.opaque import sparse_jvp, with_rule
 from jaxprox._jax.surrogates import up_to_order, with_second_rows_derivative
 
 
@@ -52,14 +51,3 @@ def at_optimum(objective: Callable[[Any], Array], optimum: Callable[[], Any]) ->
 
     best = with_rule(lambda data, parameters: evaluate(parameters, find(data)), derivative)
     return best(data, parameters)
-
-
-def sparse_jvp(fn: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    """`jax.jvp` in the inputs that move. The derivative in another may be slow, or not finite."""
-    leaves, structure = jax.tree.flatten(primals)
-    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero}
-
-    def moved(new: dict[int, Any]) -> Any:
-        return fn(*jax.tree.unflatten(structure, [new.get(i, a) for i, a in enumerate(leaves)]))
-
-    return jax.jvp(moved, ({i: leaves[i] for i in moving},), (moving,))

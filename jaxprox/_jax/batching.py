@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxprox._jax.autodiff import sparse_jvp
 from jaxprox._jax.closures import for_custom_rule, hoist
 from jaxprox._jax.meshes import may_be_sharded
-from jaxprox._jax.opaque import with_rule
+from jaxprox._jax.opaque import sparse_jvp, with_rule
 from jaxprox._jax.queues import Lanes
 
 T = TypeVar("T")

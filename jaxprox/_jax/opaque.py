@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
@@ -24,6 +25,17 @@ def with_rule(fn: Callable[..., T], rule: Callable[..., Any]) -> Callable[..., T
     plain = jax.custom_jvp(fn)
     plain.defjvp(rule, symbolic_zeros=True)
     return (lambda *arguments: call(plain, arguments, False)) if _FORGETS_RULES else plain
+
+
+def sparse_jvp(fn: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    """`jax.jvp` in the inputs that move. The derivative in another may be slow, or not finite."""
+    leaves, structure = jax.tree.flatten(primals)
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero}
+
+    def moved(new: dict[int, Any]) -> Any:
+        return fn(*jax.tree.unflatten(structure, [new.get(i, a) for i, a in enumerate(leaves)]))
+
+    return jax.jvp(moved, ({i: leaves[i] for i in moving},), (moving,))
 
 
 def call(fn: Callable[..., T], arguments: tuple[Any, ...], x64: bool) -> T:
@@ -58,12 +70,8 @@ def _mapped(arrays: Any, axes: Any, call_jaxpr: ClosedJaxpr, x64: bool) -> tuple
 
 
 def _derivative(primals: Any, tangents: Any, call_jaxpr: ClosedJaxpr, x64: bool) -> Any:
-    moving = {i: t for i, t in enumerate(tangents) if type(t) is not ad.Zero}
-
-    def moved(new: dict[int, Any]) -> Any:
-        return jaxpr_as_fun(call_jaxpr)(*(new.get(i, a) for i, a in enumerate(primals)))
-
-    return jax.jvp(moved, ({i: primals[i] for i in moving},), (moving,))
+    moves = [SymbolicZero(t.aval) if type(t) is ad.Zero else t for t in tangents]
+    return sparse_jvp(jaxpr_as_fun(call_jaxpr), primals, moves)
 
 
 def _primitive(name: str) -> Primitive:

@@ -14,9 +14,8 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxprox._inputs import PyTree
 from jaxprox._jax import lanes
-from jaxprox._jax.autodiff import sparse_jvp
 from jaxprox._jax.closures import hoist
-from jaxprox._jax.opaque import with_rule
+from jaxprox._jax.opaque import sparse_jvp, with_rule
 
 _FEWEST_LANES = 8
 

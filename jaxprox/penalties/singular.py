@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxprox import _inputs
 from jaxprox._arrays import adjoint, finite_part, matmul
-from jaxprox._jax.autodiff import sparse_jvp, with_derivative_of
+from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.closures import for_custom_rule, hoist, without_derivative
 from jaxprox._jax.factorise import svd
-from jaxprox._jax.opaque import with_rule
+from jaxprox._jax.opaque import sparse_jvp, with_rule
 from jaxprox.shrinkage.polar import Kernel
 
 

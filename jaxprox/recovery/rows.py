@@ -12,9 +12,13 @@ from jaxprox._jax.phases import Array, when
 from jaxprox.linalg.matrices import Dense, Matrix
 
 
+def are_counts(weights: Array) -> Array:
+    return (weights == weights.round()).all()
+
+
 def counted(weights: Array) -> Array:
     """Whole weights count a row that many times. Other weights are relative."""
-    whole = (weights == weights.round()).all()
+    whole = are_counts(weights)
     return namespace(weights).where(whole, weights.sum(), (weights > 0).sum().astype(weights.dtype))
 
 
@@ -26,7 +30,7 @@ def weight_of_noise(weights: Array, slopes: Array) -> Array:
     xp, unit = namespace(weights), weights.max()
     squares = (slopes / unit) ** 2
     ratio = unit * squares.sum() / (squares / xp.where(weights > 0, weights / unit, 1)).sum()
-    return xp.where((weights == weights.round()).all() | ~(ratio > 0), 1, ratio)
+    return xp.where(are_counts(weights) | ~(ratio > 0), 1, ratio)
 
 
 def observations(A: Matrix, y: Array, weights: Array, n_parameters: Array) -> Array:

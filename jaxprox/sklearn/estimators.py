@@ -23,7 +23,7 @@ from jaxprox.losses.logistic import Logistic
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.layouts import Layout
 from jaxprox.penalties.lifts import Grouped, Spectral
-from jaxprox.recovery import selection
+from jaxprox.recovery import rows, selection
 from jaxprox.recovery.problem import Options
 from jaxprox.sklearn import parameters
 from jaxprox.sklearn import weights as sample_weights
@@ -191,7 +191,7 @@ class SparseRegressor(RegressorMixin, _SparseModel):
         """Uneven weights count as precisions only as far as the data bear that out."""
         solve = functools.partial(self._solve, LeastSquares, X, y, nonnegative=nonnegative)
         uneven = sample_weights.inflation(weights, 0) > _NEGLIGIBLE_INFLATION
-        if not (self._chooses_k and uneven) or sample_weights.are_counts(weights):
+        if not (self._chooses_k and uneven) or rows.are_counts(weights):
             return solve(weights, self.ridge)
 
         def odds(precisions: np.ndarray) -> float:

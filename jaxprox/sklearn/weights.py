@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.utils import check_array
 
 from jaxprox._inputs import ArrayLike
+from jaxprox.recovery.rows import are_counts
 
 _LARGE_COUNT = 10
 _POWERS = 0.0, 0.5, 1.0
@@ -25,10 +26,6 @@ def checked(sample_weight: ArrayLike | None, X: Any) -> np.ndarray:
     if (weights < 0).any() or not weights.any():
         raise ValueError("sample_weight must be zero or more, with at least one weight above zero.")
     return weights
-
-
-def are_counts(weights: np.ndarray) -> bool:
-    return bool((weights == weights.round()).all())
 
 
 def of_one_row(weights: np.ndarray) -> float:
@@ -73,9 +70,8 @@ def least_power(
         precisions /= precisions[kept].mean()
         w = precisions[kept].astype(float)
         squares = (w @ (y - intercept * np.average(y, 0, w)) ** 2).sum()
-        with np.errstate(
-            divide="ignore"
-        ):  # The likelihood of no column, with any level summed out.
+        # The likelihood of no column, with any level summed out.
+        with np.errstate(divide="ignore"):
             null = np.log(w).sum() - (len(y) - intercept) * np.log(squares)
         return y.shape[1] * null / 2 + odds(precisions)
 

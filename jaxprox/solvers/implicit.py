@@ -14,11 +14,11 @@ from jax import Array, lax
 
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
-from jaxprox._jax.autodiff import sparse_jvp, with_derivative_of
+from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.batching import branchless
 from jaxprox._jax.closures import hoist
 from jaxprox._jax.linearize import by_autodiff
-from jaxprox._jax.opaque import with_rule
+from jaxprox._jax.opaque import sparse_jvp, with_rule
 from jaxprox.linalg import krylov
 from jaxprox.linalg.krylov import Map
 from jaxprox.solvers.newton.system import Face, System

@@ -24,10 +24,14 @@ def solve(
     layout, is_sure = signals.find(loss, like, x0, L)
     if layout is not None:
         return (trends.solve if is_sure else _either)(loss, penalty, x0, settings, L, layout)
-    penalty = trees.for_jit(penalty, L.zeros(), like)
-    return (splitting.path if settings.of_a_path else splitting.minimize)(
-        loss, penalty, x0, settings, L
-    )
+    return _by_splitting(loss, trees.for_jit(penalty, L.zeros(), like), x0, settings, L)
+
+
+def _by_splitting(
+    loss: Loss, penalty: PyTree, x0: PyTree, settings: Settings, L: Transform
+) -> Solution:
+    program = splitting.path if settings.of_a_path else splitting.minimize
+    return program(loss, penalty, x0, settings, L)
 
 
 @jit("layout", large=True)
@@ -44,7 +48,6 @@ def _either(
         return own[0], own[1], x0, limited, own[2]
 
     is_trend = signals.describes(layout, loss, x0, L)
-    general = splitting.path if settings.of_a_path else splitting.minimize
     return optax.tree.where(
-        is_trend, trends.solve(*arguments(is_trend), layout), general(*arguments(~is_trend))
+        is_trend, trends.solve(*arguments(is_trend), layout), _by_splitting(*arguments(~is_trend))
     )
