@@ -52,10 +52,7 @@ class Frozen:
                 if name not in self._static and not _is_static(value)
             )
         static = tuple((name, value) for name, value in fields.items() if name not in dynamic)
-        return [(GetAttrKey(name), _held(fields[name])) for name in dynamic], (
-            dynamic,
-            static,
-        )
+        return [(GetAttrKey(name), _held(fields[name])) for name in dynamic], (dynamic, static)
 
     @classmethod
     def _unflatten(cls, layout: _Layout, leaves: Any) -> Self:

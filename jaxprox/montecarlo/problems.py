@@ -33,9 +33,8 @@ def sparse_signal(key: Array, n: int, k: ArrayLike, *, background: ArrayLike = 0
     x = jax.random.normal(_inputs.as_key(key), (n,))
     background = _inputs.parameter(background, "background", NONNEGATIVE.scalar(), x.dtype)
     count = _inputs.parameter(k, "k", COUNT, x.dtype)
-    valid = _inputs.at_most(count if _inputs.is_traced(k) else k, n, ("k", "n"), "lower k") & (
-        count >= 0
-    )
+    k = count if _inputs.is_traced(k) else k
+    valid = _inputs.at_most(k, n, ("k", "n"), "lower k") & (count >= 0)
     return _inputs.nan_unless(
         valid, jnp.where(jnp.arange(n, dtype=x.dtype) < count, x, background * x)
     )
