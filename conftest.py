@@ -36,15 +36,24 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 def pytest_configure(config: pytest.Config) -> None:
     """The tests are small and many, so their time is compilation."""
-    flags = "--xla_cpu_parallel_codegen_split_count=1"  # The workers already fill the cores.
+    # The workers already fill the cores. They start after this, and take its environment.
+    flags = "--xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(200_000, 50, 100)  # JAX's caches make each full collection slow.
     jax.config.update("jax_traceback_in_locations_limit", 0)
+    jax.config.update("jax_enable_compilation_cache", False)  # Or it hashes programs for nothing.
     if not config.getoption("optimised"):
         jax.config.update("jax_disable_most_optimizations", True)
         if jax.__version__.startswith("0.10."):
             flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", flags)
     os.environ["JAXPROX_MEMORY_GIB"] = "4"  # So that what is refused is the same on every machine.
+
+
+def pytest_sessionfinish() -> None:
+    """pytest goes on to collect several times, and each would walk all of JAX's caches."""
+    gc.collect()
+    gc.freeze()
 
 
 def pytest_runtest_setup(item: pytest.Item) -> None:

@@ -1,5 +1,6 @@
 """The checks that `test_sharding` runs, in a process that has four CPU devices."""
 
+import gc
 import re
 import sys
 
@@ -153,6 +154,10 @@ def trials(mesh):
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
+    jax.config.update("jax_disable_most_optimizations", True)  # Partitioning does not change.
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.disable()
     for name in sys.argv[1:]:
         globals()[name](jax.make_mesh((4,), ("a",)))
         print(name)

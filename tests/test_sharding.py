@@ -1,6 +1,5 @@
 """Explicit axes, a user's `shard_map` and sharded rows give the unsharded result."""
 
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -11,9 +10,6 @@ import pytest
 @pytest.mark.parametrize("names", ["operators trials rows", "solvers own_shard_map"])
 def test_on_four_devices(names):
     command = [sys.executable, "-W", "error", "-m", "tests.on_four_devices", *names.split()]
-    quickly = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # Partitioning does not change.
     root = Path(__file__).parents[1]
-    done = subprocess.run(
-        command, cwd=root, env=quickly, capture_output=True, text=True, timeout=600
-    )
+    done = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=600)
     assert done.stdout.split() == names.split(), done.stderr
