@@ -173,6 +173,38 @@ def test_derivatives_whether_a_traced_matrix_is_a_band_or_not():
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("order", [2, 3])
+def test_derivatives_of_signals_with_no_noise_whose_knots_are_faint_or_tied(order):
+    """x scales with y and the strength together, so its derivative along both is x."""
+
+    @jax.jit
+    def derivatives(y, strength):
+        x, slope = jax.linearize(lambda *a: smooth(*a, order).x, y, strength)
+        return x, slope(y, strength), slope(0 * y, strength)
+
+    for frequency, share in itertools.product(range(4, 20), [1e-2, 1e-4]):
+        wave = frequency * np.sin(frequency * np.arange(10_000) / 10_000)
+        for y in np.float32([wave, wave.round()]):
+            strength = np.float32(share * polynomial(np.float64(y), order)[1])
+            x, along_both, in_strength = jax.device_get(derivatives(y, strength))
+            close(along_both, x, 0, atol=1e-3 * np.abs(in_strength).max() + 8 * EPS * frequency)
+
+
+@pytest.mark.long
+def test_a_knot_that_is_fainter_than_the_tolerance_counts_in_the_derivative():
+    """x is piecewise linear in the strength. Slower waves have too many knots for a difference."""
+    slope = jax.jit(lambda y, s: jax.jvp(lambda s: smooth(y, s, 3).x, (s,), (s,))[1])
+    for frequency in range(17, 33):
+        y = np.float32(np.sin(frequency * np.arange(10_000) / 10_000))
+        strength = np.float32(1e-4 * polynomial(np.float64(y), 3)[1])
+        found = np.float64(slope(y, strength))
+        with jax.enable_x64(True):
+            strengths = float(strength) * (1 + 1e-6 * np.arange(-1, 2))
+            sides = np.diff([smooth(np.float64(y), s, 3).x for s in strengths], axis=0) / 1e-6
+        assert np.abs(found - sides).max(1).min() <= 1e-3 * np.abs(found).max()
+
+
+@pytest.mark.long
 def test_a_derivative_in_the_transform_is_right_or_nan():
     y, w = np.float32(walk(2000)), np.float32(np.sin(np.arange(2000) / 300))
 

@@ -9,6 +9,7 @@ Newton step towards
 for a mu that falls to zero. It stops by the duality gap, which bounds the error in x.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -137,11 +138,14 @@ def _distance(
 
 
 def _face(old: _Point, new: _Point, used: Array) -> tuple[Array, Array]:
-    """Tapia's indicators: at a kink z vanishes, and elsewhere y's distance from a slope does."""
-    of_z = jnp.stack([new.rise / old.rise, new.fall / old.fall])
-    of_y = jnp.stack([new.above / old.above, new.below / old.below])
-    clear = jnp.minimum(of_z, of_y) < jnp.maximum(of_z, of_y) / _CLEAR_RATIO
-    return used & (of_z < of_y).all(0), (clear.all(0) | ~used).all()
+    """After Tapia: at a kink z follows mu, and elsewhere y's distance from a slope does.
+
+    Only the size of a change counts, since rounding can make mu rise in the last steps.
+    """
+    changes = jnp.abs(jnp.log(jnp.stack(new[2:]) / jnp.stack(old[2:])))
+    lead = changes[:2] - changes[2:]
+    clear = jnp.abs(lead) > math.log(_CLEAR_RATIO)
+    return used & (lead > 0).all(0), (clear.all(0) | ~used).all()
 
 
 def _least(h: Array) -> Array:
