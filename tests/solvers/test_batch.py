@@ -85,14 +85,25 @@ def test_each_problem_may_have_its_own_units_and_place(coded, seed, widest):
     assert errors(out.x / units[:, None], coded.x[order]).max() < 2 * TOLERABLE
 
 
-def test_no_false_convergence_where_columns_nearly_repeat():
-    rng, A = np.random.default_rng(1), ATOMS.copy()
+@pytest.mark.parametrize("seed", [1, *(pytest.param(s, marks=pytest.mark.long) for s in (2, 3))])
+def test_no_false_convergence_where_columns_nearly_repeat(seed):
+    """If two twins tie within the gradient's rounding, float32 decides only their sum."""
+    rng, A = np.random.default_rng(seed), ATOMS.copy()
     A[:, 128:] = A[:, :128] + np.geomspace(1e-5, 1e-1, 128) * rng.normal(size=(64, 128)) / 8
     out = lassos(A, PATCHES, STRENGTHS)
     best = np.array([exact.lasso(A, y, s) for y, s in zip(PATCHES, STRENGTHS, strict=True)])
     allowed = 4 * TOLERABLE * (np.linalg.norm(best, axis=1) + STRENGTHS / 16)
     assert out.converged.mean() > 0.8
-    assert (np.linalg.norm(out.x - best, axis=1) <= allowed)[out.converged].all()
+    error = np.asarray(out.x) - best
+    assert (np.linalg.norm(error, axis=1) <= out.error_bound).all()
+    slack = STRENGTHS[:, None] - np.abs((best @ A.T - PATCHES) @ A)
+    rounding = np.finfo(np.float32).eps * np.linalg.norm(PATCHES, axis=1, keepdims=True)
+    tied = np.maximum(*np.hsplit(slack, 2)) <= rounding
+    tied &= np.logical_xor(*np.hsplit(best != 0, 2))
+    assert tied.sum() < np.count_nonzero(best) / 16
+    first, second = np.hsplit(error, 2)
+    error = np.c_[first + tied * second, ~tied * second]
+    assert (np.linalg.norm(error, axis=1) <= allowed)[out.converged].all()
 
 
 def test_unmixing_matches_nnls_in_each_column_whatever_its_units():
