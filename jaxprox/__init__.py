@@ -4,8 +4,11 @@ import sys as _sys
 
 from jaxprox import _pickling, checks, optax
 from jaxprox._version import __version__
+from jaxprox.losses.huber import Huber
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.logistic import Logistic
+from jaxprox.losses.multinomial import Multinomial
+from jaxprox.losses.poisson import Poisson
 from jaxprox.losses.smooth import Smooth
 from jaxprox.montecarlo.problems import (
     Problem,
@@ -58,13 +61,16 @@ __all__ = [
     "Flat",
     "Grouped",
     "Guarantee",
+    "Huber",
     "LeastSquares",
     "LogSum",
     "Logistic",
     "Lp",
     "MonteCarloResult",
+    "Multinomial",
     "NonNegative",
     "Penalty",
+    "Poisson",
     "Problem",
     "Separable",
     "Smooth",

@@ -41,7 +41,7 @@ def floating(value: ArrayLike, name: str) -> Any:
     if hasattr(value, "todense"):
         raise TypeError(
             f"{name} is a sparse matrix ({type(value).__name__}); pass {name}.todense(). "
-            "recover, LeastSquares and Logistic take a sparse A as it is."
+            "recover and the losses take a sparse A as it is."
         )
     try:
         array = value if isinstance(value, jax.Array) else np.asarray(value)

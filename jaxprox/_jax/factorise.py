@@ -53,6 +53,20 @@ def solve_positive(matrix: Array, b: Array, shift: Array) -> Any:
     return np.linalg.solve(shifted, b) if xp is np else in_turn(_cholesky_solve, shifted, b)
 
 
+def inverse_of_positive(matrix: Array) -> Any:
+    """For a small matrix. Gauss-Jordan steps need no LAPACK, so derivatives are safe in `vmap`."""
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.inv(matrix) if np.isfinite(matrix).all() else np.nan * matrix
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+
+    def eliminate(i: Array, both: Array) -> Array:
+        row = both[i] / both[i, i]
+        return both - (both[:, i] - eye[i])[:, None] * row[None]
+
+    both = jax.lax.fori_loop(0, len(eye), eliminate, jnp.concatenate([matrix, eye], 1))
+    return both[:, len(eye) :]
+
+
 def solve_factored(factor: Array, b: Array) -> Array:
     """Solves with the matrix whose lower Cholesky factor this is."""
     return in_turn(_substitute, factor, b)

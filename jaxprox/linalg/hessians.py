@@ -42,8 +42,10 @@ class Gram(NamedTuple):
     def diagonal(self) -> Array:
         return self.matrix.diagonal().real
 
-    def block(self, rows: Array) -> Array:
-        return self.matrix.take(rows, 0).take(rows, 1)
+    def block(self, rows: Array, columns: Array | None = None) -> Array:
+        """In some entries of the unknown. It couples those in one column alone."""
+        out = self.matrix.take(rows, 0).take(rows, 1)
+        return out if columns is None else out * (columns[:, None] == columns[None])
 
     def padded(self, n: int, m: int | None = None) -> "Gram":
         return Gram(padded(self.matrix, n, n))
@@ -87,11 +89,15 @@ class Products(NamedTuple):
 
     def padded(self, n: int, m: int | None = None) -> "Products":
         """With n columns, and with m rows or a rounded number of them."""
-        m = m or rounded_up(self.A.shape[0], _FEWEST_ROWS, self.A.shape[0] * n)
+        m = m or padded_rows(self.A, n)
         curvature, shares = (
             a if a is None else padded(a, m) for a in (self.curvature, self.shares)
         )
         return Products(self.A.padded(m, n), curvature, shares, self.ridge)
+
+
+def padded_rows(A: Any, n: int) -> int:
+    return rounded_up(A.shape[0], _FEWEST_ROWS, A.shape[0] * n)
 
 
 class Embedded(NamedTuple):
@@ -103,9 +109,9 @@ class Embedded(NamedTuple):
     """It serves under a trace, where the rows that are needed may be more than `rows` can hold."""
     outgrown: Array = None
 
-    def block(self, rows: Array) -> Array:
+    def block(self, rows: Array, columns: Array | None) -> Array:
         """On the host, where its own rows are in order."""
-        return self.part.block(self.rows.searchsorted(rows))
+        return self.part.block(self.rows.searchsorted(rows), columns)
 
     def __call__(self, v: Array) -> Array:
         def in_part(v: Array) -> Array:

@@ -1,12 +1,13 @@
-"""Weighted means over the first axis. `shares` are weights that add up to 1."""
+"""Weighted means and medians over the first axis. `shares` are weights that add up to 1."""
 
 import jax
+import numpy as np
 from jax import lax
 
 from jaxprox._arrays import matmul, namespace, weighted
 from jaxprox._inputs import real_dtype
 from jaxprox._jax.meshes import may_be_sharded
-from jaxprox._jax.phases import Array
+from jaxprox._jax.phases import Array, detached
 
 
 def or_ones(weights: Array | None, a: Array) -> Array:
@@ -20,6 +21,14 @@ def shares_of(weights: Array) -> Array:
 
 def mean(a: Array, shares: Array) -> Array:
     return matmul(shares.astype(a.dtype), a.reshape(len(a), -1)).reshape(a.shape[1:])
+
+
+def median(a: Array, weights: Array) -> Array:
+    """The least entry of a vector that has half of the weight at or below it. It has no slope."""
+    xp, (a, weights) = namespace(a), detached((a, weights))
+    order = xp.argsort(a)
+    below = xp.cumsum(weights[order])
+    return xp.where(2 * below >= below[-1], a[order], np.inf).min()
 
 
 def centre(a: Array, shares: Array) -> Array:

@@ -82,6 +82,6 @@ def _gradient(loss: Loss, x: PyTree) -> PyTree:
 def require_loss(loss: Any) -> None:
     if not isinstance(loss, Loss):
         raise TypeError(
-            "loss must be jp.LeastSquares(A, y), jp.Logistic(A, y) or jp.Smooth(function), got "
+            "loss must be one such as jp.LeastSquares(A, y) or jp.Smooth(function), got "
             f"{_inputs.show(loss)}."
         )

@@ -35,10 +35,14 @@ class Objective(abc.ABC):
     """A loss that is bound to an unknown, in the dtype to compute in."""
 
     quadratic = False
+    has_kinks = False
+    """Whether its curvature jumps. It then has a `cautious` one too."""
     matrix: Any = None
     """A, as a `Matrix`, if the loss has one. Its `hessian` is then `Products`."""
+    has_gram = True
+    """With a matrix: whether one Gram matrix is the Hessian of every column of the unknown."""
     scales: Any = None
-    """With a matrix, once it is `prepared`: the most that the Hessian's diagonal can be."""
+    """With a matrix, once it is `prepared`: the most that the Hessian's diagonal usually is."""
     rho: Array | None = None
     """A constant of strong convexity that costs nothing. None if the loss may be nonconvex."""
 
@@ -85,6 +89,18 @@ class Objective(abc.ABC):
 
     def hessian_on(self, at: Expansion, rows: Array | None) -> Any:
         """With a matrix: the Hessian in some rows, or in all. It may be a `Gram`."""
+        raise NotImplementedError
+
+    def cautious(self, at: Expansion, caution: Array) -> Expansion:
+        """With more curvature. At a `caution` of 1, its quadratic model lies above the loss."""
+        raise NotImplementedError
+
+    def scales_near(self, at: Expansion) -> Array:
+        """With a matrix: a bound on the diagonal, while no prediction moves by more than 1."""
+        raise NotImplementedError
+
+    def volatility(self, at: Expansion) -> Array | float:
+        """With a matrix: how fast the curvature of each row can fall, as in `Fit`."""
         raise NotImplementedError
 
     def intercept(self, x: PyTree) -> Array | None:

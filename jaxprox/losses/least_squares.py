@@ -11,8 +11,8 @@ from jaxprox._arrays import weighted
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.compiling import jit
 from jaxprox.linalg.means import centre, mean, or_ones, shares_of
+from jaxprox.losses.formulas import Fit, Formulas
 from jaxprox.losses.linear import LinearLoss
-from jaxprox.losses.regression import Fit, Formulas
 
 
 class LeastSquares(LinearLoss):
@@ -78,7 +78,7 @@ def _least_curvature(loss: LeastSquares, x: Array) -> Array:
 
 
 class _Squares(Formulas):
-    quadratic = True
+    quadratic, is_likelihood = True, False
 
     def __init__(self, y: PyTree, weights: Array | None, intercept: bool) -> None:
         self.y, self.weights, self.shares = y, weights, None

@@ -1,4 +1,4 @@
-"""What least squares and the logistic loss share: they are sums over the rows of `A @ x`."""
+"""What the losses that are sums over the rows of `A @ x` share."""
 
 import abc
 from collections.abc import Callable
@@ -11,14 +11,15 @@ import optax
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from jaxprox import _inputs
+from jaxprox import _arrays, _inputs
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.phases import fits_the_host
 from jaxprox._ranges import NONNEGATIVE, Rule
 from jaxprox.losses import data
 from jaxprox.losses.base import Loss
-from jaxprox.losses.regression import Formulas, Regression
+from jaxprox.losses.formulas import Formulas
+from jaxprox.losses.regression import Regression
 
 _WEIGHTS = Rule(
     holds=lambda w: NONNEGATIVE.holds(w) & (w > 0).any(),
@@ -30,6 +31,7 @@ _WEIGHTS = Rule(
 class LinearLoss(Loss):
     A: ArrayLike
     y: PyTree
+    __slots__ = ("_names",)  # Those of a DataFrame's columns. No program depends on them.
 
     # Only what differs from these is stored, so a plain loss is compiled without them.
     intercept = False
@@ -46,9 +48,12 @@ class LinearLoss(Loss):
         like: PyTree,
         smoothness: ArrayLike | None = None,
         strong_convexity: ArrayLike | None = None,
+        **other_rows: ArrayLike | None,
     ) -> None:
         data.refuse_foreign_operator(A)
-        given = {"A": A, "y": y, "weights": weights}
+        given = {"A": A, "y": y, "weights": weights, **other_rows}
+        if _inputs.is_pandas(A) and hasattr(A, "columns"):
+            self._names = list(A.columns)
         if callable(A):
             A, y = A, _inputs.as_tree(y, "y")
         else:
@@ -63,12 +68,7 @@ class LinearLoss(Loss):
         if intercept:
             self.intercept = True
         if weights is not None:
-            self.weights = _inputs.checked(weights, "weights", _WEIGHTS)
-            if self.weights.shape != y.shape[:1]:
-                raise ValueError(
-                    f"weights must have one entry for each of y's {len(y)} rows, got shape "
-                    f"{self.weights.shape}; for several sets of weights, use jax.vmap."
-                )
+            self.weights = self._for_each_row(weights, "weights", _WEIGHTS)
         ridge = _inputs.checked(ridge, "ridge", NONNEGATIVE.scalar())
         if _inputs.is_traced(ridge) or ridge:
             self.ridge = ridge
@@ -82,7 +82,7 @@ class LinearLoss(Loss):
         """The paper's kappa: the most that the loss curves in any direction.
 
         For a function or a sparse matrix it is a Lanczos bound: at most 5.3% too high, and too
-        low with a probability under `1e-12 * sqrt(N)`.
+        low with a probability under `1e-12 * sqrt(N)`. It is inf for `Poisson`.
         """
         if self._smoothness is not None:
             return jnp.asarray(self._smoothness)
@@ -90,6 +90,24 @@ class LinearLoss(Loss):
 
     def _response(self, A: Any, y: PyTree) -> PyTree:
         return y
+
+    @property
+    def _outputs(self) -> tuple[int, ...]:
+        """The axes that the predictions have beyond those of y."""
+        return ()
+
+    def _response_rows(self, y: PyTree) -> PyTree:
+        """y as the formulas take it, shaped as the predictions are."""
+        return y
+
+    def _for_each_row(self, value: ArrayLike, name: str, rule: Rule) -> ArrayLike:
+        value = _inputs.checked(value, name, rule)
+        if np.shape(value) != self.y.shape[:1]:
+            raise ValueError(
+                f"{name} must have one entry for each of y's {len(self.y)} rows, got shape "
+                f"{np.shape(value)}; for several sets of {name}, use jax.vmap."
+            )
+        return value
 
     @abc.abstractmethod
     def _formulas(self, y: PyTree, weights: Array | None, intercept: bool) -> Formulas: ...
@@ -102,7 +120,7 @@ class LinearLoss(Loss):
         return {
             "A": self.A,
             "x": x,
-            "y": self.y,
+            "y": self._response_rows(self.y),
             "intercept": self.intercept,
             "weights": self._parameter("weights", _WEIGHTS, x),
             "ridge": self._parameter("ridge", NONNEGATIVE, x),
@@ -115,7 +133,7 @@ class LinearLoss(Loss):
     def _bind_matrix(self, x0: ArrayLike | None) -> tuple[Self, ArrayLike]:
         # Checked again, as the leaves may have been replaced.
         A, y = data.matched(data.as_matrix(self.A), self.y)
-        shape = (A.shape[1], *y.shape[1:])
+        shape = (A.shape[1], *y.shape[1:], *self._outputs)
         dtype = _inputs.working_dtype(A.dtype, y.dtype)
         x0 = np.zeros(shape, dtype) if x0 is None else data.as_array(x0, "x0")
         if x0.shape != shape:
@@ -141,9 +159,9 @@ class LinearLoss(Loss):
         x0 = jax.tree.map(_inputs.widen, x0)
         A = data.traced(self.A, "A", x0)
         out = A.program.shapes
-        got, wanted = (jax.tree.map(lambda a: a.shape, tree) for tree in (out, self.y))
-        if got != wanted:
-            raise ValueError(f"A(x0) has shape {got}, but y has shape {wanted}; make them agree.")
+        got = jax.tree.map(lambda a: a.shape, out)
+        if got != (wanted := jax.tree.map(lambda a: a.shape + self._outputs, self.y)):
+            raise ValueError(f"A(x0) has shape {got}, but y needs shape {wanted}; make them agree.")
         return self._with(A=A, y=jax.tree.map(_promoted, self.y, out)), x0
 
     def _result_like(self, x0: PyTree, x: PyTree) -> PyTree:
@@ -153,14 +171,59 @@ class LinearLoss(Loss):
         return data.cast(x, self.A.dtype) if self.A.dtype == self.y.dtype == start.dtype else x
 
 
+class RowLoss(LinearLoss):
+    """One that is not quadratic. It is real, and has one number of y for each row."""
+
+    def __init__(self, *arguments: Any, **other_rows: Any) -> None:
+        super().__init__(*arguments, **other_rows)
+
+    @property
+    def strong_convexity(self) -> Array:
+        """The paper's rho. It is the ridge, since the rest flattens out far from the data."""
+        return jnp.asarray(self.ridge, _arrays.tree_dtype(self.y))
+
+    def _response(self, A: Any, y: PyTree) -> Array:
+        if not callable(A) and y.shape[1:] == (1,):
+            y = y[:, 0]
+        if getattr(y, "ndim", None) != 1:
+            raise ValueError(
+                f"y must be a vector for {type(self).__name__}, got {_inputs.show(y)}; for several "
+                "responses use jax.vmap, and for several classes, Multinomial with a label for "
+                "each row."
+            )
+        self._require_real(y)
+        return y if callable(A) else data.cast(y, _inputs.real_dtype(A.dtype))
+
+    def _bind(self, x0: PyTree) -> tuple[Self, PyTree]:
+        loss, x0 = super()._bind(x0)
+        self._require_real(loss.y)
+        return loss, x0
+
+    def _require_real(self, y: Array) -> None:
+        if jnp.iscomplexobj(y):
+            name = type(self).__name__
+            raise TypeError(f"A, y and x0 must be real for {name}; give each part a column.")
+
+    def _counted(self) -> np.ndarray | None:
+        """The entries of y that have weight, unless they are traced."""
+        if _inputs.is_traced(self.y, self.weights):
+            return None
+        y = np.asarray(self.y, float)
+        return y if self.weights is None else y[np.asarray(self.weights) > 0]
+
+
 @jit()
 def _value(loss: LinearLoss, x: PyTree) -> Array:
-    return loss._objective(x).value(x)
+    objective = loss._objective(x)
+    return objective.value(x) + objective.formulas.constant()
 
 
 @jit()
 def _greatest_curvature(loss: LinearLoss, x: PyTree) -> Array:
-    return loss._objective(x).greatest_curvature()
+    objective = loss._objective(x)
+    if not objective.formulas.is_bounded:
+        return jnp.full((), jnp.inf, objective.dtype)
+    return objective.greatest_curvature()
 
 
 def _promoted(y: Array, out: jax.ShapeDtypeStruct) -> Array:

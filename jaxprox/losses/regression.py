@@ -4,8 +4,8 @@ The intercept is minimised out, so a solver never sees it: it only removes a wei
 vector of rows.
 """
 
-import abc
 import copy
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -20,33 +20,14 @@ from jaxprox._inputs import PyTree
 from jaxprox._jax.phases import Array
 from jaxprox._jax.reductions import length_of, sums
 from jaxprox.linalg import diagonals, matrices, sparse, spectra
+from jaxprox.linalg.classes import Chances, ClassProducts
 from jaxprox.linalg.hessians import Gram, Hessian, Products
 from jaxprox.linalg.means import mean, or_ones, shares_of
+from jaxprox.losses.formulas import Fit, Formulas
 from jaxprox.losses.interface import Expansion, Objective, Rounding
 
 _QUICK_SVD = 256
 """With more rows than this, Lanczos's bound on kappa is the faster for a wide matrix."""
-
-
-class Fit(NamedTuple):
-    """The loss as a function of the predictions."""
-
-    value: Array
-    slope: PyTree
-    curvature: Array | None
-    """One number for each row, or None for a quadratic loss, whose curvature is the weights."""
-    intercept: Array | None
-
-
-class Formulas(abc.ABC):
-    """All that one kind of loss has to say. It knows nothing of A."""
-
-    quadratic = False
-    most_curvature = 1.0
-    """The largest second derivative of a row's loss."""
-
-    @abc.abstractmethod
-    def fit(self, predictions: PyTree) -> Fit: ...
 
 
 class _Recent(NamedTuple):
@@ -81,6 +62,8 @@ class Regression(Objective):
         self.rho = self.xp.zeros((), self.dtype) if ridge is None else ridge
         if known[0] is not None:
             self.rho = self.xp.maximum(self.rho, known[0])
+        self.has_kinks = self.formulas.has_kinks
+        self.has_gram = self.quadratic or np.ndim(y) == 1
         self._kappa, self._shifts, self._origin = known[1], None, None
         self._recent: _Recent | None = None
         self.A: Any
@@ -113,14 +96,22 @@ class Regression(Objective):
         return self._value(self.formulas.fit(self._predict(x)), x)
 
     def gradient(self, x: PyTree) -> PyTree:
-        return self._with_ridge(self.A.adjoint_times(self.formulas.fit(self._predict(x)).slope), x)
+        return self._pulled_back(self.formulas.fit(self._predict(x)).slope, x)
 
     def expand(self, x: PyTree) -> Expansion:
         fit = self.formulas.fit(self._predict(x))
         plain = self.quadratic and self.weights is None  # Its value may be out of range.
-        residual = length_of(fit.slope) if plain else (2 * fit.value) ** 0.5
-        gradient = self._with_ridge(self.A.adjoint_times(fit.slope), x)
+        size = fit.value if fit.size is None else fit.size
+        residual = length_of(fit.slope) if plain else (2 * size) ** 0.5
+        gradient = self._pulled_back(fit.slope, x)
         return Expansion(x, self._value(fit, x), gradient, residual, fit)
+
+    def _pulled_back(self, slope: PyTree, x: PyTree) -> PyTree:
+        """The gradient. Its rounding must not pull along what all classes share, which is flat."""
+        gradient = self.A.adjoint_times(slope)
+        if not self.has_gram and self.matrix is not None:
+            gradient = gradient - gradient.mean(1, keepdims=True)
+        return self._with_ridge(gradient, x)
 
     def _value(self, fit: Fit, x: PyTree) -> Array:
         if self.ridge is None:
@@ -129,7 +120,20 @@ class Regression(Objective):
         return fit.value + self.ridge.astype(fit.value.dtype) * _arrays.inner(x, x) / 2
 
     def hessian(self, at: Expansion) -> Hessian:
-        return self._products(self.weights if self.quadratic else at.rows.curvature)
+        curvature = self.weights if self.quadratic else at.rows.curvature
+        if not isinstance(curvature, Chances):
+            return self._products(curvature)
+        inverse = curvature.inverse_of_sum() if self.has_intercept else None
+        return ClassProducts(self.A, curvature, inverse, self.ridge)
+
+    def cautious(self, at: Expansion, caution: Array) -> Expansion:
+        return at._replace(rows=at.rows._replace(curvature=at.rows.cautious_curvature(caution)))
+
+    def scales_near(self, at: Expansion) -> Array:
+        return self.scales if self.formulas.is_bounded else math.e * self.diagonal(at)
+
+    def volatility(self, at: Expansion) -> Array | float:
+        return at.rows.volatility
 
     def diagonal(self, at: Expansion) -> PyTree:
         if self.matrix is None:
@@ -151,7 +155,8 @@ class Regression(Objective):
             products = products._replace(A=recent.columns)
         elif rows is not None:
             products = products.on_columns(rows)[0]
-        hessian = products.gram() if products.A.shape[1] <= self.A.largest_gram else products
+        small = products.A.shape[1] <= self.A.largest_gram if self.has_gram else products.is_small
+        hessian = products.gram() if small else products
         if self.xp is np:
             rows = np.arange(len(self.like)) if rows is None else rows
             self._recent = _Recent(rows, np.full(len(self.like), -1), products.A, hessian, at)
@@ -167,10 +172,11 @@ class Regression(Objective):
 
     def rounding(self, at: Expansion, x_error: PyTree) -> Rounding:
         eps, fit = float(jnp.finfo(self.dtype).eps), at.rows
-        columns, length = self._column_norms(fit.curvature)
-        prediction = length(at.x)
-        if fit.intercept is not None and fit.curvature is not None:
-            prediction += abs(fit.intercept) * fit.curvature.sum() ** 0.5
+        curvature = fit.curvature if self.has_gram else fit.curvature.diagonal().sum(1)
+        columns, length = self._column_norms(curvature)
+        prediction = length(at.x) + self.formulas.grain(fit)
+        if fit.intercept is not None and curvature is not None:
+            prediction += abs(fit.intercept).max() * curvature.sum() ** 0.5
         slope = fit.slope
         if self.weights is not None:
             slope = weighted(self.xp.where(self.weights > 0, self.weights**-0.5, 0), slope)
@@ -186,16 +192,16 @@ class Regression(Objective):
     def _column_norms(self, curvature: Array | None) -> tuple[PyTree, Callable[[PyTree], Array]]:
         """Bounds on the length of each column of A, and on that of |A| |x| by `curvature`."""
         if self.matrix is None:
-            size = (self.kappa() / self.formulas.most_curvature) ** 0.5
+            size = (self._usual_kappa() / self.formulas.usual_curvature) ** 0.5
             columns = jax.tree.map(lambda a: jnp.full(a.shape, size), self.like)
             n = optax.tree.size(self.like)
             return columns, lambda x: (4 + n**0.5) * size * _arrays.norm(x)
-        squares = local = self.scales / self.formulas.most_curvature
+        squares = local = self.scales / self.formulas.usual_curvature
         if self.has_intercept and not isinstance(self.A, matrices.Dense):  # It is not centred.
             squares = local = squares + self._per_entry(self.A.column_squares(self.weights))
         if not self.quadratic:
             local = self.A.column_squares(curvature) + (0 if self.ridge is None else self.ridge)
-        return squares**0.5, lambda x: sums(local**0.5 * abs(x))[0]
+        return squares**0.5, lambda x: sums(weighted(local**0.5, abs(x)))[0]
 
     def repeated_gradient(self) -> Callable[[PyTree], PyTree]:
         dense = isinstance(self.A, matrices.Dense)
@@ -206,7 +212,10 @@ class Regression(Objective):
         at_zero = at_zero if self._origin is None else self._with_ridge(at_zero, 0 * at_zero)
         return lambda x: gram(x) + at_zero
 
-    def kappa(self) -> Array:
+    def kappa(self) -> Array | None:
+        return self._usual_kappa() if self.formulas.is_bounded else None
+
+    def _usual_kappa(self) -> Array:
         if self._kappa is not None:
             return self._kappa
         if self.matrix is not None and _QUICK_SVD < self.A.shape[0] < self.A.shape[1]:
@@ -216,7 +225,7 @@ class Regression(Objective):
     def greatest_curvature(self) -> Array:
         if not isinstance(self.A, matrices.Dense):
             return spectra.upper_bound(self.steepest(), self.like)
-        out = self.formulas.most_curvature * spectra.greatest(self.effective_matrix())
+        out = self.formulas.usual_curvature * spectra.greatest(self.effective_matrix())
         return out if self.ridge is None else out + self.ridge
 
     def least_curvature(self) -> Array:
@@ -238,9 +247,10 @@ class Regression(Objective):
         return A if self.weights is None else weighted(_arrays.safe_sqrt(self.weights), A)
 
     def steepest(self) -> Hessian:
-        """The Hessian if each row had the most curvature that it can have."""
-        most = self.formulas.most_curvature
-        return self._products(self.weights if most == 1 else most * or_ones(self.weights, self.y))
+        """The Hessian if each row had its usual curvature, which is the most if there is a most."""
+        if self.quadratic:
+            return self._products(self.weights)
+        return self._products(self.formulas.usual_curvature * or_ones(self.weights, self.y))
 
     def _products(self, curvature: Array | None) -> Products:
         shares = shares_of(or_ones(curvature, self.y)) if self.has_intercept else None

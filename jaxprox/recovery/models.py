@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxprox._arrays import Carry, matmul, namespace, squared, taken, top, weighted
 from jaxprox._jax.phases import Array, select, while_loop
-from jaxprox.losses.regression import Formulas
+from jaxprox.losses.formulas import Formulas
 from jaxprox.recovery import basis, newton, supports, tableau
 from jaxprox.recovery.basis import Basis
 from jaxprox.recovery.columns import Columns

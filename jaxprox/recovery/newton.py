@@ -7,7 +7,7 @@ import numpy as np
 from jaxprox._arrays import adjoint, inner, matmul, namespace, weighted
 from jaxprox._jax.factorise import solve_positive
 from jaxprox._jax.phases import Array, detached
-from jaxprox.losses.regression import Formulas
+from jaxprox.losses.formulas import Formulas
 
 _SHIFT = 8
 """In units of rounding. It keeps the step of an empty slot at zero."""

@@ -18,8 +18,8 @@ from jaxprox._jax.phases import Array
 from jaxprox.linalg import qr, sparse
 from jaxprox.linalg.matrices import Dense, Matrix
 from jaxprox.linalg.means import or_ones
+from jaxprox.losses.formulas import Fit, Formulas
 from jaxprox.losses.linear import LinearLoss
-from jaxprox.losses.regression import Fit, Formulas
 from jaxprox.recovery import rows
 from jaxprox.recovery.columns import Columns, Units, rounding_error, standardised
 from jaxprox.recovery.evidence import Evidence

@@ -16,7 +16,7 @@ from jaxprox._arrays import (
     weighted,
 )
 from jaxprox._jax.phases import Array, detached
-from jaxprox.losses.regression import Formulas
+from jaxprox.losses.formulas import Formulas
 from jaxprox.recovery import newton
 from jaxprox.recovery.models import Fit
 from jaxprox.recovery.problem import Problem

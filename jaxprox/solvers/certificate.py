@@ -34,7 +34,7 @@ class Certificate(NamedTuple):
 
 def blank(objective: Objective, x: Array) -> Factor | None:
     """A place for the factor of all rows, if there can be one. A path keeps it."""
-    whole = objective.matrix is not None and factors.most_rows(objective) == len(x)
+    whole = factors.applies(objective) and factors.most_rows(objective) == len(x)
     return factors.blank(x, len(x)) if whole else None
 
 
@@ -67,7 +67,7 @@ def certify(
         found, factor, quick = Certificate(convex, inf), whole, _is_quick(whole)
         if quick:  # It shows first whether the objective is convex.
             found, factor = _on_all_rows(objective, penalty, at, sub, found, whole, possible)
-        if objective.matrix is not None and penalty.traits.separable:
+        if factors.applies(objective) and penalty.traits.separable:
             needed = found.convex if quick else possible
             bound = _on_the_support(objective, penalty, at, sub, needed, rooms)
             found = found._replace(bound=xp.fmin(found.bound, bound))
@@ -156,7 +156,7 @@ def _on_the_support(
     assert objective.matrix is not None
     xp, (m, n), room = namespace(sub.z), objective.matrix.shape, factors.most_rows(objective)
     room = room if xp is np else min(room, capacity(m, n))
-    root = penalty.coordinates.flat(objective.scales) ** 0.5
+    root = penalty.coordinates.flat(objective.scales_near(at)) ** 0.5
 
     def rows_with(marks: Array) -> Array:
         return marks if len(marks) == n else marks.reshape(n, -1).any(1)

@@ -25,7 +25,7 @@ _WORST_FIRST = Status.NONFINITE_INPUT, Status.DIVERGED, Status.STEP_LIMIT
 
 def axis_of(loss: Loss, penalty: PyTree, x0: PyTree) -> int | None:
     """As `penalties.columns.axis_of_columns`. It is None too unless there are several columns."""
-    if not loss._has_matrix or x0.ndim != 2 or x0.shape[1] < 2:
+    if not loss._has_matrix or np.ndim(vars(loss)["y"]) != 2 or x0.shape[1] < 2:
         return None
     return columns.axis_of_columns(penalty, x0)
 

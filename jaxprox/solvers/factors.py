@@ -44,6 +44,10 @@ class Factor(NamedTuple):
     eta: Any
 
 
+def applies(objective: Objective) -> bool:
+    return objective.matrix is not None and objective.has_gram
+
+
 def most_rows(objective: Objective) -> int:
     """Beyond them a factor would be singular, or would cost more memory than A does."""
     A = objective.matrix
@@ -85,7 +89,7 @@ def factorise(
         moves = A.times(weighted(per_norm, adjoint(inverse)))
         # The intercept moves too, by no more than the largest prediction does.
         moves = moves if shares is None else 2 * (moves - mean(moves, shares)[None])
-        leverage = squared(moves).sum(1).max() ** 0.5
+        leverage = (objective.volatility(at) * squared(moves).sum(1) ** 0.5).max()
     return Factor(inverse, per_norm, leverage, eta)
 
 

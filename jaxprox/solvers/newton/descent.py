@@ -9,6 +9,8 @@ from jaxprox.solvers.newton.model import Model
 from jaxprox.solvers.newton.stopping import Reading
 from jaxprox.solvers.newton.subproblem import State, Task
 
+_LEAST_CAUTION, _RETURNING_CAUTION, _CAUTION_FACTOR = 1e-3, 1e-2, 4
+"""They were chosen on tables, and on wide matrices, with thresholds down to 1e-3 of the noise."""
 _ALIGNED = 0.9
 """The cosine above which two moves go the same way."""
 
@@ -21,6 +23,10 @@ class Gain(NamedTuple):
     """Whether the move was too long to be rounding, unless its face is flat."""
     radius: Any
     """It grows if the objective fell by a quarter of what the model said, and otherwise shrinks."""
+    good: Any = True
+    """Whether it did."""
+    foreseen: Any = True
+    """Whether it fell by about what the model said."""
 
 
 def judge(
@@ -70,4 +76,15 @@ def judge(
     radius = select(good, xp.maximum(task.radius, 4 * distance), distance / 4)
     # A move that the radius held back, and that went as the model said, counts however short.
     held_back = (distance >= task.radius / 2) & (abs(fall - expected) < expected / 4)
-    return Gain(accepted, (fall > select(smooth, rounding, noise)) | held_back, long, radius)
+    descended = (fall > select(smooth, rounding, noise)) | held_back
+    return Gain(
+        accepted, descended, long, radius, good, abs(fall - expected) <= expected / 8 + noise
+    )
+
+
+def next_caution(caution: Array, gain: Gain, is_first: Array) -> Array:
+    """A radius alone would zigzag between kinks. This is the damping of Levenberg and Marquardt."""
+    xp = namespace(caution)
+    less = xp.where(gain.foreseen, caution / _CAUTION_FACTOR, caution) / _CAUTION_FACTOR
+    more = xp.where(is_first, 1, xp.clip(caution * _CAUTION_FACTOR, _RETURNING_CAUTION, 1))
+    return xp.where(gain.good, xp.where(caution > _LEAST_CAUTION, less, 0), more)

@@ -26,7 +26,7 @@ def run(problem: Problem, start: Start, max_steps: Array) -> tuple[Start, Array]
     objective, c, xp = problem.objective, problem.penalty.coordinates, namespace(start.x)
     A = objective.matrix
     columns = 1 if A is None else start.at.x.size // A.shape[1]
-    if columns > 1 and admm.applies(A) and admm.repays(A.shape, columns):
+    if columns > 1 and objective.has_gram and admm.applies(A) and admm.repays(A.shape, columns):
         return _by_admm(problem, start, max_steps)
     most = xp.minimum(np.int32(_STEPS_EACH), max_steps // (2 * len(DELTAS)))
     zeros, deltas = xp.zeros_like(start.x), xp.asarray(DELTAS, start.x.dtype)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxprox._arrays import namespace, power_of_two
 from jaxprox._jax.phases import Array
 from jaxprox._jax.reductions import maxima
-from jaxprox.linalg.hessians import Gram, Hessian
+from jaxprox.linalg.hessians import Hessian
 from jaxprox.solvers.penalised import Penalised
 
 
@@ -36,14 +36,13 @@ class Model(NamedTuple):
 
     @property
     def has_blocks(self) -> bool:
-        return isinstance(getattr(self.hessian, "part", self.hessian), Gram)
+        return hasattr(getattr(self.hessian, "part", self.hessian), "block")
 
     def block(self, index: Array) -> Array:
-        """On the host, the Hessian in some entries. It couples those in one column of x alone."""
+        """On the host, the Hessian in some entries."""
         c = self.penalty.coordinates
         rows, columns = divmod(index, c.size // c.n_rows)
-        out = self.hessian.block(rows)
-        return out if c.size == c.n_rows else out * (columns[:, None] == columns[None])
+        return self.hessian.block(rows, None if c.size == c.n_rows else columns)
 
     def rounding(self, value: Array, size: Array, distance: Array | int) -> Array:
         """That of a change in the objective, given the penalty's value and scaled lengths."""

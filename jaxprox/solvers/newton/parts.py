@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxprox._arrays import namespace
 from jaxprox._jax.phases import Array, select
-from jaxprox.linalg.hessians import Embedded, Gram
+from jaxprox.linalg.hessians import Embedded
 from jaxprox.linalg.padding import padded, rounded_up
 from jaxprox.losses.interface import Expansion, Objective
 from jaxprox.solvers.newton.working_sets import Curvature
@@ -41,22 +41,23 @@ def laid_out(objective: Objective, penalty: Penalised, on: Curvature, at: Expans
     if objective.matrix is None:
         return Part(on.hessian, c.flat(on.diagonal), penalty, _ROOM)
     (m, n), width = objective.matrix.shape, c.size // c.n_rows
-    large = on.rows is None and not isinstance(on.hessian, Gram) and m * n > _LARGEST_COPY
+    own = xp.broadcast_to(on.diagonal.reshape(len(on.diagonal), -1), (len(on.diagonal), width))
+    large = on.rows is None and not hasattr(on.hessian, "block") and m * n > _LARGEST_COPY
     if xp is np and penalty.traits.alike and not large:
-        return _compact(penalty, on, width)
+        return _compact(penalty, on._replace(diagonal=own), width)
     if on.rows is None:
         hessian = on.hessian.padded(n, m if large else None) if xp is np else on.hessian
-        return Part(hessian, xp.repeat(on.diagonal, width), penalty, _room(hessian))
+        return Part(hessian, own.ravel(), penalty, _room(hessian))
 
     count, diagonal = len(on.rows), c.flat(objective.scales).reshape(n, -1)
     if xp is np:
         size = rounded_up(count, FEWEST_ENTRIES, count**2)
         hessian = Embedded(padded(on.rows, size, fill=n), on.hessian.padded(size))
         diagonal, room = diagonal.copy(), _room(hessian.part)
-        diagonal[on.rows] = on.diagonal[:, None]
+        diagonal[on.rows] = own
     else:
         hessian = Embedded(on.rows, on.hessian, objective.hessian(at), on.outgrown)
-        diagonal = select(on.outgrown, diagonal, diagonal.at[on.rows].set(on.diagonal[:, None]))
+        diagonal = select(on.outgrown, diagonal, diagonal.at[on.rows].set(own))
         room = max(_ROOM, min(count, _ROOM_FOR_A_SET))
     free = xp.repeat(on.free, width)
     penalty = dataclasses.replace(penalty, free=free)
@@ -75,10 +76,10 @@ def _compact(penalty: Penalised, on: Curvature, width: int) -> Part:
         out[rows] = v[: count * width].reshape(-1, width)
         return out.ravel()
 
-    hessian, diagonal = on.hessian.padded(c.n_rows), padded(np.repeat(on.diagonal, width), c.size)
+    hessian, diagonal = on.hessian.padded(c.n_rows), padded(on.diagonal.ravel(), c.size)
     penalty = dataclasses.replace(penalty, coordinates=c, free=np.arange(c.size) < count * width)
     return Part(hessian, diagonal, penalty, _room(hessian), take, place)
 
 
 def _room(hessian: Any) -> int:
-    return max(_ROOM, len(hessian.matrix)) if isinstance(hessian, Gram) else _ROOM
+    return max(_ROOM, hessian.diagonal().size) if hasattr(hessian, "block") else _ROOM

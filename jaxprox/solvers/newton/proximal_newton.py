@@ -5,6 +5,7 @@
         move to the minimiser of that model plus the penalty
         compute the gradient there from A and the residual
         if the loss is not quadratic: keep the move only if it descends, and adapt the radius
+        if its curvature jumps: adapt the damping too
     until the move, and the error that it could hide, is within tol
 
 For least squares the model is the loss, so the later passes are iterative refinement: the rounding
@@ -72,6 +73,8 @@ class State(NamedTuple):
     reached: Reached
     diagonal: Array
     radius: Array
+    caution: Array
+    """For a loss with kinks: how far its model leans towards one that lies above it."""
     plan: subproblem.Plan
     steps: Array
     status: Array
@@ -81,7 +84,7 @@ def first_state(start: Start, steps: Array) -> State:
     dtype, zeros = start.x.dtype, namespace(start.x).zeros_like(start.x)
     inf, plan = np.full((), np.inf, dtype), subproblem.first_plan(dtype)
     reached = Reached(zeros, zeros, inf, stopping.blank(dtype))
-    return State(start, reached, zeros, inf, plan, steps, np.int32(RUNNING))
+    return State(start, reached, zeros, inf, np.zeros((), dtype), plan, steps, np.int32(RUNNING))
 
 
 def solve(problem: Problem, start: Start, settings: Settings, steps: Array) -> State:
@@ -101,8 +104,11 @@ def solve(problem: Problem, start: Start, settings: Settings, steps: Array) -> S
 
 def _pass(problem: Problem, s: State, settings: Settings) -> State:
     (objective, penalty, _), (x, at, chosen, factorise), cover = problem, s.point, Cover()
+    at = objective.cautious(at, s.caution) if objective.has_kinks else at
     if chosen is not None:
         chosen, cover = working_sets.revised(objective, penalty, chosen, x, at, s.reached.record)
+    if objective.has_kinks:  # Such a model's move understates the error.
+        cover = cover._replace(complete=cover.complete & (s.caution == 0))
     problem = problem._replace(penalty=dataclasses.replace(penalty, factor=cover.factor))
     model, part = modelled(problem, chosen, at, s.diagonal)
 
@@ -205,14 +211,19 @@ def _tried(
     diagonal = part.place(
         part.diagonal, zeros if objective.scales is None else c.flat(objective.scales)
     )
-    new = State(
-        s.point._replace(x=x, at=there), reached, diagonal, s.radius, s.plan, s.steps, status
+    new = s._replace(
+        point=s.point._replace(x=x, at=there), reached=reached, diagonal=diagonal, status=status
     )
     if objective.quadratic:
         return new
     new = select(gain.accepted, new, s)
     status = first_that_holds((there.value == -np.inf, Status.DIVERGED), otherwise=new.status)
-    return new._replace(radius=gain.radius * unit, status=status)
+    new = new._replace(radius=gain.radius * unit, status=status)
+    if objective.has_kinks:
+        caution = descent.next_caution(s.caution, gain, old.record.passes == 0)
+        radius = select(caution > s.caution, s.radius, new.radius)
+        new = new._replace(caution=caution, radius=radius)
+    return new
 
 
 def _feasible(problem: Problem, s: State) -> State:

@@ -31,7 +31,7 @@ class Curvature(NamedTuple):
 
     hessian: Any
     diagonal: Array
-    """It has a number for each of those rows, or with no matrix, for each entry."""
+    """It has a number for each of those rows if their entries curve alike, or for each entry."""
     rows: Array = None
     free: Array = None
     """Marks the rows that may move."""
@@ -107,7 +107,7 @@ def revised(
     complete = (left_out == 0) & (n_free > 0)
     new, cover = when(~complete, choose, old), Cover(complete, ~complete & (n_wanting > count))
     if not objective.quadratic:
-        stale = complete & (past.step > penalty.eps ** (1 / 3))
+        stale = complete & (objective.has_kinks or past.step > penalty.eps ** (1 / 3))
         new = when(stale, lambda: _refreshed(objective, at, old), new)
     if objective.matrix.shape[0] < c.n_rows:
         cover = _continued(cover, penalty, steepest, resisted, past.factor)
