@@ -19,6 +19,7 @@ from jaxprox.montecarlo.problems import (
     system_mismatch,
 )
 from jaxprox.montecarlo.run import MonteCarloResult, monte_carlo
+from jaxprox.penalties.ball import Ball
 from jaxprox.penalties.base import Penalty, Separable
 from jaxprox.penalties.box import Box
 from jaxprox.penalties.capped_l1 import CappedL1
@@ -34,6 +35,7 @@ from jaxprox.penalties.ordered import ROWL, SLOPE
 from jaxprox.penalties.relaxation import envelope, relax
 from jaxprox.penalties.scad import SCAD
 from jaxprox.penalties.set_valued import in_prox, prox_interval
+from jaxprox.penalties.shifted import Shifted
 from jaxprox.penalties.trimmed import TopK, TrimmedL1
 from jaxprox.recovery.best_subsets import best_subsets
 from jaxprox.recovery.recover import recover
@@ -55,6 +57,7 @@ __all__ = [
     "SCAD",
     "SLOPE",
     "Along",
+    "Ball",
     "Blocks",
     "Box",
     "CappedL1",
@@ -73,6 +76,7 @@ __all__ = [
     "Poisson",
     "Problem",
     "Separable",
+    "Shifted",
     "Smooth",
     "Solution",
     "Spectral",

@@ -47,6 +47,14 @@ class Formulas(abc.ABC):
         """What the user's loss has beyond the value of a `Fit`."""
         return 0.0
 
+    def outliers(self) -> Array | float:
+        """The part of that constant which a fit could yet explain, making the value negative."""
+        return 0.0
+
+    def noise(self, fit: Fit) -> Array | float:
+        """The variance of the slopes over their curvature. It is 1 for a likelihood."""
+        return 1.0
+
     def grain(self, fit: Fit) -> Array | float:
         """The slopes are rounded as if by a move of this many roundings, in the Hessian's norm."""
         return 0.0

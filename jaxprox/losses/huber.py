@@ -75,6 +75,12 @@ class _Clipped(Formulas):
         """Wild outliers would round the other rows away, so the value leaves most of them out."""
         return self.threshold * (self.weights * abs(self.y - self.nearer)).sum()
 
+    outliers = constant
+
+    def noise(self, fit: Fit) -> Array:
+        squares = fit.slope**2 / self.xp.where(self.weights > 0, self.weights, 1)
+        return squares.sum() / self.xp.maximum(fit.curvature.sum(), self.weights.max())
+
     def fit(self, predictions: Array) -> Fit:
         xp, weights, intercept = self.xp, self.weights, None
         if self.level is not None:

@@ -35,6 +35,8 @@ class Objective(abc.ABC):
     """A loss that is bound to an unknown, in the dtype to compute in."""
 
     quadratic = False
+    is_absent = False
+    """Whether it is zero everywhere, so that it gives x no scale."""
     has_kinks = False
     """Whether its curvature jumps. It then has a `cautious` one too."""
     matrix: Any = None

@@ -13,6 +13,7 @@ from jaxprox._jax.closures import traces
 from jaxprox.penalties import trees
 from jaxprox.penalties.base import Kernel, Penalty
 from jaxprox.penalties.lifts import Spectral
+from jaxprox.penalties.shifted import Shifted
 from jaxprox.penalties.wrapper import Combinator, Wrapper
 
 
@@ -31,6 +32,8 @@ def axis_of_columns(penalty: Penalty | None, x: Array) -> int | None:
     if penalty is None:
         return -1
     *outer, core = penalty._layers
+    if any(isinstance(layer, Shifted) and np.ndim(layer.center) for layer in outer):
+        return None  # Its centre need not line up with what the innermost penalty sees.
     column = jax.ShapeDtypeStruct((len(x), 1), x.dtype)
     views: Any = [_inputs.zeros_like(x), _inputs.zeros_like(column)]
     for layer in outer:

@@ -10,9 +10,11 @@ from jax import Array
 from jaxprox import _inputs
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox.penalties import singular
+from jaxprox.penalties.ball import Ball
 from jaxprox.penalties.base import Kernel, Penalty, require_penalty
 from jaxprox.penalties.box import Box
 from jaxprox.penalties.layouts import Layout
+from jaxprox.penalties.shifted import Shifted
 from jaxprox.penalties.wrapper import Change, Combinator
 from jaxprox.shrinkage.groups import ByAxes, ByLabels, Groups
 from jaxprox.shrinkage.polar import rescale
@@ -34,6 +36,10 @@ class Lift(Combinator):
             raise ValueError(
                 f"penalty must act on vectors, got {_inputs.show(self.penalty)}; {remedy}."
             )
+        if any(isinstance(layer, Shifted) for layer in self.penalty._layers):
+            raise ValueError(
+                f"penalty must ignore signs, and Shifted does not; put it outside {type(self).__name__}."
+            )
         box = self._layers[-1]
         if (
             isinstance(box, Box)
@@ -46,7 +52,7 @@ class Lift(Combinator):
 
     def _value(self, x: PyTree) -> Array:
         sizes = self._view(x)
-        if isinstance(self._layers[-1], Box):  # The size of a projection is rounded.
+        if isinstance(self._layers[-1], Box | Ball):  # The size of a projection is rounded.
             slack = jax.tree.map(lambda a: 1 - self._rounding(a), x)
             sizes = jax.tree.map(lambda m, factor: m * factor, sizes, slack)
         return self.penalty.value(sizes)

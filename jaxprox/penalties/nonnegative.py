@@ -12,6 +12,7 @@ from jaxprox.penalties.box import Box, require_real
 from jaxprox.penalties.builtin import Builtin
 from jaxprox.penalties.layouts import Layout
 from jaxprox.penalties.lifts import Grouped, Spectral
+from jaxprox.penalties.shifted import Shifted
 from jaxprox.penalties.wrapper import Change, Combinator
 
 _AS_A_SUM = (
@@ -35,8 +36,10 @@ class NonNegative(Combinator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if any(isinstance(layer, Spectral) for layer in self._layers):
-            raise ValueError(f"NonNegative of a Spectral penalty has no exact prox; {_AS_A_SUM}")
+        for kind in Spectral, Shifted:
+            if any(isinstance(layer, kind) for layer in self._layers):
+                name = kind.__name__
+                raise ValueError(f"NonNegative of a {name} penalty has no exact prox; {_AS_A_SUM}")
         box = self._layers[-1]
         if (
             isinstance(box, Box)

@@ -1,6 +1,7 @@
 """The best subset of every size. Each search starts from the support of a neighbouring size."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,12 +9,14 @@ import numpy as np
 
 from jaxprox import _inputs
 from jaxprox._arrays import Carry, namespace, put, squared, top
+from jaxprox._inputs import ArrayLike
 from jaxprox._jax.phases import Array, at_own_pace, each, select, when, while_loop
 from jaxprox.linalg.padding import padded
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearLoss
-from jaxprox.recovery import multistart, refit, supports
-from jaxprox.recovery.models import Fit, Squares
+from jaxprox.losses.multinomial import Multinomial
+from jaxprox.recovery import included, multistart, refit, supports
+from jaxprox.recovery.models import Fit, Likelihood, Squares
 from jaxprox.recovery.multistart import FULL, NEAREST_MINIMUM, Extent
 from jaxprox.recovery.problem import Options, Problem, run
 from jaxprox.recovery.pursuit import pursuit
@@ -22,7 +25,7 @@ from jaxprox.recovery.supports import EMPTY
 from jaxprox.solvers.solution import Solution, Status, blank_if_bad, first_that_holds
 
 
-def best_subsets(loss: Loss, max_k: int) -> Solution:
+def best_subsets(loss: Loss, max_k: int, *, include: ArrayLike | None = None) -> Solution:
     """For each k from 0 to `max_k`, the x with at most k nonzeros that makes the loss least.
 
     It is the search of `recover`, and so a heuristic. Each size also starts from its neighbours, so
@@ -31,9 +34,11 @@ def best_subsets(loss: Loss, max_k: int) -> Solution:
     support.
 
     Args:
-        loss: `LeastSquares` or `Logistic`, of a dense or a sparse matrix. If y is a matrix, its
-            columns share each support.
+        loss: `LeastSquares`, `Logistic`, `Poisson` or `Huber`, of a dense or a sparse matrix. If y
+            is a matrix, its columns share each support.
         max_k: The largest size, a concrete integer. The intercept does not count.
+        include: Columns that every subset holds, as for `recover`. They count in k. The entries for
+            sizes too small for them repeat their fit, with `SIZE_LIMIT` and a score of -inf.
 
     Returns:
         A `Solution` whose fields have a new first axis, with one entry for each size. `residual`
@@ -48,14 +53,21 @@ def best_subsets(loss: Loss, max_k: int) -> Solution:
         0.00 0.00 2.00
         0.00 1.50 1.50
     """
+    if isinstance(loss, Multinomial):
+        raise TypeError(
+            "loss cannot be Multinomial here; use minimize with Grouped(relax(TopK(k), delta)), "
+            "or Logistic for each class against the rest."
+        )
     if not isinstance(loss, LinearLoss) or callable(loss.A):
         raise TypeError(
-            "loss must be jp.LeastSquares(A, y) or jp.Logistic(A, y) with a matrix A, got "
+            "loss must be LeastSquares, Logistic, Poisson or Huber with a matrix A, got "
             f"{_inputs.show(loss)}; for a function, use minimize with relax(TopK(k), delta)."
         )
     max_k = _inputs.integer(max_k, "max_k", high=loss.A.shape[1])
+    include = included.marks(include, loss.A.shape[1], getattr(loss, "_names", None))
+    included.require_room(include, max_k, "max_k")
     search = _every_size if max_k else _size_zero
-    return run(search, loss, max_k, Options(n_slots=max(max_k, 1)), "lower max_k")
+    return run(search, loss, max_k, include, Options(n_slots=max(max_k, 1)), "lower max_k")
 
 
 class _Row(NamedTuple):
@@ -88,13 +100,19 @@ def _every_size(problem: Problem, max_k: Array, options: Options) -> Solution:
         row, k = entry
         fit = model.fit(row.support)
         status = first_that_holds(
-            (row.settled, Status.CONVERGED), otherwise=Status.STEP_LIMIT.value
+            (k < model.n_included, Status.SIZE_LIMIT),
+            (row.settled, Status.CONVERGED),
+            otherwise=Status.STEP_LIMIT.value,
         )
         solution = refit.solution(problem, refit.refitted(problem, fit), status, row.moves)
         score = model.evidence.score(model.xp.maximum(fit.cost, fit.floor), k)
         return dataclasses.replace(solution, scores=blank_if_bad(solution.status, score))
 
-    table = at_own_pace(lambda: _table(model, first, options))
+    if isinstance(model, Likelihood) and model.formulas.has_kinks:
+        table, share = at_own_pace(functools.partial(_table_with_outliers, model, first, options))
+        model = model.with_outliers(share)
+    else:
+        table = at_own_pace(lambda: _table(model, first, options))
     return each(finish, (table, model.xp.arange(model.n_slots + 1, dtype=np.int32)))
 
 
@@ -127,7 +145,9 @@ def _table(model: Squares, first: Array, options: Options) -> _Row:
             _Row(*(a[k] for a in table)),
             model.goal(k).value(fit.cost, fit.floor, fit.size),
         )
-        new = _Row(padded(_by_strength(fit), max_k, fill=EMPTY), value, found.settled, old.moves)
+        new = _Row(
+            padded(_by_strength(model, fit), max_k, fill=EMPTY), value, found.settled, old.moves
+        )
         new = select(value < old.value, new, old)._replace(moves=old.moves + found.moves)
         return _Row(*(put(a, k, entry) for a, entry in zip(table, new, strict=True)))
 
@@ -135,18 +155,40 @@ def _table(model: Squares, first: Array, options: Options) -> _Row:
         table, task = state[0], _Task(*rows[state[1]])
         worse = table.value[task.source] < table.value[task.k]
         needed = small | (task.source >= task.k) | worse
+        if model.columns.include is not None:
+            needed &= task.k > model.n_included
         return when(needed, lambda: improved(table, task), table), state[1] + 1
 
-    table = _Row(
-        support=xp.concatenate([xp.tile(model.empty, (max_k, 1)), first[None]]),
+    start = _blank(model, first), np.int32(0)
+    return while_loop(lambda state: state[1] < len(tasks), advance, start)[0]
+
+
+def _table_with_outliers(model: Likelihood, first: Array, options: Options) -> tuple[_Row, Array]:
+    """Costs leave out most of any wild outlier. If a subset explains those, all is done again."""
+
+    def search(state: Carry) -> Carry:
+        return _table(model.with_outliers(state[1] + 1), first, options), state[1] + 1
+
+    def needed(state: Carry) -> Array:
+        explained = (state[0].value < 0).any() & (model.formulas.outliers() > 0)
+        return (state[1] < 0) | ((state[1] == 0) & explained)
+
+    return while_loop(needed, search, (_blank(model, first), -model.xp.ones_like(model.y_rounding)))
+
+
+def _blank(model: Squares, first: Array) -> _Row:
+    xp, max_k = model.xp, model.n_slots
+    return _Row(
+        support=xp.concatenate([xp.tile(model.smallest, (max_k, 1)), first[None]]),
         value=xp.full(max_k + 1, np.inf, model.y_rounding.dtype),
         settled=xp.ones(max_k + 1, bool),
         moves=xp.zeros(max_k + 1, np.int32),
     )
-    return while_loop(lambda state: state[1] < len(tasks), advance, (table, np.int32(0)))[0]
 
 
-def _by_strength(fit: Fit) -> Array:
+def _by_strength(model: Squares, fit: Fit) -> Array:
     """The support, in the order of what the removal of each column would cost."""
     costs = squared(fit.x).sum(1) / fit.basis.variances
+    if (include := model.columns.include) is not None:
+        costs = model.xp.where(included.among(fit.support, include), np.inf, costs)
     return fit.support[top(namespace(costs).where(fit.support != EMPTY, costs, -1), len(costs))]

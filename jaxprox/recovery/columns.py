@@ -14,7 +14,7 @@ _LARGEST_LEFTOVER = 0.01
 
 
 class Columns(NamedTuple):
-    """The last three fields are still to be applied to `matrix`, so a sparse one stays sparse."""
+    """`scales`, `factors` and `constant` are yet to be applied, so a sparse matrix stays sparse."""
 
     matrix: Matrix
     squares: Array
@@ -29,6 +29,8 @@ class Columns(NamedTuple):
     """A factor for each row."""
     constant: Array | None = None
     """The intercept's column, as a unit vector that is projected out."""
+    include: Array | None = None
+    """Marks those that every subset holds."""
 
     @property
     def n(self) -> int:

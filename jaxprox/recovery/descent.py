@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxprox._arrays import Carry, argmax, argmin, put, taken, top
 from jaxprox._jax.phases import Array, phase, select, when, while_loop
-from jaxprox.recovery import supports, tabu
+from jaxprox.recovery import tabu
 from jaxprox.recovery.evidence import Goal
 from jaxprox.recovery.models import Fit, Squares
 from jaxprox.recovery.supports import EMPTY
@@ -124,7 +124,7 @@ def _single_moves(
     # One candidate for each column's addition, each slot's removal, and each column's best swap.
     costs = start.cost + jnp.concatenate([prices.add, prices.remove, prices.swap.min(0)])
     growth = np.repeat(np.array([1, -1, 0], np.int32), [n, len(slots), n])
-    sizes = supports.size_of(tableau.slots) + growth
+    sizes = tableau.size + growth
     where = jnp.concatenate([jnp.full(n, argmax(tableau.slots)), slots, argmin(prices.swap)])
     what = jnp.concatenate([tableau.members, jnp.full_like(slots, EMPTY), tableau.members])
     values = goal.value(costs, floor, sizes)

@@ -33,6 +33,8 @@ class Evidence(NamedTuple):
     """The cost of one degree of freedom of noise, if it is known."""
     inflation: Array
     """How many times more a column of noise explains than it would without uneven weights."""
+    n_included: Array | None = None
+    """The number of columns that every support holds. The choice is among the others."""
 
     def ratio(self, cost: Array, size: Array) -> Array:
         """1 + g: the cost that each column explains, over that of noise."""
@@ -51,15 +53,14 @@ class Evidence(NamedTuple):
             fit = self.n_rows * xp.log(self.null_cost / left)
         else:
             fit = (self.null_cost - left) / self.noise
-        n = self.n_columns
-        supports = _log_binomial(n, xp.minimum(size, n / 2))
-        score = (
-            self.repeats * (fit / self.inflation - size * xp.log(ratio)) / 2
-            - supports
-            - _ODDS_AGAINST_ANY
-        )
-        possible = (size <= n) & (size < self.n_rows) & (cost < np.inf)
-        return xp.where(size == 0, 0, xp.where(possible, score, -np.inf))
+        n, chosen, possible = self.n_columns, size, (size < self.n_rows) & (cost < np.inf)
+        if self.n_included is not None:
+            given = self.n_included.astype(cost.dtype)
+            n, chosen, possible = n - given, xp.maximum(size - given, 0), possible & (size >= given)
+        choice = _log_binomial(n, xp.minimum(chosen, n / 2)) + _ODDS_AGAINST_ANY
+        score = self.repeats * (fit / self.inflation - size * xp.log(ratio)) / 2
+        score = xp.where(possible & (chosen <= n), score - xp.where(chosen > 0, choice, 0), -np.inf)
+        return score if self.n_included is not None else xp.where(size == 0, 0, score)
 
 
 class Goal(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxprox._arrays import Carry, matmul, namespace, squared, taken, top, weighted
 from jaxprox._jax.phases import Array, select, while_loop
 from jaxprox.losses.formulas import Formulas
-from jaxprox.recovery import basis, newton, supports, tableau
+from jaxprox.recovery import basis, included, newton, supports, tableau
 from jaxprox.recovery.basis import Basis
 from jaxprox.recovery.columns import Columns
 from jaxprox.recovery.evidence import Evidence, Goal
@@ -21,7 +21,7 @@ from jaxprox.recovery.tableau import Tableau
 
 SMALL_MATRIX, ROWS_FOR_GREED = 2**15, 2.0
 _LEAST_WORKING_SET, _MEMBERS_FOR_A_SLOT = 128, 6
-_MOST_NEWTON_STEPS = 60
+_MOST_NEWTON_STEPS = 120
 _LEAST_CURVATURE = 1e-3
 """As a share of the slope. A row that is far on the wrong side would swamp the residual."""
 
@@ -37,10 +37,7 @@ class Fit(NamedTuple):
     basis: Basis
     coordinates: Array
     """Those of a likelihood's fit in the basis, and then in the intercept's unit vector."""
-
-    @property
-    def size(self) -> Array:
-        return supports.size_of(self.support)
+    size: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +63,21 @@ class Squares:
         return self.xp.full(self.n_slots, EMPTY, np.int32)
 
     @property
+    def n_included(self) -> Array:
+        return included.count(self.columns.include)
+
+    @property
+    def smallest(self) -> Array:
+        """The support of the included columns alone."""
+        if (include := self.columns.include) is None:
+            return self.empty
+        first = top(include.astype(np.float32), self.n_slots)
+        return supports.first(self.n_included, first)
+
+    def size_of(self, support: Array) -> Array:
+        return included.size_of(support, self.columns.include, self.n_included)
+
+    @property
     def least_floor(self) -> Array:
         return self.y_rounding**2
 
@@ -75,7 +87,11 @@ class Squares:
     def fit(self, support: Array) -> Fit:
         """It depends on the set alone, and not on its order."""
         size = max(supports.size_of(support), 1) if self.xp is np else len(support)
-        return self._remembered_fit(self.xp.sort(support)[:size])
+        support = self.xp.sort(support)
+        if self.columns.include is not None:  # Of two columns that are alike, the later must go.
+            ranks = included.among(support, self.columns.include).astype(np.float32)
+            support = support[top(ranks, len(support))]
+        return self._remembered_fit(support[:size])
 
     @by_support
     def _remembered_fit(self, support: Array) -> Fit:
@@ -95,7 +111,8 @@ class Squares:
                 unwanted = xp.where(unwanted.any(), unwanted, x.sum(1) < 0)
             kept = xp.where(unwanted, EMPTY, fit.support)
             floor = self.least_floor + squared(weighted(rounding, x)).sum()
-            new = Fit(kept, x, squared(residual).sum(), floor, factors, fit.coordinates)
+            cost = squared(residual).sum()
+            new = Fit(kept, x, cost, floor, factors, fit.coordinates, self.size_of(kept))
             return new, (kept != fit.support).any()
 
         start = self.unfitted(support), np.True_
@@ -106,7 +123,9 @@ class Squares:
         shapes = (k, width), (m + k * (self.columns.ridge is not None), k), (k, k), (k + 1,)
         x, q, inverse, coordinates = (xp.zeros(shape, self.y.dtype) for shape in shapes)
         zero = xp.zeros_like(self.y_rounding)
-        return Fit(support, x, zero + np.inf, zero, Basis(q, inverse), coordinates)
+        return Fit(
+            support, x, zero + np.inf, zero, Basis(q, inverse), coordinates, self.size_of(support)
+        )
 
     @property
     def has_working_sets(self) -> bool:
@@ -168,14 +187,24 @@ def _is_dictionary(m: int, n: int, n_slots: int) -> bool:
 class Likelihood(Squares):
     """Any other loss. Its tableau is that of Newton's quadratic model, so prices are estimates.
 
-    `y` holds the responses as numbers, whose least squares give the search its starts.
+    `y` holds the slopes of the rows with no column, whose least squares give the search its starts.
     """
 
     formulas: Formulas
     """They have no intercept, which is one more feature here."""
     weights: Array
+    level: Array
+    """The coordinate of the intercept with no column."""
+    extra: Array | float = 0.0
+    """What is added to every cost."""
 
     exact = False
+
+    def with_outliers(self, share: Array) -> "Likelihood":
+        """With this share of the cost that the formulas leave out to keep their digits."""
+        extra = 2 * share * self.formulas.outliers()
+        evidence = self.evidence._replace(null_cost=self.evidence.null_cost + extra)
+        return dataclasses.replace(self, extra=extra, evidence=evidence)
 
     @property
     def least_floor(self) -> Array:
@@ -190,18 +219,22 @@ class Likelihood(Squares):
         regression = newton.Regression(self.formulas, self._features(fit), self.weights, ridge)
 
         def advance(state: Carry) -> Carry:
-            z, cost, step, fall, count = state
-            new = regression.step(z + step)
-            accepted = z + step, new.cost, new.step, new.fall
-            return *select(new.cost <= cost, accepted, (z, cost, step / 2, fall / 2)), count + 1
+            z, cost, step, fall, caution, count = state
+            new = regression.step(z + step, caution)
+            new = new._replace(cost=new.cost + self.extra)
+            less = xp.maximum(caution / 4, newton.least_caution(z))
+            accepted = z + step, new.cost, new.step, new.fall, less
+            refused = z, cost, step / 2, fall / 2, xp.minimum(2 * caution, 1)
+            return *select(new.cost <= cost, accepted, refused), count + 1
 
         def moving(state: Carry) -> Array:
-            _, cost, _, fall, count = state
+            _, cost, _, fall, _, count = state
             falls = fall >= float(np.finfo(cost.dtype).eps) * cost
             return falls & (cost > floor) & (count < _MOST_NEWTON_STEPS)
 
         zero, unknown = fit.coordinates, xp.full_like(fit.cost, np.inf)
-        z, cost, *_ = while_loop(moving, advance, (zero, unknown, zero, unknown, np.int32(0)))
+        start = xp.concatenate([zero[1:], self.level[None]]), unknown, zero, unknown
+        z, cost, *_ = while_loop(moving, advance, (*start, xp.ones_like(unknown), np.int32(0)))
         x = matmul(fit.basis.inverse, z[:-1, None])
         return fit._replace(x=x, cost=cost, floor=floor, coordinates=z)
 
@@ -209,8 +242,9 @@ class Likelihood(Squares):
     def tableau(self, fit: Fit, gains: Array | None = None) -> Tableau:
         xp, predictions = self.xp, matmul(self._features(fit), fit.coordinates)
         rows, weights = self.formulas.fit(predictions), xp.where(self.weights > 0, self.weights, 1)
-        slope, curvature = rows.slope / weights, rows.curvature / weights
-        curvature = xp.maximum(curvature, _LEAST_CURVATURE * abs(slope) + 1e-20)
+        slope, curvature = rows.slope / weights, rows.cautious_curvature(1) / weights
+        least = _LEAST_CURVATURE * abs(slope) if self.formulas.is_likelihood else 0
+        curvature = xp.maximum(curvature, least + 1e-20)
         columns = self.columns.reweighted(curvature**0.5)
         target = (self.weights * curvature) ** 0.5 * (predictions - slope / curvature)
         y = columns.centred(target[:, None])

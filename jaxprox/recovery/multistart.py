@@ -77,7 +77,7 @@ def search(
         best, count = state.best, state.descents
         due = ~state.done & (count == n_greedy)
         relaxed, beyond = when(due, relax, (state.relaxed, state.beyond))
-        start = xp.where(count < n_greedy, EMPTY, relaxed[xp.maximum(count - n_greedy, 0)])
+        start = xp.where(count < n_greedy, model.smallest, relaxed[xp.maximum(count - n_greedy, 0)])
         size = xp.minimum(_trial_size(model, goal, count), goal.k)
         ample = xp.minimum(size, 2 * best.fit.size + _SPARE_COLUMNS)
         size = xp.where(_is_easy(model, goal, best.fit), ample, size)
@@ -139,7 +139,7 @@ def _trial_size(model: Squares, goal: Goal, count: Array) -> Array:
     xp = model.xp
     most = xp.minimum(model.evidence.n_rows / 2, model.evidence.n_columns)
     size = xp.ceil(xp.array(_SHARES_OF_MOST, most.dtype)[count % len(_SHARES_OF_MOST)] * most)
-    return xp.where(goal.chooses, size.astype(np.int32), goal.k)
+    return xp.where(goal.chooses, xp.maximum(size.astype(np.int32), model.n_included), goal.k)
 
 
 def _is_easy(model: Squares, goal: Goal, fit: Fit) -> Array:

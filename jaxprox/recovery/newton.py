@@ -29,11 +29,11 @@ class Regression(NamedTuple):
     ridge: Array | None
     """Q, for a further cost of z^H Q z."""
 
-    def step(self, z: Array) -> Step:
+    def step(self, z: Array, caution: Array | float) -> Step:
         """The Hessian has no derivative, so each step makes one more order of derivative exact."""
         features, rows = self.features, self.formulas.fit(matmul(self.features, z))
         cost, gradient = 2 * rows.value, matmul(adjoint(features), rows.slope)
-        curvature = self.weights if rows.curvature is None else rows.curvature
+        curvature = self.weights if rows.curvature is None else rows.cautious_curvature(caution)
         hessian = matmul(adjoint(features), weighted(curvature, features))
         if self.ridge is not None:
             pull = matmul(self.ridge, z)
@@ -43,6 +43,11 @@ class Regression(NamedTuple):
         inverse = solve_positive(hessian, namespace(z).eye(len(z), dtype=z.dtype), shift)
         step = -matmul(inverse, gradient)
         return Step(cost, step, -inner(step, gradient))
+
+
+def least_caution(like: Array) -> float:
+    """It keeps a loss with kinks from having no curvature, and hardly slows Newton's method."""
+    return float(np.finfo(like.dtype).eps) ** 0.5
 
 
 def ridge_matrix(root: Array) -> Array:

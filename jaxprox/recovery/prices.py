@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxprox._arrays import adjoint, matmul, namespace, put, squared
 from jaxprox._jax.phases import Array
+from jaxprox.recovery import included
 from jaxprox.recovery.basis import Basis
 from jaxprox.recovery.columns import Columns
 from jaxprox.recovery.memory import Overlaps
@@ -64,6 +65,20 @@ def stepwise(
     )
 
 
+def holding(prices: Prices, filled: Array, held: Array, include: Array) -> Prices:
+    """No included column leaves its slot, and one that is absent comes back into an empty slot.
+
+    That adds nothing to the size, so it counts as a swap.
+    """
+    xp, returning = namespace(prices.add), include[None] & ~filled[:, None]
+    swap = xp.where(held[:, None] | include[None], np.inf, prices.swap)
+    return Prices(
+        add=xp.where(include, np.inf, prices.add),
+        remove=xp.where(held, np.inf, prices.remove),
+        swap=xp.where(returning, prices.add[None], swap),
+    )
+
+
 def promise(
     support: Array,
     basis: Basis,
@@ -87,6 +102,10 @@ def promise(
     outside = xp.where(outside > slack * total, outside, columns.rounding**2)
     coefficients, floors = matmul(basis.inverse, inside), xp.zeros_like(outside)
     prices = stepwise(outside, correlations, coefficients, x, variances, floors, nonnegative)
-    weakest = xp.where((support != EMPTY).any(), prices.remove.min(), 0)
+    add, filled = prices.add, support != EMPTY
+    if (include := columns.include) is not None:
+        prices = holding(prices, filled, included.among(support, include), include)
+    weakest = xp.where(prices.remove.min() < np.inf, prices.remove.min(), 0)
     gains = -xp.minimum(prices.swap.min(0), prices.add + weakest)
+    gains = gains if include is None else xp.where(include, -add, gains)
     return put(xp.where(total > 0, gains, -np.inf), support, -np.inf)

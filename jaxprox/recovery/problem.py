@@ -20,7 +20,7 @@ from jaxprox.linalg.matrices import Dense, Matrix
 from jaxprox.linalg.means import or_ones
 from jaxprox.losses.formulas import Fit, Formulas
 from jaxprox.losses.linear import LinearLoss
-from jaxprox.recovery import rows
+from jaxprox.recovery import included, rows
 from jaxprox.recovery.columns import Columns, Units, rounding_error, standardised
 from jaxprox.recovery.evidence import Evidence
 from jaxprox.recovery.models import Likelihood, Squares, working_set_size
@@ -68,6 +68,8 @@ class Problem(NamedTuple):
         """Without an intercept, a constant column is what makes one with an offset useful."""
         best = argmax(self.units.offsets)
         needed = (not self.data.intercept) & (self.units.offsets[best] > _NEARLY_CONSTANT)
+        if (include := self.model.columns.include) is not None:
+            needed &= ~include[best]
         return self.model.xp.where(needed, best, EMPTY)
 
 
@@ -75,21 +77,35 @@ Search = Callable[[Problem, Array, Options], Solution]
 """It takes a size too, which is no part of its program."""
 
 
-def run(search: Search, loss: LinearLoss, size: int, options: Options, remedy: str) -> Solution:
+def run(
+    search: Search,
+    loss: LinearLoss,
+    size: int,
+    include: np.ndarray | None,
+    options: Options,
+    remedy: str,
+) -> Solution:
     bound, x0 = loss._bind(None)
     _require_memory(bound, options, remedy)
     if phases.fits_the_host(bound):
         with np.errstate(all="ignore"):
-            found = _solve(search, *phases.to_host((bound, x0)), np.int32(size), options)
+            found = _solve(search, *phases.to_host((bound, x0)), np.int32(size), include, options)
         solution = jax.device_put(found)
     else:
-        solution = _compiled(search, bound, x0, np.int32(size), options)
+        solution = _compiled(search, bound, x0, np.int32(size), include, options)
     return dataclasses.replace(solution, x=loss._result_like(None, solution.x))._from("search")
 
 
-def _solve(search: Search, loss: LinearLoss, x0: Array, size: Array, options: Options) -> Solution:
+def _solve(
+    search: Search,
+    loss: LinearLoss,
+    x0: Array,
+    size: Array,
+    include: Array | None,
+    options: Options,
+) -> Solution:
     def solve() -> Solution:
-        return search(_prepared(loss, x0, options), size, options)
+        return search(_prepared(loss, x0, include, options), size, options)
 
     if options.n_starts or isinstance(x0, np.ndarray):
         return solve()
@@ -112,7 +128,7 @@ def _require_memory(loss: LinearLoss, options: Options, remedy: str) -> None:
     _memory.require(entries * loss.y.dtype.itemsize, what, remedy, _memory.default_device())
 
 
-def _prepared(loss: LinearLoss, x0: Array, options: Options) -> Problem:
+def _prepared(loss: LinearLoss, x0: Array, include: Array | None, options: Options) -> Problem:
     """Input that is not finite is replaced by zeros, on which every loop ends."""
     parts, xp = loss._parts(x0), namespace(loss.y)
     A, y, ridge = sparse.stored(parts["A"]), parts["y"], parts["ridge"]
@@ -121,19 +137,32 @@ def _prepared(loss: LinearLoss, x0: Array, options: Options) -> Problem:
     weights = or_ones(parts["weights"], y)
     # Nothing that is done to A may depend on y, or the lanes of a `vmap` could not share it.
     usable = xp.isfinite(weights.sum() + (0 if ridge is None else ridge))
+    as_given = loss._formulas(y, weights, False)
     finite = usable & xp.isfinite(y).all()
+    if not as_given.quadratic:  # It has ranges of its own, for y and for its parameters.
+        finite &= ~xp.isnan(as_given.fit(xp.zeros_like(y)).slope).any()
     y, weights = xp.where(finite, y, 0), xp.where(usable, weights, 1)
     ridge = None if ridge is None else xp.where(usable, ridge, 0)
     y_power = power_of_two(phases.detached(abs(_counted(y, weights)).max()))
+    y_power = y_power if as_given.quadratic else xp.ones_like(y_power)
     data = Data(A, weighted(1 / y_power, y), weights, ridge, loss.intercept, loss._formulas)
-    null = loss._formulas(data.y, weights, loss.intercept).fit(xp.zeros_like(y))
+    formulas = loss._formulas(data.y, weights, loss.intercept)
+    null = formulas.fit(xp.zeros_like(y))
+    null_cost = 2 * (null.value + formulas.outliers())
 
     A, y, weights, ridge = phases.detached((A, _counted(data.y, weights), weights, ridge))
     columns, units = standardised(A, weights, loss.weights is None, loss.intercept, ridge)
-    fixed = data._replace(A=A, y=y, weights=weights)
+    fixed = data._replace(A=A, y=y, weights=weights, formulas=phases.detached(loss)._formulas)
     inflation = xp.asarray(vars(loss).get("_inflation", 1), weights.dtype)
     model = _model(fixed, columns, phases.detached(null), inflation, options)
-    return Problem(data, model, units, y_power, 2 * null.value, finite & units.finite)
+    if include is not None:
+        evidence = model.evidence._replace(n_included=included.count(include))
+        # An empty column takes a place too, but was never among those to choose from.
+        empty = (include & ~(model.columns.squares > 0)).sum().astype(weights.dtype)
+        evidence = evidence._replace(n_columns=evidence.n_columns + empty)
+        columns = model.columns._replace(include=include)
+        model = dataclasses.replace(model, columns=columns, evidence=evidence)
+    return Problem(data, model, units, y_power, null_cost, finite & units.finite)
 
 
 def _counted(y: Array, weights: Array) -> Array:
@@ -142,6 +171,9 @@ def _counted(y: Array, weights: Array) -> Array:
 
 def _model(data: Data, columns: Columns, null: Fit, inflation: Array, options: Options) -> Squares:
     xp, weights, y = namespace(data.y), data.weights, data.y.reshape(len(data.y), -1)
+    formulas, taken = data.formulas(data.y, weights, False), int(data.intercept)
+    if not formulas.quadratic:
+        y = -(null.slope / xp.where(weights > 0, weights, 1))[:, None]
     raw = weighted(weights**0.5, y)
     target = columns.centred(raw)
     length = squared(target).sum() ** 0.5
@@ -151,13 +183,14 @@ def _model(data: Data, columns: Columns, null: Fit, inflation: Array, options: O
 
     n_columns = (columns.squares > 0).sum().astype(weights.dtype)
     repeats = weights.dtype.type(y.shape[1] * (1 + np.iscomplexobj(y)))
-    formulas, taken = data.formulas(data.y, weights, False), int(data.intercept)
     if not formulas.quadratic:
         n_rows = rows.counted(weights)
-        noise = rows.weight_of_noise(weights, null.slope)
-        evidence = Evidence(n_rows - taken, n_columns, repeats, 2 * null.value, noise, inflation)
+        noise = rows.weight_of_noise(weights, null.slope) * formulas.noise(null)
+        b = null.intercept if data.intercept else 0
+        cost, level = 2 * formulas.fit(0 * weights + b).value, weights.sum() ** 0.5 * b
+        evidence = Evidence(n_rows - taken, n_columns, repeats, cost, noise, inflation)
         return Likelihood(
-            columns, target, y_rounding, evidence, options.n_slots, False, formulas, weights
+            columns, target, y_rounding, evidence, options.n_slots, False, formulas, weights, level
         )
 
     n_rows = rows.observations(data.A, y, weights, n_columns + taken)

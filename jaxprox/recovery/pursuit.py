@@ -32,17 +32,18 @@ class _State(NamedTuple):
 def pursuit(model: Squares, goal: Goal, first: Array) -> tuple[Array, Array]:
     """The best support on its way, and the cost at each size that it reached.
 
-    `first` is the column to begin with, unless it is `EMPTY`. The ridge plays no part.
+    `first` comes next after any included columns, unless it is `EMPTY`. The ridge plays no part.
     """
     xp, columns, dtype, floor = model.xp, model.columns, model.y.dtype, model.y_rounding**2
-    cost = squared(model.y).sum()
+    cost, least = squared(model.y).sum(), model.n_included
     goal = goal._replace(evidence=goal.evidence._replace(noise=None, null_cost=cost))
 
     def advance(state: _State) -> _State:
         products = columns.products(state.residuals)
         gains = products.sum(0) if model.nonnegative else squared(products).sum(0)
+        gains = gains if columns.include is None else xp.where(columns.include, np.inf, gains)
         column = argmax(put(gains, state.support, -np.inf))
-        column = xp.where((state.size == 0) & (first != EMPTY), first, column)
+        column = xp.where((state.size == least) & (first != EMPTY), first, column)
         new = columns.take(column[None])[:, 0]
         for _ in range(2):  # One pass of Gram-Schmidt would lose orthogonality.
             new -= matmul(matmul(state.basis.conj(), new), state.basis)
@@ -51,13 +52,14 @@ def pursuit(model: Squares, goal: Goal, first: Array) -> tuple[Array, Array]:
         residuals = state.residuals - matmul(state.residuals, new.conj())[:, None] * new[None]
         size, left = state.size + 1, squared(residuals).sum()
         value = goal.value(left, floor, size)
+        better = (value < state.best_value) | (size <= least)
         return _State(
             support=put(state.support, state.size, column),
             basis=put(state.basis, state.size, new),
             residuals=residuals,
             size=size,
-            best_size=xp.where(value < state.best_value, size, state.best_size),
-            best_value=xp.minimum(value, state.best_value),
+            best_size=xp.where(better, size, state.best_size),
+            best_value=xp.where(better, value, state.best_value),
             costs=put(state.costs, size, left),
         )
 

@@ -6,7 +6,7 @@ from jaxprox import _inputs
 from jaxprox._inputs import ArrayLike
 from jaxprox.losses.data import matrix_problem
 from jaxprox.losses.least_squares import LeastSquares
-from jaxprox.recovery import selection
+from jaxprox.recovery import included, selection
 from jaxprox.recovery.problem import Options
 from jaxprox.solvers.solution import Solution
 
@@ -19,6 +19,7 @@ def recover(
     intercept: bool = False,
     nonnegative: bool = False,
     max_k: int | None = None,
+    include: ArrayLike | None = None,
     n_starts: int = 16,
     n_steps: int = 200,
     polish: bool = True,
@@ -42,6 +43,8 @@ def recover(
         max_k: The largest k to choose from. The default is about `4 * sqrt(M)`, and outside `jit`
             it doubles while the choice comes near it. If k is given too, it is the largest k that
             shares this call's program under `jit` or `vmap`.
+        include: Columns that every subset holds: their positions, a mask, or their names if A is
+            a DataFrame. They count in k, even one whose coefficient comes out as zero.
         n_starts: The most starts from relaxed top-k shrinkage. With 0 there is no search: the
             result is that of orthogonal matching pursuit, which is far quicker under `vmap`.
         n_steps: The number of relaxed steps from each of them.
@@ -62,7 +65,8 @@ def recover(
         raise TypeError(
             "A must be a matrix; for a function, use minimize with relax(TopK(k), delta)."
         )
-    A, y = matrix_problem(A, y)
+    names, (A, y) = getattr(A, "columns", None), matrix_problem(A, y)
+    include = included.marks(include, A.shape[1], names)
     loss, n = LeastSquares(A, y, intercept=intercept), A.shape[1]
     if _inputs.flag(nonnegative, "nonnegative") and any(map(jnp.iscomplexobj, (A, y))):
         raise TypeError(
@@ -74,5 +78,6 @@ def recover(
     if k is None:
         if not polish:
             raise ValueError("polish=False needs k, since the search is what chooses it; pass k.")
-        return selection.of_any_size(loss, max_k, options)
-    return selection.of_size(loss, _inputs.integer(k, "k", high=max_k or n), max_k, options, polish)
+        return selection.of_any_size(loss, max_k, include, options)
+    k = _inputs.integer(k, "k", high=max_k or n)
+    return selection.of_size(loss, k, max_k, include, options, polish)

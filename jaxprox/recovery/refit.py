@@ -56,7 +56,7 @@ def refitted(problem: Problem, fit: Fit) -> Coefficients:
     regression = newton.Regression(formulas, features, data.weights, ridge)
 
     def advance(z: Array, _: None = None) -> tuple[Array, Array]:
-        step = regression.step(z).step
+        step = regression.step(z, newton.least_caution(z)).step
         return z + step, detached(step)
 
     z = weighted(fit.coordinates, xp.ones((len(fit.coordinates), *data.y.shape[1:]), dtype))
@@ -67,7 +67,7 @@ def refitted(problem: Problem, fit: Fit) -> Coefficients:
         z, steps = lax.scan(advance, z, length=_NEWTON_STEPS)
         last = steps[-1]
     separated = np.False_
-    if not formulas.quadratic:
+    if formulas.is_likelihood:
         separated = ((data.weights > 0) & (abs(matmul(features, last)) > _STILL_MOVING)).any()
     z = z.reshape(len(z), -1)
     x = matmul(to_x, z[:-1])
@@ -79,8 +79,10 @@ def relative_cost(problem: Problem, fitted: Coefficients) -> tuple[Array, Array]
     """The loss over that of the empty support, and the intercept for centred columns."""
     xp, data, level = problem.model.xp, problem.data, fitted.level
     predictions = _careful_matmul(fitted.block, fitted.x)
-    rows = _formulas(problem).fit((predictions + level[None]).reshape(data.y.shape))
-    cost, level = 2 * rows.value, level if rows.intercept is None else rows.intercept.reshape(-1)
+    formulas = _formulas(problem)
+    rows = formulas.fit((predictions + level[None]).reshape(data.y.shape))
+    cost = 2 * (rows.value + formulas.outliers())
+    level = level if rows.intercept is None else rows.intercept.reshape(-1)
     if data.ridge is not None:
         powers = taken(problem.units.powers, fitted.support, 1)
         cost += data.ridge * squared(weighted(1 / powers, fitted.x)).sum()

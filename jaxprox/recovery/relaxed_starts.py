@@ -45,8 +45,9 @@ def estimates(model: Squares, sizes: Array, n_steps: int) -> Array:
         half = step((x + _MOMENTUM * (x - previous)).reshape(-1, n)).reshape(x.shape)
         half = xp.maximum(half, 0) if model.nonnegative else half
         time = count.astype(dtype) / max(n_steps - 1, 1)
-        gains = _gains(padded(_lengths(half), *shape), log_bias, sizes, grows, time)
-        return half * gains[:, None, :n].astype(half.dtype), x, count + 1
+        lengths = padded(_included_as(0, model, _lengths(half)), *shape)
+        gains = _gains(lengths, log_bias, sizes - model.n_included, grows, time)
+        return half * _included_as(1, model, gains[:, :n])[:, None].astype(half.dtype), x, count + 1
 
     zero = xp.zeros((n_starts, model.y.shape[1], n), model.y.dtype)
     return while_loop(lambda state: state[2] < n_steps, advance, (zero, zero, np.int32(0)))[0]
@@ -66,7 +67,7 @@ def _gains(lengths: Array, log_bias: Array, sizes: Array, grows: Array, time: Ar
 
 def supports(model: Squares, estimates: Array, sizes: Array) -> Array:
     """The columns with the largest coefficients."""
-    order = top(_lengths(estimates).astype(np.float32), model.n_slots)
+    order = top(_included_as(np.inf, model, _lengths(estimates)).astype(np.float32), model.n_slots)
     kept = model.xp.arange(model.n_slots, dtype=np.int32)[None] < sizes[:, None]
     return model.xp.where(kept, order, EMPTY)
 
@@ -79,7 +80,8 @@ def larger_score(model: Squares, estimates: Array) -> Array:
     xp, columns, evidence, least = model.xp, model.columns, model.evidence, model.n_slots + 1
     growth = xp.maximum(xp.minimum(evidence.n_rows / 2, evidence.n_columns) / least, 1)
     sizes = xp.round(least * growth ** xp.linspace(0, 1, len(estimates), dtype=growth.dtype))
-    lengths, places = _lengths(estimates), xp.maximum(columns.n - sizes.astype(np.int32), 0)
+    lengths = _included_as(np.inf, model, _lengths(estimates))
+    places = xp.maximum(columns.n - sizes.astype(np.int32), 0)
     cuts = xp.take_along_axis(xp.sort(lengths), places[:, None], 1)
     x = xp.where((lengths >= cuts)[:, None], estimates, 0)
     fitted = columns.times(x.reshape(-1, columns.n)).reshape(len(x), *model.y.T.shape)
@@ -88,6 +90,11 @@ def larger_score(model: Squares, estimates: Array) -> Array:
         costs += matmul(squared(x).sum(1), columns.ridge)
     scores = evidence.score(xp.maximum(costs, model.least_floor), sizes)
     return xp.where(xp.isnan(scores), -np.inf, scores).max()
+
+
+def _included_as(number: float, model: Squares, by_column: Array) -> Array:
+    include = model.columns.include
+    return by_column if include is None else model.xp.where(include[None], number, by_column)
 
 
 def _lengths(x: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxprox import _inputs
 from jaxprox._arrays import weighted
 from jaxprox._jax.phases import Array, at_own_pace, each
 from jaxprox.losses.linear import LinearLoss
-from jaxprox.recovery import multistart, refit
+from jaxprox.recovery import included, multistart, refit
 from jaxprox.recovery.descent import Found
 from jaxprox.recovery.evidence import Goal
 from jaxprox.recovery.models import Fit
@@ -25,20 +25,31 @@ _REMEDY = "lower n_starts or max_k"
 
 
 def of_size(
-    loss: LinearLoss, k: int, max_k: int | None, options: Options, polish: bool = True
+    loss: LinearLoss,
+    k: int,
+    max_k: int | None,
+    include: np.ndarray | None,
+    options: Options,
+    polish: bool = True,
 ) -> Solution:
     """Every k up to `max_k` shares one program. Without it, each eight sizes do."""
+    included.require_room(include, k, "k")
     n_slots = max_k or min(loss.A.shape[1], max(k + -k % _SHARED_SIZES, _SHARED_SIZES))
     search = _of_size if polish or not options.n_starts else _of_relaxed_starts
-    return run(search, loss, k, options._replace(n_slots=n_slots), _REMEDY)
+    return run(search, loss, k, include, options._replace(n_slots=n_slots), _REMEDY)
 
 
-def of_any_size(loss: LinearLoss, max_k: int | None, options: Options) -> Solution:
+def of_any_size(
+    loss: LinearLoss, max_k: int | None, include: np.ndarray | None, options: Options
+) -> Solution:
     """Outside `jit`, a default `max_k` doubles for as long as the result comes near it."""
-    size, most = default_max_k(loss) if max_k is None else max_k, _most_columns(loss)
+    given = int(included.count(include))
+    most = max(_most_columns(loss), given)
+    size = min(default_max_k(loss) + given, most) if max_k is None else max_k
+    included.require_room(include, size, "max_k")
     while True:
         limit = size + 1 if size >= most else size if max_k else math.ceil(_NEAR_THE_LIMIT * size)
-        solution = run(_of_any_size, loss, limit, options._replace(n_slots=size), _REMEDY)
+        solution = run(_of_any_size, loss, limit, include, options._replace(n_slots=size), _REMEDY)
         may_grow = max_k is None and not _inputs.is_traced(solution.status)
         if not (may_grow and int(solution.status) == Status.SIZE_LIMIT):
             return solution

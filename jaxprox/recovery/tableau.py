@@ -13,9 +13,10 @@ import numpy as np
 from jaxprox._arrays import matmul, put, squared, taken
 from jaxprox._jax.phases import Array
 from jaxprox.linalg.padding import padded, rounded_up
+from jaxprox.recovery import included
 from jaxprox.recovery.basis import Basis
 from jaxprox.recovery.columns import Columns
-from jaxprox.recovery.prices import Prices, stepwise
+from jaxprox.recovery.prices import Prices, holding, stepwise
 from jaxprox.recovery.supports import EMPTY
 
 _FEWEST_SLOTS, _FEWEST_MEMBERS, _FEWEST_ROWS = 32, 32, 64
@@ -43,6 +44,14 @@ class Tableau(NamedTuple):
     rounding: Array
     ridge: Array | None
     """With one, each vector ends with an entry for each slot."""
+    include: Array | None
+    """Marks the members that every subset holds."""
+    n_included: Array | None
+    """That of all such columns."""
+
+    @property
+    def size(self) -> Array:
+        return included.size_of(self.slots, self.include, self.n_included)
 
     @property
     def support(self) -> Array:
@@ -54,7 +63,7 @@ class Tableau(NamedTuple):
 
     def prices(self, nonnegative: bool) -> Prices:
         inherited = matmul(taken(self.rounding, self.slots) ** 2, squared(self.coefficients))
-        return stepwise(
+        prices = stepwise(
             squared(self.remainders).sum(1) + (0 if self.ridge is None else self.ridge),
             matmul(jnp.conj(self.remainders), self.residuals.T),
             self.coefficients,
@@ -63,6 +72,10 @@ class Tableau(NamedTuple):
             put(self.rounding**2 + inherited, self.slots, np.inf),
             nonnegative,
         )
+        if self.include is None:
+            return prices
+        held = included.among(self.slots, self.include)
+        return holding(prices, self.slots != EMPTY, held, self.include)
 
     def moved(self, slot: Array, removes: Array, column: Array, adds: Array) -> Self:
         """Empties `slot` if it `removes`, and then puts `column` there if it `adds`.
@@ -70,6 +83,8 @@ class Tableau(NamedTuple):
         Each half is an update of rank one, by Greville's formulas.
         """
         dtype, (n_slots, length) = self.duals.dtype, self.duals.shape
+        if self.include is not None:  # An included column is swapped into an empty slot.
+            removes &= self.slots[slot] != EMPTY
         changed = (jnp.arange(n_slots, dtype=jnp.int32) == slot) & (removes | adds)
 
         def dual_of(a: Array, wanted: Array) -> Array:
@@ -103,9 +118,7 @@ class Tableau(NamedTuple):
             *updated(self.residuals, self.x),
             duals - jnp.conj(mixture)[:, None] * dual[None],
             jnp.where(changed, jnp.where(adds, column, EMPTY), self.slots),
-            self.members,
-            self.rounding,
-            self.ridge,
+            *self[6:],
         )
 
 
@@ -123,6 +136,8 @@ def of(columns: Columns, members: Array, slots: Array, basis: Basis, y: Array) -
         members=members,
         rounding=taken(columns.rounding, members, 1),
         ridge=None if columns.ridge is None else taken(columns.ridge, members),
+        include=None if columns.include is None else included.among(members, columns.include),
+        n_included=None if columns.include is None else included.count(columns.include),
     )
 
 
@@ -147,4 +162,6 @@ def shared(tableau: Tableau, m: int, size: int, n_slots: int) -> Tableau:
         members=padded(tableau.members, size, fill=EMPTY),
         rounding=padded(tableau.rounding, size, fill=1),
         ridge=None if tableau.ridge is None else padded(tableau.ridge, size),
+        include=None if tableau.include is None else padded(tableau.include, size),
+        n_included=tableau.n_included,
     )

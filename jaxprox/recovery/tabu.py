@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxprox._arrays import argmax, argmin, squared, taken, weighted
 from jaxprox.recovery.evidence import Goal, margin
 from jaxprox.recovery.prices import Prices
-from jaxprox.recovery.supports import EMPTY, size_of
+from jaxprox.recovery.supports import EMPTY
 from jaxprox.recovery.tableau import Tableau
 
 ANY_SIZE = -1
@@ -88,7 +88,7 @@ def search(
 
     def advance(state: State) -> State:
         tableau, stage = state.tableau, Stage(*schedule.stages[state.stage])
-        size, cost = size_of(tableau.slots), tableau.cost + offset
+        size, cost = tableau.size, tableau.cost + offset
         floor, free = floor_of(tableau, start, exact), stage.size == ANY_SIZE
         resizing = ~free & (size != stage.size)
 

@@ -23,7 +23,7 @@ from jaxprox.losses.logistic import Logistic
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.layouts import Layout
 from jaxprox.penalties.lifts import Grouped, Spectral
-from jaxprox.recovery import rows, selection
+from jaxprox.recovery import included, rows, selection
 from jaxprox.recovery.problem import Options
 from jaxprox.sklearn import parameters
 from jaxprox.sklearn import weights as sample_weights
@@ -43,6 +43,7 @@ class _SparseModel(BaseEstimator):
     penalty: Penalty | None
     fit_intercept: bool
     max_k: int | None
+    include: ArrayLike | None = None  # Estimators that were stored without it have none.
     coef_: np.ndarray
     intercept_: Any
 
@@ -100,10 +101,11 @@ class _SparseModel(BaseEstimator):
 
     def _best_subset(self, loss: LinearLoss, options: Options) -> Solution:
         n = loss.A.shape[1]
+        include = included.marks(self.include, n, getattr(self, "feature_names_in_", None))
         max_k = None if self.max_k is None else min(_inputs.integer(self.max_k, "max_k", 1), n)
         if self.k is None:
-            return selection.of_any_size(loss, max_k, options)
-        return selection.of_size(loss, min(_inputs.integer(self.k, "k"), n), None, options)
+            return selection.of_any_size(loss, max_k, include, options)
+        return selection.of_size(loss, min(_inputs.integer(self.k, "k"), n), None, include, options)
 
     def _check_penalty(self, nonnegative: bool) -> None:
         if not isinstance(self.penalty, Penalty):
@@ -111,8 +113,8 @@ class _SparseModel(BaseEstimator):
                 f"penalty must be a jaxprox penalty, got {_inputs.show(self.penalty)}; for "
                 "example jp.MCP(1.0, 3.0)."
             )
-        if self.k is not None or nonnegative:
-            name = "k" if self.k is not None else "nonnegative"
+        given = {"k": self.k, "nonnegative": nonnegative or None, "include": self.include}
+        for name in (name for name, value in given.items() if value is not None):
             raise ValueError(f"{name} is for subsets, and penalty replaces them; pass only one.")
 
     def _scores_of(self, X: ArrayLike) -> np.ndarray:

@@ -1,0 +1,90 @@
+"""A penalty about another centre than zero."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox import _arrays, _inputs
+from jaxprox._inputs import ArrayLike, PyTree
+from jaxprox.penalties.base import Kernel
+from jaxprox.penalties.wrapper import Combinator
+
+_PROJECTING_STEP = 1e-18
+
+
+class Shifted(Combinator):
+    """`penalty(x - center)`. Relaxing it relaxes `penalty`.
+
+    With `transform`, it makes a data term of any penalty: `Shifted(L1(1.0), y)` of `A @ x` is the
+    sum of the absolute errors, and `Shifted(Ball(noise), y)` bounds their norm. In `value`, a
+    constraint that fails only by the rounding of `x - center` counts as met.
+
+    Build it as `Shifted(penalty, center)`. The centre is an array that broadcasts to the shape of
+    x. For a `Flat` penalty it may be a pytree like x.
+
+    Examples:
+        >>> print(jp.Shifted(jp.L1(1.0), [10.0, 20.0]).prox([10.5, 25.0]))
+        [10. 24.]
+    """
+
+    center: ArrayLike
+    _allows_working_sets = _treats_rows_alike = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        convert = _inputs.as_tree if self._takes_trees else _inputs.floating
+        center = convert(self.center, "center")
+        leaves = () if _inputs.is_traced(center) else jax.tree.leaves(center)
+        if not all(np.isfinite(np.asarray(leaf, complex)).all() for leaf in leaves):
+            raise ValueError(f"center must be finite, got {_inputs.show(center)}; fill its gaps.")
+        vars(self).update(center=center.copy() if isinstance(center, np.ndarray) else center)
+
+    def _centers(self, x: PyTree) -> PyTree:
+        """Laid out as x is, in its dtype."""
+
+        def one(center: ArrayLike, a: Array) -> Array:
+            if jnp.iscomplexobj(center) and not jnp.iscomplexobj(a):
+                raise TypeError("center is complex, and x is real; make x or x0 complex.")
+            shape = np.shape(center)
+            if len(shape) > a.ndim or any(
+                i not in (1, n) for i, n in zip(shape[::-1], a.shape[::-1], strict=False)
+            ):
+                raise ValueError(
+                    f"center has shape {shape}, which does not broadcast to that of x, {a.shape}; "
+                    "make them agree, and for several centres use jax.vmap."
+                )
+            return jnp.broadcast_to(jnp.asarray(center, _inputs.working_dtype(a.dtype)), a.shape)
+
+        return jax.tree.map(one, jax.tree.broadcast(self.center, x), x)
+
+    def _inner_like(self, x: PyTree) -> PyTree:
+        jax.eval_shape(self._centers, x)
+        return x
+
+    def _view(self, x: PyTree) -> PyTree:
+        return jax.tree.map(lambda a, c: _inputs.widen(a) - c, x, self._centers(x))
+
+    def _through(self, kernel: Kernel, x: PyTree) -> PyTree:
+        return jax.tree.map(jnp.add, kernel(self._view(x)), self._centers(x))
+
+    def _value(self, x: PyTree) -> Array:
+        view = self._view(x)
+        value = self.penalty.value(view)
+
+        def excess(a: Array, v: Array, nearest: Array) -> Array:
+            rounding = 2 * float(jnp.finfo(a.dtype).eps) * (abs(_inputs.widen(a)) + abs(v))
+            return (abs(nearest - v) / unit) ** 2 - (rounding / unit) ** 2
+
+        nearest, unit = self.penalty.prox(view, _PROJECTING_STEP), _arrays.unit_of((x, view))
+        rounded = self._total(jax.tree.map(excess, x, view, nearest)) <= 0
+        return jnp.where((value == jnp.inf) & rounded, self.penalty.value(nearest), value)
+
+    def _total(self, terms: PyTree) -> Array:
+        return self.penalty._total(terms)
+
+    def _view_steps(self, steps: PyTree) -> PyTree:
+        return steps
+
+    def _shared_steps(self, steps: PyTree) -> PyTree:
+        return self.penalty._shared_steps(steps)
