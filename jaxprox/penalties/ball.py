@@ -7,7 +7,7 @@ from jaxprox._inputs import ArrayLike
 from jaxprox._ranges import THRESHOLD
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.builtin import Builtin, field
-from jaxprox.shrinkage.groups import ByAxes
+from jaxprox.shrinkage.groups import ROWS
 
 
 class Ball(Builtin):
@@ -52,4 +52,4 @@ class Ball(Builtin):
 
 
 def _norm(m: Array) -> Array:
-    return ByAxes((-1,)).norms(m)[..., None]
+    return ROWS.norms(m)[..., None]

@@ -38,7 +38,8 @@ class Lift(Combinator):
             )
         if any(isinstance(layer, Shifted) for layer in self.penalty._layers):
             raise ValueError(
-                f"penalty must ignore signs, and Shifted does not; put it outside {type(self).__name__}."
+                "penalty must ignore signs, which Shifted does not; put Shifted outside "
+                f"{type(self).__name__}."
             )
         box = self._layers[-1]
         if (

@@ -35,7 +35,7 @@ def forward_backward(
     """Iterates `x <- shrink(x - step * loss.grad(x))`, or its primal-dual form.
 
     Args:
-        loss: `LeastSquares`, `Logistic` or `Smooth`.
+        loss: Any of those that `minimize` takes, but not None.
         shrink: Any function that keeps the shape of x. Its thresholds are its own: they are not
             scaled by the step.
         x0: The start.

@@ -13,12 +13,15 @@ from jax import Array, lax
 from jaxprox import _arrays, _inputs
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax import phases
-from jaxprox._ranges import NONNEGATIVE, POSITIVE
+from jaxprox._jax.closures import without_derivative
+from jaxprox._ranges import FRACTION, NONNEGATIVE, POSITIVE
 from jaxprox.linalg.padding import rounded_up
 from jaxprox.losses import data
+from jaxprox.losses.absent import Absent
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.penalties import trees
-from jaxprox.solvers import columns, compiled, transformed
+from jaxprox.penalties.base import Penalty
+from jaxprox.solvers import columns, compiled, strengths, transformed
 from jaxprox.solvers.newton import stages
 from jaxprox.solvers.penalised import Traits
 from jaxprox.solvers.proximal_gradient import fixed_step
@@ -26,10 +29,11 @@ from jaxprox.solvers.solution import Settings, Solution, default_tol
 from jaxprox.solvers.splitting import transforms
 
 _FEWEST_STAGES = 8
+_RATIO, _RATIO_IF_WIDE = 1e-4, 1e-2
 
 
 def minimize(
-    loss: Loss,
+    loss: Loss | None,
     penalty: PyTree,
     x0: PyTree = None,
     *,
@@ -50,7 +54,8 @@ def minimize(
     of a matrix y if the penalty is a sum over them, and the status is then that of the worst.
 
     Args:
-        loss: `LeastSquares`, `Logistic` or `Smooth`.
+        loss: `LeastSquares`, `Huber`, `Poisson`, `Logistic`, `Multinomial` or `Smooth`. Or None for
+            penalties alone, which needs `x0` for the unknown's shape.
         penalty: A penalty, applied to every array of the unknown and summed over its leading axes.
             Or a pytree of penalties laid out as the unknown is, with None for no penalty.
         x0: The start, for example an earlier solution's `x`. The default is zero, from which a
@@ -78,8 +83,18 @@ def minimize(
         >>> loss = jp.LeastSquares(jnp.eye(4), [1.25, 0.75, 5.0, 5.0])
         >>> print(jp.minimize(loss, jp.L1(2.0), transform=jp.differences).x.round())
         [2. 2. 4. 4.]
+
+        Basis pursuit finds the x of least L1 norm that has A x = y:
+
+        >>> A, y = jnp.array([[1.0, 2.0, 0.0], [0.0, 2.0, 1.0]]), jnp.array([6.0, 6.0])
+        >>> penalties = jp.L1(1.0), jp.Shifted(jp.Ball(0.0), y)
+        >>> solution = jp.minimize(None, penalties, jnp.zeros(3), transform=lambda x: (x, A @ x))
+        >>> print(abs(solution.x).round(3))
+        [0. 3. 0.]
     """
-    require_loss(loss)
+    if loss is None and step is not None:
+        raise ValueError("step needs a loss to take its steps on; leave it out.")
+    loss, transform = _or_absent(loss, transform)
     bound, start = loss._bind(x0)
     L, penalised = (None, start) if transform is None else transforms.bind(transform, start)
     settings = _settings(x0, start, L, max_steps, tol, accelerate)
@@ -103,11 +118,13 @@ def minimize(
 
 
 def path(
-    loss: Loss,
+    loss: Loss | None,
     penalty: Callable[[Array], PyTree],
-    values: ArrayLike,
+    values: ArrayLike | None = None,
     x0: PyTree = None,
     *,
+    n_values: int = 100,
+    ratio: ArrayLike | None = None,
     transform: Callable[[PyTree], PyTree] | ArrayLike | None = None,
     max_steps: int = 10_000,
     tol: ArrayLike | None = None,
@@ -115,10 +132,16 @@ def path(
     """Calls `minimize` for each of a penalty's parameter values, each from the last solution.
 
     Args:
-        loss: `LeastSquares`, `Logistic` or `Smooth`.
+        loss: As for `minimize`.
         penalty: Builds the penalty from one value, as `jp.L1` or `lambda s: jp.MCP(s, 3.0)` does.
         values: The values along the first axis, usually from the strongest penalty downwards.
+            By default they fall geometrically from the least strength that holds x at zero, with
+            any entries that have no penalty fitted first. They are then in `Solution.values`, and
+            derivatives take them as fixed.
         x0: The first start. The default is zero.
+        n_values: The number of default values.
+        ratio: How far those fall: the last one resists this share of the gradient that the first
+            does. As in glmnet, it is 0.01 if there are fewer rows than columns, and otherwise 1e-4.
         transform: As for `minimize`.
         max_steps: As for `minimize`, for each value.
         tol: As for `minimize`.
@@ -130,9 +153,18 @@ def path(
         >>> print(jp.path(jp.LeastSquares(jnp.eye(2), [3.0, 1.5]), jp.L1, [2.0, 1.0]).x.round(3))
         [[1.  0. ]
          [2.  0.5]]
+        >>> found = jp.path(jp.LeastSquares(jnp.eye(2), [3.0, 1.5]), jp.L1, n_values=3, ratio=0.25)
+        >>> print(found.values.round(3))
+        [3.   1.5  0.75]
     """
-    require_loss(loss)
     _inputs.function(penalty, "penalty", "lambda s: jp.MCP(s, 3.0)")
+    if values is None:
+        if loss is None or transform is not None:
+            raise ValueError("values is needed with a transform or with no loss; pass the values.")
+        values, start = default_values(loss, penalty, x0, n_values, ratio, max_steps, tol)
+        solutions = path(loss, penalty, values, start, max_steps=max_steps, tol=tol)
+        return dataclasses.replace(solutions, values=jnp.asarray(values))._from("minimize")
+    loss, transform = _or_absent(loss, transform)
     bound, start = loss._bind(x0)
     L, penalised = (None, start) if transform is None else transforms.bind(transform, start)
     array = data.as_array(values, "values")
@@ -164,6 +196,55 @@ def path(
     else:
         solutions = scanned(array)
     return _for_the_user(loss, x0, solutions, (length,), "minimize" if L is None else "transform")
+
+
+def default_values(
+    loss: Loss,
+    penalty: Callable[[Array], PyTree],
+    x0: PyTree,
+    count: int,
+    ratio: ArrayLike | None,
+    max_steps: int = 10_000,
+    tol: ArrayLike | None = None,
+) -> tuple[Array, PyTree]:
+    """The values of `path`, and the solution at the first of them."""
+    require_loss(loss)
+    bound, x = loss._bind(x0)
+    count, dtype = _inputs.integer(count, "n_values", 1), _arrays.tree_dtype(x)
+    if ratio is None:
+        m, n = vars(bound)["A"].shape if loss._has_matrix else (0, 1)
+        ratio = _RATIO_IF_WIDE if m < n else _RATIO
+    ratio = _inputs.checked(ratio, "ratio", FRACTION.scalar())
+    strongest = penalty(strengths.overwhelming(dtype))
+    trees.check(strongest, x)
+    traits, x = Traits.of(strongest, True), jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), x)
+    if not (isinstance(strongest, Penalty) and traits.alike and traits.holds_zeros):
+        x = minimize(bound, strongest, x, max_steps=max_steps, tol=tol).x
+        x = lax.stop_gradient(x) if _inputs.is_traced(x) else x
+
+    def choose(loss: Loss, x: PyTree, ratio: ArrayLike) -> Array:
+        return strengths.falling(loss._objective(x), penalty, x, count, ratio)
+
+    if loss._has_matrix and phases.fits_the_host((bound, strongest, x, ratio)):
+        with np.errstate(all="ignore"):
+            values = choose(*phases.to_host((bound, x)), np.asarray(ratio, dtype))
+    else:
+        ratio = _inputs.parameter(ratio, "ratio", FRACTION, dtype)
+        values = without_derivative(lambda: choose(bound, jax.tree.map(jnp.asarray, x), ratio))
+    if not _inputs.is_traced(values) and np.isnan(values).any():
+        raise ValueError(
+            "No strength of this penalty holds x at zero, or the data are not finite, so values "
+            "has no default; check the data, or pass the values."
+        )
+    return values, loss._result_like(x0, x)
+
+
+def _or_absent(loss: Loss | None, transform: Any) -> tuple[Loss, Any]:
+    """Only the methods for a transform can do without a loss."""
+    if loss is None:
+        return Absent(), (lambda x: x) if transform is None else transform
+    require_loss(loss)
+    return loss, transform
 
 
 def _on_the_host(

@@ -40,7 +40,7 @@ class Status(_Code):
     NO_MINIMISER = 5
     """The objective keeps falling as x grows, as a logistic loss does on separated classes."""
     SIZE_LIMIT = 6
-    """`recover` chose k, and a k above `max_k` may be better."""
+    """`recover` chose k, and a k above `max_k` may be better. Or `include` exceeds the size."""
 
 
 class Guarantee(_Code):
@@ -72,6 +72,7 @@ class Solution:
         intercept: The best intercept for `x`, if the loss has one.
         scores: From `best_subsets`, and from `recover` when it chooses k: for each size from 0 to
             `max_k`, the log of the odds of the best support found against the empty one.
+        values: From `path`, if it chose the penalty's values: those values.
     """
 
     x: PyTree
@@ -84,6 +85,7 @@ class Solution:
     half_steps: PyTree = None
     intercept: Array | None = None
     scores: Array | None = None
+    values: Array | None = None
 
     _caller = "minimize"
 

@@ -20,6 +20,8 @@ _OVERRELAXATION, _CAUTIOUS = 1.8, 1.5
 _GRACE = 400
 """Iterations in which a penalty that is not convex may wander, to find a better minimum."""
 _STAGE_LENGTH = 60
+_WITHOUT_A_LOSS = 4.0
+"""A factor on the coupling, chosen on basis pursuit with Gaussian and cosine matrices."""
 
 
 class _State(NamedTuple):
@@ -105,8 +107,11 @@ def _balanced(problem: Split, metric: Metric, old: Iterate, new: Iterate, coupli
         for change in ((new.y - old.y) / root, (new.z - old.z) * root)
     )
     move /= norm(move * jnp.sqrt(metric.diagonal))
-    curvature = jnp.fmax(jnp.fmin((move * problem.hessian(new.x)(move)).sum(), 1), 1e-3)
-    wanted = jnp.where(
-        dual + primal > 0, 2.5 * jnp.cbrt(curvature) * jnp.sqrt(dual / primal), coupling
-    )
+    if problem.objective.is_absent:  # Unequal couplings would slow conjugate gradients.
+        dual, primal = norm(dual), norm(primal)
+        wanted = _WITHOUT_A_LOSS * dual / primal
+    else:
+        curvature = jnp.fmax(jnp.fmin((move * problem.hessian(new.x)(move)).sum(), 1), 1e-3)
+        wanted = 2.5 * jnp.cbrt(curvature) * jnp.sqrt(dual / primal)
+    wanted = jnp.where(dual + primal > 0, wanted, coupling)
     return coupling * jnp.clip(jnp.sqrt(wanted / coupling), 1 / 3, 3)

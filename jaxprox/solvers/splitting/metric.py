@@ -17,6 +17,7 @@ from jaxprox.solvers.penalised import positive
 from jaxprox.solvers.solution import default_tol
 from jaxprox.solvers.splitting.fourier import Circulant, Fourier
 from jaxprox.solvers.splitting.problem import Split
+from jaxprox.solvers.splitting.units import Units
 
 _PROBES = 4
 _SHARE, _SHARE_ON_A_BASELINE = 1 / 64, 1 / 4
@@ -88,7 +89,8 @@ class RelativeNorms(NamedTuple):
         return norm(jnp.where(residual == 0, 0, residual / self.rows)) / len(self.root) ** 0.5
 
 
-def measure(problem: Split, x: Array) -> Metric:
+def measure(problem: Split, x: Array, units: Units | None) -> Metric:
+    """`units` stand in for a loss that is absent."""
     c, fourier = problem.coordinates, _fourier(problem)
     hessian = problem.hessian(x)
     spectrum, level, convolves, exactly = _spectrum(hessian, fourier, x)
@@ -102,6 +104,8 @@ def measure(problem: Split, x: Array) -> Metric:
     diagonal = curvature = (
         by_entry() if exact else when(~convolves, by_entry, jnp.full_like(x, level))
     )
+    if units is not None:
+        diagonal = curvature = units.curvature
     if A is not None and A.shape[0] < len(x):
         diagonal = jnp.maximum(curvature, curvature.mean())
     (weights, lengths), root = _rows(problem, diagonal), jnp.sqrt(diagonal)
@@ -117,6 +121,9 @@ def measure(problem: Split, x: Array) -> Metric:
     convolution = exactly & regular.all() & (not exact)
     baseline = peak(problem.level + 0 * x)
     grain = baseline * (0.0 if problem.objective.quadratic else problem.eps)
+    if units is not None:  # Or an x of zero would have no size to be measured against.
+        grain = 2 * default_tol(x.dtype) * _SHARE * units.size
+        spectrum, convolution = jnp.full_like(spectrum, _SHARE**2), jnp.bool(False)
     share = jnp.where(baseline > 0, _SHARE_ON_A_BASELINE, _SHARE).astype(x.dtype)
     return Metric(
         curvature, diagonal, weights, lengths, spectrum, spectra, convolution, grain, share

@@ -21,7 +21,15 @@ from jaxprox.solvers.solution import (
     default_tol,
     first_that_holds,
 )
-from jaxprox.solvers.splitting import admm, baseline, certificate, derivative, metric, multipliers
+from jaxprox.solvers.splitting import (
+    admm,
+    baseline,
+    certificate,
+    derivative,
+    metric,
+    multipliers,
+    units,
+)
 from jaxprox.solvers.splitting.metric import Metric
 from jaxprox.solvers.splitting.problem import Iterate, Split
 from jaxprox.solvers.splitting.transforms import Transform
@@ -37,7 +45,9 @@ def minimize(
     def run() -> tuple[Array, Metric, Iterate]:
         level, x = baseline.split_off(problem)
         centred = problem.about(level)
-        scales = metric.measure(centred, x)
+        scales = metric.measure(
+            centred, x, units.guess(centred, x) if problem.objective.is_absent else None
+        )
         return (
             level,
             scales,
@@ -58,7 +68,15 @@ def path(
         return Split(objective, penalty, transform, x0)
 
     level, x = without_derivative(lambda: baseline.split_off(under(None)))
-    scales = without_derivative(lambda: metric.measure(under(None).about(level), x))
+
+    def measure() -> Metric:
+        largest = None
+        if objective.is_absent:
+            each = lax.map(lambda penalty: units.guess(under(penalty).about(level), x), penalties)
+            largest = jax.tree.map(lambda a: a[each.size.max(1).argmax()], each)
+        return metric.measure(under(None).about(level), x, largest)
+
+    scales = without_derivative(measure)
 
     def stage(last: Iterate, item: tuple[PyTree, Array]) -> tuple[Iterate, Iterate]:
         problem = under(item[0]).about(level)
