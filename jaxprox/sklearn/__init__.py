@@ -11,8 +11,9 @@ except ImportError as error:
         "jaxprox.sklearn needs scikit-learn 1.6 or later; install jaxprox with its extra sklearn."
     ) from error
 
+from jaxprox.sklearn.cross_validated import SparseClassifierCV, SparseRegressorCV
 from jaxprox.sklearn.estimators import SparseClassifier, SparseRegressor
 
-__all__ = ["SparseClassifier", "SparseRegressor"]
+__all__ = ["SparseClassifier", "SparseClassifierCV", "SparseRegressor", "SparseRegressorCV"]
 
 _pickling.use_public_names([sys.modules[__name__]])

@@ -1,4 +1,4 @@
-"""The regressor and the classifier."""
+"""The regressor and the classifier for a best subset, or for one penalty."""
 
 import functools
 import warnings
@@ -8,12 +8,10 @@ import jax
 import numpy as np
 import scipy.sparse
 import scipy.special
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.base import RegressorMixin
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import Tags
-from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import validate_data
 
 from jaxprox import _inputs
 from jaxprox._inputs import ArrayLike
@@ -27,30 +25,29 @@ from jaxprox.recovery import included, rows, selection
 from jaxprox.recovery.problem import Options
 from jaxprox.sklearn import parameters
 from jaxprox.sklearn import weights as sample_weights
-from jaxprox.solvers import advice
+from jaxprox.sklearn.linear import (
+    PRIOR_DEVIATION,
+    TABLE,
+    LinearClassifier,
+    LinearModel,
+    in_precision_of,
+    never,
+    require_finite,
+)
 from jaxprox.solvers.minimize import minimize
-from jaxprox.solvers.solution import Solution, Status
+from jaxprox.solvers.solution import Solution
 
-_TABLE: dict[str, Any] = {"accept_sparse": ["csr", "csc", "coo"], "dtype": [np.float64, np.float32]}
-_PRIOR_DEVIATION = 2.5
 _NEGLIGIBLE_INFLATION = 1.01
 _UNLIKE_TARGETS = 30
 """A ratio of deviations at which the smaller target has a thousandth of the say."""
 
 
-class _SparseModel(BaseEstimator):
+class _SparseModel(LinearModel):
     k: int | None
     penalty: Penalty | None
     fit_intercept: bool
     max_k: int | None
     include: ArrayLike | None = None  # Estimators that were stored without it have none.
-    coef_: np.ndarray
-    intercept_: Any
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters, and if `deep`, those of the penalty, such as `penalty__strength`."""
@@ -81,7 +78,7 @@ class _SparseModel(BaseEstimator):
     ) -> Solution:
         """In the precision of X."""
         intercept = _inputs.flag(self.fit_intercept, "fit_intercept")
-        with jax.enable_x64(X.dtype == np.float64 and jax.default_backend() != "tpu"):
+        with in_precision_of(X):
             y = y.astype(X.dtype)
             loss = kind(X, y, intercept=intercept, weights=weights, ridge=ridge)  # type: ignore[call-arg]
             if self.penalty is None:
@@ -90,14 +87,8 @@ class _SparseModel(BaseEstimator):
                 self._check_penalty(nonnegative)
                 solution = minimize(loss, self.penalty)
             solution = jax.device_get(solution)
-        if solution.status == Status.NONFINITE_INPUT:
-            raise ValueError(f"X or y is out of the range of {X.dtype}; rescale it.")
+        require_finite(solution.status, X)
         return solution
-
-    def _warn_unless_converged(self, fit: Solution) -> None:
-        if not fit.converged:
-            words = advice.in_words(Status(int(fit.status)).name, "estimator")
-            warnings.warn(f"{type(self).__name__} {words}.", ConvergenceWarning, stacklevel=3)
 
     def _best_subset(self, loss: LinearLoss, options: Options) -> Solution:
         n = loss.A.shape[1]
@@ -117,10 +108,6 @@ class _SparseModel(BaseEstimator):
         for name in (name for name, value in given.items() if value is not None):
             raise ValueError(f"{name} is for subsets, and penalty replaces them; pass only one.")
 
-    def _scores_of(self, X: ArrayLike) -> np.ndarray:
-        check_is_fitted(self)
-        return validate_data(self, X, reset=False, **_TABLE) @ self.coef_.T + self.intercept_
-
 
 class SparseRegressor(RegressorMixin, _SparseModel):
     """Linear regression on a few features: the best subset, or a penalised fit.
@@ -135,6 +122,8 @@ class SparseRegressor(RegressorMixin, _SparseModel):
         ridge: As for `LeastSquares`.
         nonnegative: Whether the coefficients of a subset must be zero or more.
         max_k: The largest k to choose from, as for `recover`.
+        include: Features that every subset holds: their positions, a mask, or their names if X is a
+            DataFrame. They count in k.
 
     Attributes:
         coef_: Of shape (n_features,), or (n_targets, n_features). The targets share a subset.
@@ -159,9 +148,11 @@ class SparseRegressor(RegressorMixin, _SparseModel):
         ridge: float = 0.0,
         nonnegative: bool = False,
         max_k: int | None = None,
+        include: ArrayLike | None = None,
     ) -> None:
         self.k, self.penalty, self.fit_intercept = k, penalty, fit_intercept
         self.ridge, self.nonnegative, self.max_k = ridge, nonnegative, max_k
+        self.include = include
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -170,7 +161,7 @@ class SparseRegressor(RegressorMixin, _SparseModel):
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fits the model. A whole number as a weight counts its row that many times."""
-        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_TABLE)
+        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **TABLE)
         y = y.toarray() if scipy.sparse.issparse(y) else y
         targets, nonnegative = y.shape[1:], _inputs.flag(self.nonnegative, "nonnegative")
         y = y[:, 0] if targets == (1,) else y
@@ -178,7 +169,7 @@ class SparseRegressor(RegressorMixin, _SparseModel):
         if self._chooses_k:
             sample_weights.warn_of_large_counts(weights)
         fit = self._by_evidence(X, y, weights, nonnegative)
-        self._warn_unless_converged(fit)
+        self._warn_unless_converged(fit.status)
         if y.ndim > 1:
             self._warn_of_targets(y, weights)
         self.coef_ = np.array(fit.x.T).reshape(*targets, -1)
@@ -229,7 +220,7 @@ class SparseRegressor(RegressorMixin, _SparseModel):
         return self._scores_of(X)
 
 
-class SparseClassifier(ClassifierMixin, _SparseModel):
+class SparseClassifier(LinearClassifier, _SparseModel):
     """Logistic regression on a few features: the best subset, or a penalised fit.
 
     With more than two classes, each is fitted against the rest, and has a subset of its own.
@@ -243,6 +234,10 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
             that keeps it finite if it separates the classes: a Gaussian prior of deviation 2.5 on
             the coefficient of each standardised feature.
         max_k: The largest k to choose from, as for `recover`.
+        include: Features that every subset holds: their positions, a mask, or their names if X is a
+            DataFrame. They count in k.
+        class_weight: "balanced", or a weight for each label in a dict. It multiplies the weights of
+            the rows. It adds no observations, so it does not raise the k that is chosen.
 
     Attributes:
         classes_: The labels. One whose rows all have weight zero is never predicted.
@@ -266,63 +261,50 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
         fit_intercept: bool = True,
         ridge: float | None = None,
         max_k: int | None = None,
+        include: ArrayLike | None = None,
+        class_weight: dict[Any, float] | str | None = None,
     ) -> None:
         self.k, self.penalty, self.fit_intercept = k, penalty, fit_intercept
-        self.ridge, self.max_k = ridge, max_k
+        self.ridge, self.max_k, self.include, self.class_weight = (
+            ridge,
+            max_k,
+            include,
+            class_weight,
+        )
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fits the model. A whole number as a weight counts its row that many times."""
-        X, y = validate_data(self, X, y, **_TABLE)
-        check_classification_targets(y)
-        weights = sample_weights.checked(sample_weight, X)
-        self.classes_ = np.unique(y)
-        if len(self.classes_) < 2:
-            raise ValueError("y has only one class; check y.")
-        if self._chooses_k:
-            sample_weights.warn_of_large_counts(weights)
-
+        X, y, own, weights = self._labelled(X, y, sample_weight)
         ridge, scales = self.ridge or 0.0, np.ones(X.shape[1], X.dtype)
+        if self._chooses_k:
+            sample_weights.warn_of_large_counts(own)
+        if self.penalty is None:  # Whole weights for the classes would pass for counts.
+            gain = float(weights.sum(dtype=float) / own.sum(dtype=float))
+            weights, ridge = weights / gain, ridge / gain
         if self.ridge is None and self.penalty is None:
-            ridge = sample_weights.of_one_row(weights) / _PRIOR_DEVIATION**2
+            ridge = sample_weights.of_one_row(weights) / PRIOR_DEVIATION**2
             scales = _deviations(X, weights)
             X = (
                 scipy.sparse.csr_array(X).multiply(1 / scales)
                 if scipy.sparse.issparse(X)
                 else X / scales
             )
-        labels = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
+        labels = [1] if len(self.classes_) == 2 else range(len(self.classes_))
         self.coef_ = np.zeros((len(labels), X.shape[1]), X.dtype)
         self.intercept_ = np.zeros(len(labels), X.dtype)
         for i, label in enumerate(labels):
             members = y[weights > 0] == label
-            if members.all() or not members.any():  # The odds are as long as a float can say.
-                self.intercept_[i] = np.log(np.finfo(X.dtype).tiny) * (-1 if members[0] else 1)
+            if members.all() or not members.any():
+                self.intercept_[i] = never(X.dtype) * (-1 if members[0] else 1)
                 continue
             fit = self._solve(Logistic, X, y == label, weights, ridge)
-            self._warn_unless_converged(fit)
+            self._warn_unless_converged(fit.status)
             self.coef_[i], self.intercept_[i] = fit.x / scales, fit.intercept or 0
         self.support_ = self.coef_.any(0)
         return self
 
-    def decision_function(self, X: ArrayLike) -> np.ndarray:
-        """The log odds of the second class, or with more classes, of each against the rest."""
-        scores = self._scores_of(X)
-        return scores[:, 0] if len(self.classes_) == 2 else scores
-
-    def predict_log_proba(self, X: ArrayLike) -> np.ndarray:
-        """The log of `predict_proba`."""
-        scores = self._scores_of(X)
-        scores = np.c_[-scores, scores] if len(self.classes_) == 2 else scores
-        return scipy.special.log_softmax(scipy.special.log_expit(scores), 1)
-
-    def predict_proba(self, X: ArrayLike) -> np.ndarray:
-        """The probability of each class, in the order of `classes_`."""
-        return np.exp(self.predict_log_proba(X))
-
-    def predict(self, X: ArrayLike) -> np.ndarray:
-        """The likeliest class of each row."""
-        scores = self.decision_function(X)
-        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+    def _log_chances(self, scores: np.ndarray) -> np.ndarray:
+        return scipy.special.log_expit(scores)
 
 
 def _deviations(X: Any, weights: np.ndarray) -> np.ndarray:

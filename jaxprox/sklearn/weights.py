@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_array
 
-from jaxprox._inputs import ArrayLike
+from jaxprox._inputs import ArrayLike, show
+from jaxprox._ranges import NONNEGATIVE
 from jaxprox.recovery.rows import are_counts
 
 _LARGE_COUNT = 10
@@ -26,6 +27,28 @@ def checked(sample_weight: ArrayLike | None, X: Any) -> np.ndarray:
     if (weights < 0).any() or not weights.any():
         raise ValueError("sample_weight must be zero or more, with at least one weight above zero.")
     return weights
+
+
+def of_classes(
+    class_weight: Any, classes: np.ndarray, codes: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """The factor on each class's rows. "balanced" gives every class the same total weight."""
+    totals = np.bincount(codes, weights)
+    if isinstance(class_weight, str) and class_weight == "balanced":
+        return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
+    if not (class_weight is None or isinstance(class_weight, dict)):
+        raise ValueError(
+            f'class_weight must be None, "balanced" or a dict, got {show(class_weight)}; for '
+            "example {label: 2.0}."
+        )
+    labels, given = classes.tolist(), class_weight or {}
+    # A label that y lacks is no slip if every class has its weight, as in a fold of a larger y.
+    if (unknown := given.keys() - set(labels)) and set(labels) - given.keys():
+        raise ValueError(f"class_weight has the labels {unknown}; choose from {show(labels)}.")
+    factors = np.array([given.get(label, 1) for label in labels], float)
+    if not (NONNEGATIVE.holds(factors).all() and factors @ totals > 0):
+        raise ValueError(f"class_weight must be finite, zero or more, and not all zero: {given}.")
+    return factors
 
 
 def of_one_row(weights: np.ndarray) -> float:

@@ -1,7 +1,9 @@
 """Minimises a loss plus a penalty, with nothing to tune."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+import operator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,14 +15,12 @@ from jax import Array, lax
 from jaxprox import _arrays, _inputs
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax import phases
-from jaxprox._jax.closures import without_derivative
-from jaxprox._ranges import FRACTION, NONNEGATIVE, POSITIVE
+from jaxprox._ranges import NONNEGATIVE, POSITIVE
 from jaxprox.linalg.padding import rounded_up
 from jaxprox.losses import data
 from jaxprox.losses.absent import Absent
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.penalties import trees
-from jaxprox.penalties.base import Penalty
 from jaxprox.solvers import columns, compiled, strengths, transformed
 from jaxprox.solvers.newton import stages
 from jaxprox.solvers.penalised import Traits
@@ -29,7 +29,7 @@ from jaxprox.solvers.solution import Settings, Solution, default_tol
 from jaxprox.solvers.splitting import transforms
 
 _FEWEST_STAGES = 8
-_RATIO, _RATIO_IF_WIDE = 1e-4, 1e-2
+_MOST_STEPS = 10_000
 
 
 def minimize(
@@ -161,7 +161,8 @@ def path(
     if values is None:
         if loss is None or transform is not None:
             raise ValueError("values is needed with a transform or with no loss; pass the values.")
-        values, start = default_values(loss, penalty, x0, n_values, ratio, max_steps, tol)
+        solve = functools.partial(minimize, max_steps=max_steps, tol=tol)
+        values, start = strengths.of(loss, penalty, x0, n_values, ratio, solve)
         solutions = path(loss, penalty, values, start, max_steps=max_steps, tol=tol)
         return dataclasses.replace(solutions, values=jnp.asarray(values))._from("minimize")
     loss, transform = _or_absent(loss, transform)
@@ -198,45 +199,20 @@ def path(
     return _for_the_user(loss, x0, solutions, (length,), "minimize" if L is None else "transform")
 
 
-def default_values(
-    loss: Loss,
-    penalty: Callable[[Array], PyTree],
-    x0: PyTree,
-    count: int,
-    ratio: ArrayLike | None,
-    max_steps: int = 10_000,
-    tol: ArrayLike | None = None,
-) -> tuple[Array, PyTree]:
-    """The values of `path`, and the solution at the first of them."""
-    require_loss(loss)
-    bound, x = loss._bind(x0)
-    count, dtype = _inputs.integer(count, "n_values", 1), _arrays.tree_dtype(x)
-    if ratio is None:
-        m, n = vars(bound)["A"].shape if loss._has_matrix else (0, 1)
-        ratio = _RATIO_IF_WIDE if m < n else _RATIO
-    ratio = _inputs.checked(ratio, "ratio", FRACTION.scalar())
-    strongest = penalty(strengths.overwhelming(dtype))
-    trees.check(strongest, x)
-    traits, x = Traits.of(strongest, True), jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), x)
-    if not (isinstance(strongest, Penalty) and traits.alike and traits.holds_zeros):
-        x = minimize(bound, strongest, x, max_steps=max_steps, tol=tol).x
-        x = lax.stop_gradient(x) if _inputs.is_traced(x) else x
-
-    def choose(loss: Loss, x: PyTree, ratio: ArrayLike) -> Array:
-        return strengths.falling(loss._objective(x), penalty, x, count, ratio)
-
-    if loss._has_matrix and phases.fits_the_host((bound, strongest, x, ratio)):
-        with np.errstate(all="ignore"):
-            values = choose(*phases.to_host((bound, x)), np.asarray(ratio, dtype))
-    else:
-        ratio = _inputs.parameter(ratio, "ratio", FRACTION, dtype)
-        values = without_derivative(lambda: choose(bound, jax.tree.map(jnp.asarray, x), ratio))
-    if not _inputs.is_traced(values) and np.isnan(values).any():
-        raise ValueError(
-            "No strength of this penalty holds x at zero, or the data are not finite, so values "
-            "has no default; check the data, or pass the values."
+def one_by_one(
+    loss: Loss, penalty: Callable[[Array], PyTree], values: ArrayLike, x0: PyTree, tol: float
+) -> Iterator[Solution]:
+    """The solutions of `path`, in NumPy. The host gives each when it is found, with no proof."""
+    bound, start = loss._bind(x0)
+    each = [penalty(value) for value in np.asarray(values, start.dtype)]
+    trees.check(each[0], start)
+    if phases.fits_the_host((bound, each, start)):
+        settings = _settings(x0, start, None, _MOST_STEPS, tol, True)
+        return stages.in_turn(
+            bound, [trees.for_jit(p, start) for p in each], start, settings, False
         )
-    return values, loss._result_like(x0, x)
+    found = jax.device_get(path(loss, penalty, values, x0, tol=tol))
+    return (jax.tree.map(operator.itemgetter(i), found) for i in range(len(each)))
 
 
 def _or_absent(loss: Loss | None, transform: Any) -> tuple[Loss, Any]:

@@ -1,6 +1,7 @@
 """Runs the method for one penalty or for a path of them, and adds its proof and its derivative."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,18 +40,27 @@ class Outcome(NamedTuple):
 def on_the_host(
     loss: Loss, penalties: list[PyTree], x0: Array, settings: Settings
 ) -> list[Solution]:
+    return list(in_turn(loss, penalties, x0, settings, prove=True))
+
+
+def in_turn(
+    loss: Loss, penalties: list[PyTree], x0: Array, settings: Settings, prove: bool
+) -> Iterator[Solution]:
     """Runs in Python, with NumPy arrays."""
-    loss, x0 = phases.to_host((loss, x0))
-    with np.errstate(all="ignore"):
-        objective, solutions = loss._objective(x0).prepared(), []
+    (loss, x0), quietly = phases.to_host((loss, x0)), partial(np.errstate, all="ignore")
+    with quietly():
+        objective = loss._objective(x0).prepared()
         advance, carry = _stages(objective, penalties, x0, settings, np.True_)
-        whole = certificate.blank(objective, x0)
-        for penalty in penalties:
+    whole = certificate.blank(objective, x0) if prove else None
+    proof = Certificate(np.False_, np.full_like(settings.tol, np.inf))
+    for penalty in penalties:
+        with quietly():
             carry, out = advance(carry, (penalty, settings.max_steps))
-            penalised = Penalised.of(penalty, x0)
-            proof, whole = certificate.certify(objective, penalised, carry[0].at, out[:3], whole)
-            solutions.append(_solution(objective, Coordinates(x0).tree(out.x), out, proof))
-    return solutions
+            if prove:
+                penalised, at = Penalised.of(penalty, x0), carry[0].at
+                proof, whole = certificate.certify(objective, penalised, at, out[:3], whole)
+            solution = _solution(objective, Coordinates(x0).tree(out.x), out, proof)
+        yield solution
 
 
 def solved(

@@ -30,7 +30,7 @@ _ROUGH_FORCING = 0.01
 """The share of its residual that a solve leaves while the face may still change."""
 _SLOW_SOLVE, _SLOW_RUN, _LONGEST_SOLVE = 24, 100, 2000
 """With the face's size added, the first two cost about as much as a factor does."""
-_QUICK_FACTOR = 256
+_QUICK_FACTOR = 512
 """On the host, a face this small is factorised sooner than Python runs conjugate gradients."""
 _LARGEST_RADIUS = 4
 """The longest Newton step, relative to x."""

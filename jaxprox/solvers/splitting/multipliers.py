@@ -22,6 +22,8 @@ from jaxprox.solvers.splitting.problem import Iterate, Split
 _GROWTH, _QUICK_ROUND, _LONGEST_ROUND = 5.0, 6, 16
 _LIGHT_DAMPING = 5e-4
 """Under more than this, a short step is no sign that a round is over."""
+_MARGIN, _MARGIN_WITHOUT_A_LOSS = 32, 1024
+"""With no loss to hold x, it follows the rounding of the multiplier further."""
 _PATIENCE = 12
 """The rounds that may pass with no shorter move."""
 
@@ -108,7 +110,8 @@ def _grown(problem: Split, metric: Metric, r: _Round, out: Step) -> Array:
     """
     rounding = problem.eps * out.norms.rows
     stuck = (out.primal_residual > r.primal_residual / 4) & (out.primal_residual > rounding)
-    stuck &= 32 * rounding * r.couplings < jnp.abs(out.point.y)
+    margin = _MARGIN_WITHOUT_A_LOSS if problem.objective.is_absent else _MARGIN
+    stuck &= margin * rounding * r.couplings < jnp.abs(out.point.y)
     room = stuck | (r.couplings < problem.eps**-0.25 * metric.weights)
     growth = jnp.where(r.length < _QUICK_ROUND, _GROWTH, _GROWTH**0.25)
     return jnp.where(room, growth * r.couplings, r.couplings)

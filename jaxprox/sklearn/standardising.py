@@ -1,0 +1,50 @@
+"""Some rows of a table with columns of unit variance, and coefficients back in its own units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+_ROUNDINGS = 4
+
+
+class Scaling(NamedTuple):
+    shifts: np.ndarray
+    factors: np.ndarray
+
+    def undone(self, x: np.ndarray, intercept: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients, with the features last, and the intercept."""
+        coef = x.T * self.factors
+        return coef.astype(x.dtype), np.asarray(intercept - coef @ self.shifts, x.dtype)
+
+
+def rows_of(
+    X: Any, rows: np.ndarray, shares: np.ndarray, intercept: bool, standardize: bool
+) -> tuple[Any, Scaling]:
+    """One copy. Without an intercept, it is the mean square of each column that becomes 1.
+
+    `shares` are the weights of those rows, and add up to 1.
+    """
+    X, n = X[rows], X.shape[1]
+    if not standardize:
+        return X, Scaling(np.zeros(n), np.ones(n))
+    shifts, rounding = np.zeros(n, X.dtype), (_ROUNDINGS * float(np.finfo(X.dtype).eps)) ** 2
+    if is_sparse := scipy.sparse.issparse(X):
+        X.sum_duplicates()
+        means, squares = shares @ X, shares @ X.astype(float).power(2)
+        rounding = max(rounding, len(rows) * np.finfo(float).eps)
+    else:
+        if intercept:
+            shifts = np.einsum("i,ij->j", shares, X).astype(X.dtype)
+            X -= shifts
+        means, squares = np.einsum("i,ij->j", shares, X), np.einsum("i,ij,ij->j", shares, X, X)
+    variances = squares - intercept * means**2
+    varies = variances > rounding * (squares + shifts.astype(float) ** 2)
+    if not np.isfinite(squares).all():
+        raise ValueError(f"X is out of the range of {X.dtype}; rescale it.")
+    factors = varies / np.where(varies, variances, 1) ** 0.5
+    if is_sparse:
+        X.data *= factors[X.indices]
+    else:
+        X *= factors
+    return X, Scaling(shifts.astype(float), factors)
