@@ -1,6 +1,6 @@
 """Each status in words, with a remedy that the call which gave it allows."""
 
-_SEPARATION = "with a logistic loss that means separation of the classes, so pass ridge="
+_SEPARATION = "that means separation of the classes, or of the zero counts, so pass ridge="
 _FEASIBLE = "check that some x meets every constraint"
 _STATUSES = {
     "CONVERGED": ("converged", ""),

@@ -31,4 +31,5 @@ def recedes(
     rounding = 16 * eps * (abs(loss) + abs(here))
     level = (ahead - loss) + (there - here) <= rounding
     falling = (ray * c.wrap(objective.gradient)(x)).sum() <= 0
-    return level & falling & (behind - loss > 64 * rounding)
+    # Near zero, a fall that a rising penalty just balances is lost in the rounding too.
+    return level & falling & (behind - loss - xp.maximum(there - here, 0) > 64 * rounding)

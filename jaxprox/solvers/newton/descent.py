@@ -6,7 +6,7 @@ from jaxprox._arrays import namespace
 from jaxprox._jax.phases import Array, select
 from jaxprox._jax.reductions import sums
 from jaxprox.solvers.newton.model import Model
-from jaxprox.solvers.newton.stopping import Reading
+from jaxprox.solvers.newton.stopping import Reading, Record
 from jaxprox.solvers.newton.subproblem import State, Task
 
 _LEAST_CAUTION, _RETURNING_CAUTION, _CAUTION_FACTOR = 1e-3, 1e-2, 4
@@ -82,9 +82,11 @@ def judge(
     )
 
 
-def next_caution(caution: Array, gain: Gain, is_first: Array) -> Array:
+def next_caution(caution: Array, gain: Gain, past: Record, eps: float) -> Array:
     """A radius alone would zigzag between kinks. This is the damping of Levenberg and Marquardt."""
     xp = namespace(caution)
     less = xp.where(gain.foreseen, caution / _CAUTION_FACTOR, caution) / _CAUTION_FACTOR
-    more = xp.where(is_first, 1, xp.clip(caution * _CAUTION_FACTOR, _RETURNING_CAUTION, 1))
+    more = xp.clip(caution * _CAUTION_FACTOR, _RETURNING_CAUTION, 1)
+    # If cautious models have come to rest, only the radius can stop a jump of the penalty.
+    more = xp.where(past.passes == 0, 1, xp.where(past.step <= 16 * eps, caution, more))
     return xp.where(gain.good, xp.where(caution > _LEAST_CAUTION, less, 0), more)

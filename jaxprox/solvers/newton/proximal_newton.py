@@ -220,7 +220,7 @@ def _tried(
     status = first_that_holds((there.value == -np.inf, Status.DIVERGED), otherwise=new.status)
     new = new._replace(radius=gain.radius * unit, status=status)
     if objective.has_kinks:
-        caution = descent.next_caution(s.caution, gain, old.record.passes == 0)
+        caution = descent.next_caution(s.caution, gain, old.record, c.eps)
         radius = select(caution > s.caution, s.radius, new.radius)
         new = new._replace(caution=caution, radius=radius)
     return new
