@@ -122,6 +122,14 @@ COMBINATIONS = {
         (3,),
         lambda x, s: inf_where(((x < -s * FALLING - 1e-12) | (x > [0.5, np.inf, 0])).any(-1)),
     ),
+    "Shifted Ball": Combination(
+        lambda s: jp.Shifted(jp.Ball(s), s * FALLING),
+        (3,),
+        lambda x, s: inf_where(np.linalg.norm(x - s * FALLING, axis=-1) > s + 1e-12),
+    ),
+    "Shifted L0": Combination(
+        lambda s: jp.Shifted(jp.L0(s), RISING), (3,), lambda x, s: s * (x != RISING).sum(-1)
+    ),
     "balls": Combination(
         lambda s: jp.Blocks(jp.Grouped(jp.Box(0.0, s)), 2),
         (4,),

@@ -98,11 +98,13 @@ class CrossValidated(LinearModel, abc.ABC):
             self._warn_unless_converged(np.bincount(failed).argmax(), where, 4)
 
     def _check_parameters(self) -> None:
-        if not callable(self.penalty):
+        try:
+            self.penalty(np.float64(1))
+        except TypeError as error:
             raise TypeError(
                 f"penalty must be a function of the strength, got {_inputs.show(self.penalty)}; "
                 "for example jp.L1, or functools.partial(jp.MCP, gamma=3.0)."
-            )
+            ) from error
         for name in "standardize", "fit_intercept", "one_standard_error":
             _inputs.flag(getattr(self, name), name)
 
