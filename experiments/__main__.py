@@ -6,7 +6,7 @@ PAPER = "table1", "operators", "example", "rowl_erowl", "diabetes"
 STUDIES = (  # The long ones come early, so that the workers end together.
     *("recipes", "phase", "unknown_k", "tables", "subsets", "learning", "completion", "ecg"),
     *("inpainting", "phantom", "photograph", "pruning", "thresholds", "rowl50", "potts"),
-    "weights",
+    *("weights", "basis_pursuit"),
 )
 MOSTLY_COMPILING = "learning", "completion", "ecg", "inpainting", "potts", "tables", "photograph"
 

@@ -100,8 +100,10 @@ def test_the_classifier_is_multinomial_and_takes_class_weights(n_classes):
 
     def peer(rows):
         scaler = StandardScaler().fit(WINE[rows], sample_weight=weights[rows])
-        model = LogisticRegression(C=10 / weights[rows].sum(), solver="newton-cholesky", tol=1e-14)
-        model.fit(scaler.transform(WINE[rows]), names[rows], weights[rows])
+        model = LogisticRegression(solver="newton-cholesky", tol=1e-14)
+        model.fit(
+            scaler.transform(WINE[rows]), names[rows], 10 * weights[rows] / weights[rows].sum()
+        )
         return model.predict_proba(scaler.transform(WINE))
 
     close(ours.fit(WINE, names).predict_proba(WINE), peer(slice(None)), 1e-7)

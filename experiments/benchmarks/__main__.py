@@ -11,6 +11,7 @@ if __name__ == "__main__":
         "mcp",
         "many",
         "regression",
+        "models",
         "recovery",
         "total_variation",
         "scaling",

@@ -53,8 +53,9 @@ def with_sklearn(kind: str, table: Table, tol: float) -> np.ndarray:
     A, y, alphas = table
     with warnings.catch_warnings(action="ignore"):
         if kind == "logistic":
+            strength, is_new = len(y) * alphas[0], "alpha" in LogisticRegression().get_params()
             model = LogisticRegression(
-                C=1 / len(y) / alphas[0],
+                **({"alpha": strength} if is_new else {"C": 1 / strength}),
                 l1_ratio=1,
                 solver="liblinear",
                 fit_intercept=False,

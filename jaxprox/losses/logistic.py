@@ -21,7 +21,7 @@ from jaxprox.losses.linear import RowLoss
 class Logistic(RowLoss):
     """`sum(weights * log(1 + exp(-s * (A x + b)))) + ridge * |x|^2 / 2`, with s = -1 or 1 by class.
 
-    It is a sum over the rows, not a mean: scikit-learn's `C` is one over our strength.
+    It is a sum over the rows, not a mean: our strength is scikit-learn's `alpha`, or 1 / `C`.
 
     Args:
         A: A real matrix of shape (M, N): dense, SciPy sparse or BCOO. Or a linear function.

@@ -109,7 +109,6 @@ class _Softmax(Formulas):
             return intercepts.last_step(*self._rows(predictions + b[None])[1:])
 
         b = intercepts.finished(search, step, predictions)
-        b = b - b.mean()
         return Fit(*self._rows(predictions + b[None]), b)
 
     def _rows(self, z: Array) -> tuple[Array, Array, Chances]:

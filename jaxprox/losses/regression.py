@@ -142,7 +142,8 @@ class Regression(Objective):
 
     def intercept(self, x: PyTree) -> Array | None:
         b = self.formulas.fit(self._predict(x)).intercept if self.has_intercept else None
-        return b if b is None or self._shifts is None else b - matmul(self._shifts, x)
+        b = b if b is None or self._shifts is None else b - matmul(self._shifts, x)
+        return b if b is None or self.has_gram else b - b.mean()  # Classes can share any level.
 
     def hessian_on(self, at: Expansion, rows: Array) -> Gram | Products:
         recent = self._recent

@@ -40,27 +40,17 @@ class Shifted(Combinator):
             raise ValueError(f"center must be finite, got {_inputs.show(center)}; fill its gaps.")
         vars(self).update(center=center.copy() if isinstance(center, np.ndarray) else center)
 
+    def _inner_like(self, x: PyTree) -> PyTree:
+        jax.tree.map(_check_center, jax.tree.broadcast(self.center, x), x)
+        return x
+
     def _centers(self, x: PyTree) -> PyTree:
-        """Laid out as x is, in its dtype."""
+        """Laid out as x is, in the dtype to compute in."""
 
         def one(center: ArrayLike, a: Array) -> Array:
-            if jnp.iscomplexobj(center) and not jnp.iscomplexobj(a):
-                raise TypeError("center is complex, and x is real; make x or x0 complex.")
-            shape = np.shape(center)
-            if len(shape) > a.ndim or any(
-                i not in (1, n) for i, n in zip(shape[::-1], a.shape[::-1], strict=False)
-            ):
-                raise ValueError(
-                    f"center has shape {shape}, which does not broadcast to that of x, {a.shape}; "
-                    "make them agree, and for several centres use jax.vmap."
-                )
             return jnp.broadcast_to(jnp.asarray(center, _inputs.working_dtype(a.dtype)), a.shape)
 
-        return jax.tree.map(one, jax.tree.broadcast(self.center, x), x)
-
-    def _inner_like(self, x: PyTree) -> PyTree:
-        jax.eval_shape(self._centers, x)
-        return x
+        return jax.tree.map(one, jax.tree.broadcast(self.center, self._inner_like(x)), x)
 
     def _view(self, x: PyTree) -> PyTree:
         return jax.tree.map(lambda a, c: _inputs.widen(a) - c, x, self._centers(x))
@@ -88,3 +78,15 @@ class Shifted(Combinator):
 
     def _shared_steps(self, steps: PyTree) -> PyTree:
         return self.penalty._shared_steps(steps)
+
+
+def _check_center(center: ArrayLike, x: Array) -> None:
+    if np.iscomplexobj(center) and not np.iscomplexobj(x):
+        raise TypeError("center is complex, and x is real; make x or x0 complex.")
+    shape = np.shape(center)
+    pairs = zip(shape[::-1], x.shape[::-1], strict=False)
+    if len(shape) > x.ndim or any(length not in (1, wanted) for length, wanted in pairs):
+        raise ValueError(
+            f"center has shape {shape}, which does not broadcast to that of x, {x.shape}; make "
+            "them agree, and for several centres use jax.vmap."
+        )

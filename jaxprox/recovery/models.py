@@ -22,6 +22,8 @@ from jaxprox.recovery.tableau import Tableau
 SMALL_MATRIX, ROWS_FOR_GREED = 2**15, 2.0
 _LEAST_WORKING_SET, _MEMBERS_FOR_A_SLOT = 128, 6
 _MOST_NEWTON_STEPS = 120
+_CAUTION = 0.1
+"""For the prices of a loss with kinks. It was chosen against exhaustive search on tables."""
 _LEAST_CURVATURE = 1e-3
 """As a share of the slope. A row that is far on the wrong side would swamp the residual."""
 
@@ -53,6 +55,11 @@ class Squares:
     nonnegative: bool
 
     exact = True
+
+    @property
+    def sees_far(self) -> bool:
+        """Whether its prices are still of use after many moves."""
+        return True
 
     @property
     def xp(self) -> Any:
@@ -200,6 +207,10 @@ class Likelihood(Squares):
 
     exact = False
 
+    @property
+    def sees_far(self) -> bool:
+        return self.formulas.has_kinks
+
     def with_outliers(self, share: Array) -> "Likelihood":
         """With this share of the cost that the formulas leave out to keep their digits."""
         extra = 2 * share * self.formulas.outliers()
@@ -242,7 +253,7 @@ class Likelihood(Squares):
     def tableau(self, fit: Fit, gains: Array | None = None) -> Tableau:
         xp, predictions = self.xp, matmul(self._features(fit), fit.coordinates)
         rows, weights = self.formulas.fit(predictions), xp.where(self.weights > 0, self.weights, 1)
-        slope, curvature = rows.slope / weights, rows.cautious_curvature(1) / weights
+        slope, curvature = rows.slope / weights, rows.cautious_curvature(_CAUTION) / weights
         least = _LEAST_CURVATURE * abs(slope) if self.formulas.is_likelihood else 0
         curvature = xp.maximum(curvature, least + 1e-20)
         columns = self.columns.reweighted(curvature**0.5)

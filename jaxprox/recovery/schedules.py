@@ -46,7 +46,7 @@ def schedule(model: Squares, goal: Goal, count: Array, size: Array, n_stages: Ar
 
 def _regrowing(model: Squares, k: Array) -> list[Stage]:
     """Told k, the search leaves a local minimum by dropping half the columns and growing again."""
-    to_minimum = [Stage(k), Stage(k, last_if_better=not model.exact), _settling(model)]
+    to_minimum = [Stage(k), Stage(k, last_if_better=not model.sees_far), _settling(model)]
     return [*to_minimum, Stage(k // 2), Stage(k), _settling(model)]
 
 
@@ -63,6 +63,6 @@ def _pruning(model: Squares, size: Array) -> list[Stage]:
 
 
 def _settling(model: Squares) -> Stage:
-    """Prices that are estimates hold for few moves."""
-    patience = 1 if not model.exact else _PATIENCE if is_small(model) else _PATIENCE_IF_LARGE
+    patience = _PATIENCE if is_small(model) else _PATIENCE_IF_LARGE
+    patience = patience if model.sees_far else 1
     return Stage(ANY_SIZE, patience, last_if_better=True)

@@ -228,7 +228,7 @@ class SparseClassifier(LinearClassifier, _SparseModel):
     Args:
         k: The most features to use for each class. None chooses the number from the data.
         penalty: If given, the fit is that of `minimize`, and no subsets are searched. The loss is
-            a sum over the rows, so scikit-learn's `C` is one over the strength.
+            a sum over the rows, so the strength is the `alpha` of `LogisticRegression`, or 1 / `C`.
         fit_intercept: Whether to fit a constant, which does not count towards k.
         ridge: As for `Logistic`. With None, a penalised fit has none, and a subset has a weak one
             that keeps it finite if it separates the classes: a Gaussian prior of deviation 2.5 on

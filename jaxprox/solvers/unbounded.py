@@ -30,6 +30,6 @@ def recedes(
     )
     rounding = 16 * eps * (abs(loss) + abs(here))
     level = (ahead - loss) + (there - here) <= rounding
-    falling = (ray * c.wrap(objective.gradient)(x)).sum() <= 0
+    falling = (ray * c.wrap(objective.gradient)(x)).sum() <= 64 * rounding
     # Near zero, a fall that a rising penalty just balances is lost in the rounding too.
     return level & falling & (behind - loss - xp.maximum(there - here, 0) > 64 * rounding)

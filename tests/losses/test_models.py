@@ -99,8 +99,8 @@ def test_huber_can_fit_rows_that_look_like_outliers():
 @pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
 def test_multinomial_is_that_of_scikit_learn(store):
     weights = 1 + np.arange(len(WINE)) % 3
-    peer = LogisticRegression(C=0.5, solver="newton-cholesky", tol=1e-14)
-    peer.fit(np.float64(WINE), CULTIVARS, weights)
+    peer = LogisticRegression(solver="newton-cholesky", tol=1e-14)
+    peer.fit(np.float64(WINE), CULTIVARS, weights / 2)
     loss = jp.Multinomial(store(WINE), CULTIVARS, intercept=True, weights=weights, ridge=2.0)
     agrees(jp.minimize(loss, jp.L1(0.0)), peer.coef_.T, peer.intercept_ - peer.intercept_.mean())
 

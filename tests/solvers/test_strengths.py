@@ -1,5 +1,7 @@
 """A path that chooses its own values."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -15,11 +17,11 @@ CENTRED, LOSS = np.float64(X) - X.mean(0, dtype=float), jp.LeastSquares(X, Y, in
 
 def test_the_lasso_has_the_strengths_and_the_path_of_scikit_learn():
     found = jp.path(LOSS, jp.L1)
-    alphas, coefs, _ = lasso_path(CENTRED, Y - Y.mean(), eps=1e-4, tol=1e-12, max_iter=10**6)
-    close(found.values, len(Y) * alphas, 1e-4)
+    peer = functools.partial(lasso_path, CENTRED, Y - Y.mean(), tol=1e-12, max_iter=10**6)
+    close(found.values, len(Y) * peer(eps=1e-4)[0], 1e-4)
     assert found.converged.all()
     assert not found.x[0].any()
-    close(found.x, coefs.T, 1e-3, atol=1e-4)
+    close(found.x, peer(alphas=np.float64(found.values) / len(Y))[1].T, 1e-4)
     with compilations() as seen:
         wide = jp.path(jp.LeastSquares(X[:9], Y[:9], intercept=True), jp.L1, n_values=7)
     assert not seen

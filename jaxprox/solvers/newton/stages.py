@@ -148,7 +148,8 @@ def _recedes(problem: Problem, out: State) -> Array:
 
     def check() -> Array:
         size, move = norms(x, last)
-        return along(x) | along(last * (size / move))
+        outwards = namespace(x).sign((x / size * last).sum())  # Rounding can move x either way.
+        return along(x) | along(last * (outwards * size / move))
 
     _, last, _, record = out.reached
     unsure = record.flatness.degenerate | (record.step > _STILL_MOVING)

@@ -52,7 +52,18 @@ def _is_closed(problem: Split, metric: Metric, p: Iterate, tol: Array) -> Array:
     root = jnp.hypot(of_penalty**0.5, norm(gap.v / norms.root))
     objective = jnp.hypot(value**0.5, at.residual)
     exact = (of_penalty == 0) | (objective <= _ROUNDINGS**2 * problem.eps * norms.size)
-    return exact | (root <= _share_of_objective(tol) ** 0.5 * objective)
+    closed = exact | (root <= _share_of_objective(tol) ** 0.5 * objective)
+    return closed & _meets_constraints(problem, p, tol)
+
+
+def _meets_constraints(problem: Split, p: Iterate, tol: Array) -> Array:
+    """Those that x = 0 breaks may have no solution, so their residual is held against z.
+
+    It cannot be held against x, which then drifts until any residual looks small.
+    """
+    origin, image = problem.transform(0 * p.x), problem.transform(p.x)
+    residuals, sizes = (jnp.stack(list(map(norm, problem.parts(p.z - v)))) for v in (image, origin))
+    return ((problem.values(origin) < jnp.inf) | (residuals <= tol * sizes)).all()
 
 
 def _share_of_objective(tol: Array) -> Array:
