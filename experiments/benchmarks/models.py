@@ -73,7 +73,7 @@ def table_for(kind: str, seed: int, m: int, n: int) -> problems.Table:
     y = rng.poisson(np.exp(signal)) if kind == "Poisson" else 10 * signal + rng.standard_t(2, m)
     slope = y - 1 if kind == "Poisson" else np.clip(y, -THRESHOLD, THRESHOLD)
     return problems.Table(
-        A, np.float32(y), problems.SHARE * np.abs(slope @ A).max(keepdims=True) / m
+        A, y.astype(np.float32), problems.SHARE * np.abs(slope @ A).max(keepdims=True) / m
     )
 
 

@@ -5,6 +5,7 @@ a scale at which it is nearly L1, and its last stage counts.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +39,7 @@ def trial(rows: np.ndarray, key: jax.Array) -> jax.Array:
         noise = measured * jax.random.normal(noise_key, measured.shape)
         radius = share * jnp.linalg.norm(A @ x)
         bound = jp.Shifted(jp.Ball(radius), A @ x + radius * noise / jnp.linalg.norm(noise))
-        options = {"x0": jnp.zeros(N), "transform": lambda x: (x, A @ x)}
+        options: dict[str, Any] = {"x0": jnp.zeros(N), "transform": lambda x: (x, A @ x)}
 
         def relaxed(scale: jax.Array) -> tuple[jp.Penalty, jp.Penalty]:
             """Its slope at zero is 1, as that of L1 is."""
