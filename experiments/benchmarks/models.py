@@ -4,6 +4,7 @@ Each peer gets the loosest tolerance that reaches the accuracy. LassoCV is shown
 """
 
 import functools
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -57,24 +58,32 @@ def cross_validation(report: Report, m: int, n: int, snr_db: float, correlation:
         ]
         for name, t in timings.items()
     ]
-    single = SparseRegressor(penalty=jp.L1(m * strengths[-1]))
-    (one,) = timing.race({"": lambda: single.fit(A, y).coef_}, 1).values()
-    rows.append(["one fit at the last strength", f"{one.seconds:.2f}", "", "", *one.cells()])
-    rows.append(["the path itself", "", "", "", "", f"{ours.coef_path_.nbytes / 1e6:.0f}"])
     header = "contender", "seconds", "ratio", "error of the curves", *timing.COSTS
     title = f"Five folds at {m:,} x {n:,}, {snr_db} dB, correlation {correlation}"
     report.table(title, header, rows)
 
 
-def table_for(kind: str, seed: int, m: int, n: int) -> problems.Table:
+def memory(report: Report, m: int, n: int) -> None:
+    A, y, _ = problems.correlated(report.seed, m, n, 20, 10, 0.0)
+    strengths = np.abs(y @ A).max() / m * np.geomspace(1, 0.1, 100)
+    folded = SparseRegressorCV(strengths=strengths, progress=False)
+    single = SparseRegressor(penalty=jp.L1(m * strengths[-1]))
+    calls = {
+        "five folds": lambda: folded.fit(A, y).coef_,
+        "one fit": lambda: single.fit(A, y).coef_,
+    }
+    peaks = [t.megabytes for t in timing.race(calls, 1).values()]
+    sizes = [f"{size:.0f}" for size in (*peaks, folded.coef_path_.nbytes / 1e6, A.nbytes / 1e6)]
+    report.table(f"Peak MB at {m:,} x {n:,}", (*calls, "the path", "A"), [sizes])
+
+
+def table_for(kind: str, share: float, seed: int, m: int, n: int) -> problems.Table:
     """Counts whose log mean has deviation 1, or a signal of deviation 10 in Student's noise."""
     A, _, x = problems.correlated(seed, m, n, min(m, n) // 20, np.inf, 0.0)
     rng, signal = np.random.default_rng(seed), A @ x / np.linalg.norm(x)
     y = rng.poisson(np.exp(signal)) if kind == "Poisson" else 10 * signal + rng.standard_t(2, m)
     slope = y - 1 if kind == "Poisson" else np.clip(y, -THRESHOLD, THRESHOLD)
-    return problems.Table(
-        A, y.astype(np.float32), problems.SHARE * np.abs(slope @ A).max(keepdims=True) / m
-    )
+    return problems.Table(A, y.astype(np.float32), share * np.abs(slope @ A).max(keepdims=True) / m)
 
 
 def solve(kind: str, table: problems.Table, tol: float) -> Any:
@@ -91,8 +100,8 @@ def with_skglm(kind: str, table: problems.Table, tol: float) -> np.ndarray:
         return solver.solve(table.A, table.y, datafit, penalties.L1(float(table.alphas[0])))[0]
 
 
-def one_fit(report: Report, kind: str, m: int, n: int) -> list[str]:
-    table = table_for(kind, report.seed, m, n)
+def one_fit(report: Report, kind: str, share: float, m: int, n: int) -> list[str]:
+    table = table_for(kind, share, report.seed, m, n)
     wide = table._replace(A=np.asfortranarray(table.A, float), y=table.y.astype(float))
     exact = with_skglm(kind, wide, 1e-11)
 
@@ -107,7 +116,13 @@ def one_fit(report: Report, kind: str, m: int, n: int) -> list[str]:
     ours, peer = timing.race(dict(calls), report.setting("repeats", 2, 6)).values()
     times = f"{1e3 * ours.seconds:.0f}", f"{1e3 * peer.seconds:.0f}"
     costs = ours._replace(compiling=compiling).cells()
-    return [f"{kind}, {m:,} x {n:,}", *times, f"{peer.seconds / ours.seconds:.2f}", *costs]
+    return [
+        f"{kind}, {m:,} x {n:,}",
+        f"{share:.0%}",
+        *times,
+        f"{peer.seconds / ours.seconds:.2f}",
+        *costs,
+    ]
 
 
 def run(report: Report) -> None:
@@ -115,7 +130,8 @@ def run(report: Report) -> None:
     for snr_db, correlation in report.setting("problems", [(10, 0.0)], [(10, 0.0), (10, 0.9)]):
         cross_validation(report, m, n, snr_db, correlation)
     shapes = report.setting("shapes", [(200, 1000)], [(2000, 1000), (500, 5000), (500, 20_000)])
-    rows = [one_fit(report, kind, *shape) for kind in ("Poisson", "Huber") for shape in shapes]
-    report.table(
-        "Milliseconds for one lasso", ("work", OURS, "skglm", "ratio", *timing.COSTS), rows
-    )
+    memory(report, *report.setting("shape for memory", (200, 1000), (2000, 20_000)))
+    cases = itertools.product(("Poisson", "Huber"), (problems.SHARE, 0.25), shapes)
+    rows = [one_fit(report, kind, share, *shape) for kind, share, shape in cases]
+    header = "work", "strength", OURS, "skglm", "ratio", *timing.COSTS
+    report.table("Milliseconds for one lasso", header, rows)

@@ -1,6 +1,7 @@
 """Fair timings on a machine whose speed drifts."""
 
 import ctypes
+import gc
 import re
 import time
 from collections.abc import Callable
@@ -62,6 +63,7 @@ def _peak(call: Callable[[], Any]) -> float:
     def high_water_mark() -> float:
         return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1000
 
+    gc.collect()  # JAX frees the arrays of an earlier call only then.
     try:
         ctypes.CDLL("libc.so.6").malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")

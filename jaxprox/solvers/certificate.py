@@ -71,7 +71,8 @@ def certify(
             needed = found.convex if quick else possible
             bound = _on_the_support(objective, penalty, at, sub, needed, rooms)
             found = found._replace(bound=xp.fmin(found.bound, bound))
-        if whole is not None and not quick:
+        # More columns would only bring more of a loss's kinks within reach.
+        if whole is not None and not (quick or objective.has_kinks):
             needed = possible & (~convex | (found.bound == np.inf))
             found, factor = _on_all_rows(objective, penalty, at, sub, found, whole, needed)
         by_rho = (sub.length + rho**0.5 * sub.residual_error) / (rho - eta)

@@ -210,9 +210,7 @@ def one_by_one(
     trees.check(each[0], start)
     if phases.fits_the_host((bound, each, start)):
         settings = _settings(x0, start, None, _MOST_STEPS, tol, True)
-        return stages.in_turn(
-            bound, [trees.for_jit(p, start) for p in each], start, settings, False
-        )
+        return stages.along_a_grid(bound, [trees.for_jit(p, start) for p in each], start, settings)
     found = jax.device_get(path(loss, penalty, values, x0, tol=tol))
     return (jax.tree.map(operator.itemgetter(i), found) for i in range(len(each)))
 

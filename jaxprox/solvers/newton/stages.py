@@ -1,7 +1,6 @@
 """Runs the method for one penalty or for a path of them, and adds its proof and its derivative."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +22,8 @@ from jaxprox.solvers.penalised import Penalised, Traits, positive
 from jaxprox.solvers.solution import Settings, Solution, Status, concluded
 from jaxprox.solvers.unbounded import recedes
 
+_ONWARDS = 0.95
+"""About the ratio of one default strength to the last, and so of one move to the last."""
 _STILL_MOVING = 1e-3
 """A last move of this much, which a loose tol allows, may be on a way that has no end."""
 
@@ -40,26 +41,37 @@ class Outcome(NamedTuple):
 def on_the_host(
     loss: Loss, penalties: list[PyTree], x0: Array, settings: Settings
 ) -> list[Solution]:
-    return list(in_turn(loss, penalties, x0, settings, prove=True))
-
-
-def in_turn(
-    loss: Loss, penalties: list[PyTree], x0: Array, settings: Settings, prove: bool
-) -> Iterator[Solution]:
     """Runs in Python, with NumPy arrays."""
-    (loss, x0), quietly = phases.to_host((loss, x0)), partial(np.errstate, all="ignore")
-    with quietly():
-        objective = loss._objective(x0).prepared()
+    loss, x0 = phases.to_host((loss, x0))
+    with np.errstate(all="ignore"):
+        objective, solutions = loss._objective(x0).prepared(), []
         advance, carry = _stages(objective, penalties, x0, settings, np.True_)
-    whole = certificate.blank(objective, x0) if prove else None
-    proof = Certificate(np.False_, np.full_like(settings.tol, np.inf))
-    for penalty in penalties:
-        with quietly():
+        whole = certificate.blank(objective, x0)
+        for penalty in penalties:
             carry, out = advance(carry, (penalty, settings.max_steps))
-            if prove:
-                penalised, at = Penalised.of(penalty, x0), carry[0].at
-                proof, whole = certificate.certify(objective, penalised, at, out[:3], whole)
-            solution = _solution(objective, Coordinates(x0).tree(out.x), out, proof)
+            penalised = Penalised.of(penalty, x0)
+            proof, whole = certificate.certify(objective, penalised, carry[0].at, out[:3], whole)
+            solutions.append(_solution(objective, Coordinates(x0).tree(out.x), out, proof))
+    return solutions
+
+
+def along_a_grid(
+    loss: Loss, penalties: list[PyTree], x0: Array, settings: Settings
+) -> Iterator[Solution]:
+    """The same with no proofs. A convex stage starts where the last two solutions point."""
+    (loss, x0), c = phases.to_host((loss, x0)), Coordinates(x0)
+    with np.errstate(all="ignore"):
+        objective, convex = loss._objective(x0).prepared(), Penalised.of(penalties[0], x0).eta == 0
+        advance, (point, is_first) = _stages(objective, penalties, x0, settings, np.True_)
+    unproved, before = Certificate(np.False_, np.full_like(settings.tol, np.inf)), point.x
+    for penalty in penalties:
+        with np.errstate(all="ignore"):
+            x, guess = point.x, point.x + _ONWARDS * (point.x - before)
+            if convex and before.any():
+                guess = namespace(x).where(np.sign(guess) == np.sign(x), guess, 0)
+                point = point._replace(x=guess, at=objective.expand(c.tree(guess)))
+            (point, is_first), out = advance((point, is_first), (penalty, settings.max_steps))
+            before, solution = x, _solution(objective, c.tree(out.x), out, unproved)
         yield solution
 
 
