@@ -42,7 +42,7 @@ class SparseRegressorCV(RegressorMixin, CrossValidated):
         loss: "squared", "huber" for outliers in y, or "poisson" for counts. The held-out error is
             the squared error, Huber's loss or the Poisson deviance.
         threshold: Huber's, in the units of y. The default is a tenth of y's interquartile range,
-            as in hqreg (Yi and Huang, 2017).
+            as in the R package hqreg.
         fit_intercept: Whether to fit a constant, which has no penalty.
         ridge: It adds `ridge * |x|^2 / 2` to the mean loss, at every strength.
         n_strengths: The number of default strengths.

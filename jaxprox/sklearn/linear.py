@@ -20,7 +20,7 @@ from jaxprox.solvers.solution import Status
 
 TABLE: dict[str, Any] = {"accept_sparse": ["csr", "csc", "coo"], "dtype": [np.float64, np.float32]}
 PRIOR_DEVIATION = 2.5
-"""That of a weak prior on the coefficient of a standardised feature (Gelman et al., 2008)."""
+"""That of a weak prior on the coefficient of a standardised feature."""
 
 
 def in_precision_of(X: Any) -> AbstractContextManager[Any]:
