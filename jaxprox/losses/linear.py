@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -174,8 +174,9 @@ class LinearLoss(Loss):
 class RowLoss(LinearLoss):
     """One that is not quadratic. It is real, and has one number of y for each row."""
 
-    def __init__(self, *arguments: Any, **other_rows: Any) -> None:
-        super().__init__(*arguments, **other_rows)
+    if TYPE_CHECKING:  # Or mypy takes it for a dataclass with no fields.
+
+        def __init__(self, *arguments: Any, **other_rows: Any) -> None: ...
 
     @property
     def strong_convexity(self) -> Array:

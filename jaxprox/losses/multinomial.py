@@ -55,7 +55,7 @@ class Multinomial(RowLoss):
         like: PyTree = None,
     ) -> None:
         known = None if _inputs.is_traced(y) else np.asarray(y)
-        if known is not None and known.dtype.kind in "OSU" and isinstance(known.flat[0], str):
+        if known is not None and any(isinstance(label, str) for label in known.flat[:1]):
             raise TypeError(f"y must hold the numbers 0, 1, 2 and so on, got text; {_ENCODE}.")
         super().__init__(A, y, intercept, weights, ridge, like)
         if known is None and n_classes is None:
@@ -67,9 +67,13 @@ class Multinomial(RowLoss):
                 f"y must hold whole numbers from 0 to n_classes - 1, got "
                 f"{_inputs.show(np.unique(labels[~valid]))}; {_ENCODE}."
             )
+        if n_classes is None and labels.max() >= max(len(labels), 2):
+            raise ValueError(
+                f"y has the label {labels.max():.0f}, so more classes than rows; {_ENCODE}."
+            )
         self.n_classes = max(int(labels.max()) + 1, 2) if n_classes is None else int(limit)
         counted = self._counted() if self.intercept else None
-        if counted is not None and len(absent := np.setdiff1d(range(self.n_classes), counted)):
+        if counted is not None and len(absent := np.setdiff1d(np.arange(self.n_classes), counted)):
             raise ValueError(
                 f"y has no row of weight above zero in the classes {_inputs.show(absent)}, so "
                 f"their intercepts are infinite; {_ENCODE}, or stratify the folds."

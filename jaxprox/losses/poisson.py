@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -35,7 +36,7 @@ class Poisson(RowLoss):
             `Solution.intercept`.
         weights: One for each row, zero or more.
         ridge: Zero or more. With it a minimiser exists even if a column picks out only zeros.
-        offset: A known term for each row, such as the log of its exposure.
+        offset: A known term for all rows or for each, such as the log of its exposure.
         like: With a function: an example of the unknown, as for `LeastSquares`.
 
     Examples:
@@ -61,6 +62,8 @@ class Poisson(RowLoss):
         super().__init__(A, y, intercept, weights, ridge, like, offset=offset)
         _inputs.checked(self.y, "y", _COUNTS)
         if offset is not None:
+            offset = _inputs.checked(offset, "offset", _OFFSET)
+            offset = offset if np.ndim(offset) else jnp.full(len(self.y), offset)
             self.offset = self._for_each_row(offset, "offset", _OFFSET)
         if self.intercept and (counted := self._counted()) is not None and not counted.any():
             raise ValueError("y holds only zeros, so the intercept is infinite; check y.")

@@ -68,7 +68,7 @@ class SparseRegressorCV(RegressorMixin, CrossValidated):
         >>> X, y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
         >>> model = SparseRegressorCV(one_standard_error=True).fit(X, y)
         >>> print(model.feature_names_in_[model.support_], model.cv_errors_.shape)
-        ['bmi' 'bp' 's3' 's5'] (100, 5)
+        ['sex' 'bmi' 'bp' 's3' 's5' 's6'] (100, 5)
     """
 
     def __init__(

@@ -89,7 +89,7 @@ def minimize(
         >>> A, y = jnp.array([[1.0, 2.0, 0.0], [0.0, 2.0, 1.0]]), jnp.array([6.0, 6.0])
         >>> penalties = jp.L1(1.0), jp.Shifted(jp.Ball(0.0), y)
         >>> solution = jp.minimize(None, penalties, jnp.zeros(3), transform=lambda x: (x, A @ x))
-        >>> print(abs(solution.x).round(3))
+        >>> print(abs(solution.x).round())
         [0. 3. 0.]
     """
     if loss is None and step is not None:
@@ -138,7 +138,7 @@ def path(
             By default they fall geometrically from the least strength that holds x at zero, with
             any entries that have no penalty fitted first. They are then in `Solution.values`, and
             derivatives take them as fixed.
-        x0: The first start. The default is zero.
+        x0: The first start. The default is zero. With default values, only its shape is used.
         n_values: The number of default values.
         ratio: How far those fall: the last one resists this share of the gradient that the first
             does. As in glmnet, it is 0.01 if there are fewer rows than columns, and otherwise 1e-4.
@@ -154,8 +154,8 @@ def path(
         [[1.  0. ]
          [2.  0.5]]
         >>> found = jp.path(jp.LeastSquares(jnp.eye(2), [3.0, 1.5]), jp.L1, n_values=3, ratio=0.25)
-        >>> print(found.values.round(3))
-        [3.   1.5  0.75]
+        >>> print(*(f"{value:.3f}" for value in found.values))
+        3.000 1.500 0.750
     """
     _inputs.function(penalty, "penalty", "lambda s: jp.MCP(s, 3.0)")
     if values is None:

@@ -47,7 +47,11 @@ def of(
         ratio = _RATIO_IF_WIDE if m < n else _RATIO
     ratio = _inputs.checked(ratio, "ratio", FRACTION.scalar())
     strongest = penalty(_overwhelming(dtype))
-    trees.check(strongest, x)
+    try:
+        trees.check(strongest, x)
+    except ValueError as error:
+        error.add_note("path tried a huge strength. If the number is no strength, pass the values.")
+        raise
     traits, x = Traits.of(strongest, True), jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), x)
     if not (isinstance(strongest, Penalty) and traits.alike and traits.holds_zeros):
         x = minimize(bound, strongest, x).x
@@ -71,8 +75,8 @@ def of(
 
 
 def _overwhelming(dtype: np.dtype) -> Array:
-    """A strength that no gradient resists, and whose square is still in range."""
-    return np.asarray(2.0 ** (60 if dtype == np.float32 else 240), dtype)
+    """A strength that no gradient resists, and whose product with a step is still in range."""
+    return np.asarray(2.0 ** (100 if dtype == np.float32 else 240), dtype)
 
 
 def _falling(

@@ -12,7 +12,7 @@ import scipy.sparse
 import scipy.special
 import statsmodels.api as sm
 from hypothesis import given
-from sklearn.datasets import load_diabetes, load_wine
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine
 from sklearn.linear_model import LogisticRegression
 
 import jaxprox as jp
@@ -228,6 +228,14 @@ def test_a_column_of_only_zero_counts_has_no_minimiser():
     )
 
 
+def test_a_tiny_solution_is_not_taken_for_one_that_has_no_end():
+    A, y = load_breast_cancer(return_X_y=True)
+    A = (A - A.mean(0)) / A.std(0)
+    loss, largest = jp.Logistic(A, y, intercept=True), np.abs(A.T @ y).max()
+    for gap in np.geomspace(1e-4, 2e-3, 12):
+        assert jp.minimize(loss, jp.L1(largest * (1 - gap)), tol=0.01).converged
+
+
 @pytest.mark.parametrize(
     ("build", "words"),
     [
@@ -241,6 +249,7 @@ def test_a_column_of_only_zero_counts_has_no_minimiser():
         (lambda: jp.Multinomial(WINE, CULTIVARS - 1), r"y must hold whole.*\[-1\.\].*encode"),
         (lambda: jp.Multinomial(WINE, CULTIVARS, n_classes=2), r"y must hold whole.*\[2\.\]"),
         (lambda: jp.Multinomial(WINE, CULTIVARS / 2), r"y must hold whole.*\[0\.5\]"),
+        (lambda: jp.Multinomial(WINE, 10**8 * CULTIVARS), "more classes than rows; encode"),
         (lambda: jp.Multinomial(WINE, CULTIVARS.astype(str)), "got text; encode"),
         (lambda: jp.Multinomial(WINE, CULTIVARS + 1, intercept=True), r"classes \[0\].*encode"),
         (lambda: jax.jit(lambda y: jp.Multinomial(WINE, y))(CULTIVARS), "pass n_classes"),

@@ -121,9 +121,9 @@ def test_other_losses_find_the_best_subsets(kind, include):
             return scipy.special.kl_div(y, np.exp(z + offset)), np.exp(z + offset) - y
         return scipy.special.huber(40.0, z - y), np.clip(z - y, -40, 40)
 
-    fits = jax.device_get(jp.best_subsets(loss, 4, include=include))
+    fits = jax.device_get(jp.best_subsets(loss, 8, include=include))
     assert fits.converged[1:].all()
-    for k in range(1, 5):
+    for k in range(1, 9):
         assert has_room(fits.x[k], k, include)
         ours = rows(np.float64(A) @ fits.x[k] + fits.intercept[k])[0].sum()
         close(ours, least_loss(rows, A, k, include), 1e-5)

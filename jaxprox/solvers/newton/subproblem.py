@@ -183,10 +183,9 @@ def _progress(
     exact |= direct & (penalty.traits.entrywise and xp is np)
     ended = (whole & (~fell | task.rough | exact)) | ((idle >= _PATIENCE) & ~held)
     if task.radius is not None:
-        # A new model costs less than the factors that would settle this one, kink by kink.
-        ended |= (distance >= task.radius / 2) | (
-            direct & fell & (s.steps > 0) & (penalty.eta == 0)
-        )
+        # Far from the end, a new model costs less than settling this one kink by kink.
+        hasty = direct & fell & (s.steps > 0) & (task.forcing > _ROUGH_FORCING)
+        ended |= (distance >= task.radius / 2) | (hasty & (penalty.eta == 0))
 
     holding = newton.accepted & newton.cut & direct & (newton.tried > 0) & (idle < _PATIENCE)
     holding &= (penalty.eta < np.inf) | (changes > 0)  # A jump is no kink to rest on.

@@ -53,17 +53,19 @@ def _is_closed(problem: Split, metric: Metric, p: Iterate, tol: Array) -> Array:
     objective = jnp.hypot(value**0.5, at.residual)
     exact = (of_penalty == 0) | (objective <= _ROUNDINGS**2 * problem.eps * norms.size)
     closed = exact | (root <= _share_of_objective(tol) ** 0.5 * objective)
-    return closed & _meets_constraints(problem, p, tol)
+    allowed = jnp.hypot(_share_of_objective(tol) ** 0.5 * objective, problem.eps**0.5 * norms.size)
+    return closed & _meets_constraints(problem, p, tol, allowed)
 
 
-def _meets_constraints(problem: Split, p: Iterate, tol: Array) -> Array:
-    """Those that x = 0 breaks may have no solution, so their residual is held against z.
+def _meets_constraints(problem: Split, p: Iterate, tol: Array, allowed: Array) -> Array:
+    """Those that x = 0 breaks may have no solution. The multiplier then grows, and x drifts.
 
-    It cannot be held against x, which then drifts until any residual looks small.
+    So their residual must be small beside z, and the root of its price within what is `allowed`.
     """
-    origin, image = problem.transform(0 * p.x), problem.transform(p.x)
-    residuals, sizes = (jnp.stack(list(map(norm, problem.parts(p.z - v)))) for v in (image, origin))
-    return ((problem.values(origin) < jnp.inf) | (residuals <= tol * sizes)).all()
+    origin, residual = problem.transform(0 * p.x), problem.transform(p.x) - p.z
+    pairs = zip(*map(problem.parts, (residual, p.z - origin, p.y)), strict=True)
+    met = [(norm(r) <= tol * norm(z)) & (abs((y * r).sum()) ** 0.5 <= allowed) for r, z, y in pairs]
+    return ((problem.values(origin) < jnp.inf) | jnp.stack(met)).all()
 
 
 def _share_of_objective(tol: Array) -> Array:
