@@ -49,9 +49,11 @@ def on_the_host(
         whole = certificate.blank(objective, x0)
         for penalty in penalties:
             carry, out = advance(carry, (penalty, settings.max_steps))
-            penalised = Penalised.of(penalty, x0)
-            proof, whole = certificate.certify(objective, penalised, carry[0].at, out[:3], whole)
-            solutions.append(_solution(objective, Coordinates(x0).tree(out.x), out, proof))
+            penalised, x = Penalised.of(penalty, x0), Coordinates(x0).tree(out.x)
+            # The last gradient, some roundings away, loosens the bound. Least squares saves a pass.
+            at = carry[0].at if objective.quadratic else objective.expand(x)
+            proof, whole = certificate.certify(objective, penalised, at, out[:3], whole)
+            solutions.append(_solution(objective, x, out, proof))
     return solutions
 
 
