@@ -242,6 +242,11 @@ class Penalty(Frozen, abc.ABC):
         return False
 
     @property
+    def _may_constrain(self) -> bool:
+        """Whether this layer may rule some x out."""
+        return True
+
+    @property
     def _separates_rows(self) -> bool:
         """Whether the penalty is a sum over the first axis."""
         return self._elementwise

@@ -149,6 +149,10 @@ class Elementwise(Builtin, Separable):
         return all(jnp.ndim(value) == 0 for _, value, _ in self._fields())
 
     @property
+    def _may_constrain(self) -> bool:
+        return self._is_rewritten
+
+    @property
     def _takes_any_steps(self) -> bool:
         return not self._is_rewritten
 

@@ -34,6 +34,8 @@ class NonNegative(Combinator):
         [0. 2. 0.]
     """
 
+    _may_constrain = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         for kind in Spectral, Shifted:

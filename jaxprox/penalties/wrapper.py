@@ -22,6 +22,7 @@ class Wrapper(Penalty):
     """It has the traits of its `penalty`, unless a subclass says otherwise."""
 
     penalty: Penalty
+    _may_constrain = False
 
     def __post_init__(self) -> None:
         require_penalty(self.penalty)

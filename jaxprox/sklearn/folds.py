@@ -1,6 +1,7 @@
 """Chooses a penalty's strength by cross-validation along its path, as glmnet does."""
 
 import abc
+import gc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,6 +27,8 @@ from jaxprox.solvers.solution import Solution
 _PATH_TOL = 1e-2
 """The Newton step that meets it leaves far less. The final fit has the usual tolerance."""
 _QUIET_SECONDS = 5.0
+_BLOCK = 2**20
+"""The entries of held-out rows that are copied at one time."""
 
 
 class Rows(NamedTuple):
@@ -123,6 +126,7 @@ class CrossValidated(LinearModel, abc.ABC):
 
     def _problem(self, rows: Rows, index: np.ndarray) -> tuple[LinearLoss, Scaling]:
         """The loss is a mean over those rows."""
+        gc.collect(0)  # JAX lets go of the last fold's copy only at a collection.
         shares, intercept = rows.shares(index), bool(self.fit_intercept)
         X, scaling = standardising.rows_of(rows.X, index, shares, intercept, self.standardize)
         y = rows.y[index].astype(X.dtype)
@@ -165,11 +169,14 @@ class CrossValidated(LinearModel, abc.ABC):
         path, _ = self._path(*self._problem(rows, train), start, bar)
         if not len(test):
             return np.full(len(path.coefs), np.nan), path.statuses
-        X, y, shares = rows.X[test], rows.y[test], rows.shares(test)
-        scores = (X @ coef.T + b for coef, b, _ in zip(*path, strict=True))
-        with np.errstate(over="ignore"):
-            errors = [shares @ self._errors(y, z.astype(float)) for z in scores]
-        return np.array(errors), path.statuses
+        errors, total = np.zeros(len(path.coefs)), rows.weights[test].sum(dtype=float)
+        row_size = rows.X.size / len(rows.y)
+        for block in np.array_split(test, min(int(len(test) * row_size / _BLOCK) + 1, len(test))):
+            X, y, shares = rows.X[block], rows.y[block], rows.weights[block] / total
+            scores = (X @ coef.T + b for coef, b, _ in zip(*path, strict=True))
+            with np.errstate(over="ignore"):
+                errors += [shares @ self._errors(y, z.astype(float)) for z in scores]
+        return errors, path.statuses
 
     def _best(self, weights: list[float]) -> int:
         """Each fold counts by the weight of its held-out rows."""

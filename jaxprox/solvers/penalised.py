@@ -39,6 +39,7 @@ class Traits(NamedTuple):
     jumps: bool
     exact: bool
     built_in: bool
+    may_constrain: bool
 
     @classmethod
     def of(cls, penalty: PyTree, real: bool) -> "Traits":
@@ -56,6 +57,7 @@ class Traits(NamedTuple):
             jumps=any(p._jumps for p in found),
             exact=all(p._layers[-1]._elementwise for p in found),
             built_in=all(layer._is_built_in for p in found for layer in p._layers),
+            may_constrain=any(layer._may_constrain for p in found for layer in p._layers),
         )
 
 

@@ -53,6 +53,8 @@ def _is_closed(problem: Split, metric: Metric, p: Iterate, tol: Array) -> Array:
     objective = jnp.hypot(value**0.5, at.residual)
     exact = (of_penalty == 0) | (objective <= _ROUNDINGS**2 * problem.eps * norms.size)
     closed = exact | (root <= _share_of_objective(tol) ** 0.5 * objective)
+    if not problem.penalised.traits.may_constrain:
+        return closed
     allowed = jnp.hypot(_share_of_objective(tol) ** 0.5 * objective, problem.eps**0.5 * norms.size)
     return closed & _meets_constraints(problem, p, tol, allowed)
 
