@@ -164,9 +164,7 @@ def path(
         solve = functools.partial(minimize, max_steps=max_steps, tol=tol)
         values, start = strengths.of(loss, penalty, x0, n_values, ratio, solve)
         solutions = path(loss, penalty, values, start, max_steps=max_steps, tol=tol)
-        return dataclasses.replace(solutions, values=data.as_array(values, "values"))._from(
-            "minimize"
-        )
+        return dataclasses.replace(solutions, values=data.as_array(values, "values"))
     loss, transform = _or_absent(loss, transform)
     bound, start = loss._bind(x0)
     L, penalised = (None, start) if transform is None else transforms.bind(transform, start)
