@@ -16,6 +16,7 @@ from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine
 from sklearn.linear_model import LogisticRegression
 
 import jaxprox as jp
+from tests.recovery.exhaustive import cancer
 from tests.reference import check_derivatives, close
 
 X, Y = map(np.float32, load_diabetes(return_X_y=True, scaled=False))
@@ -103,6 +104,27 @@ def test_multinomial_is_that_of_scikit_learn(store):
     peer.fit(np.float64(WINE), CULTIVARS, weights / 2)
     loss = jp.Multinomial(store(WINE), CULTIVARS, intercept=True, weights=weights, ridge=2.0)
     agrees(jp.minimize(loss, jp.L1(0.0)), peer.coef_.T, peer.intercept_ - peer.intercept_.mean())
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_weak_penalty_on_a_raw_table_settles_what_the_classes_share():
+    for seed in range(5):
+        A, y, _ = map(np.float64, cancer(seed, 120, 15))
+        noisy = y + y.std() / 2 * np.random.default_rng(seed).normal(size=120)
+        loss = jp.Multinomial(A, noisy.argsort().argsort() // 40)
+        assert jp.minimize(loss, jp.L1(0.15)).converged
+
+
+def test_a_slight_slope_between_the_kinks_of_huber_is_not_taken_for_none():
+    for seed in range(12):
+        A, y, _ = cancer(seed, 25, 29)
+        y += y.std() / 10 * np.random.default_rng(seed).standard_cauchy(25)
+        loss = jp.Huber(A, y, y.std() / 200, intercept=True)
+        fit = jp.minimize(loss, penalty := jp.L1(y.std() / 2e4))
+        if fit.converged:
+            with jax.enable_x64(True):
+                exact = np.asarray(jp.minimize(loss, penalty, np.float64(fit.x)).x)
+            agrees(fit, exact)
 
 
 def test_seven_classes_with_no_penalty_have_the_chances_of_statsmodels():

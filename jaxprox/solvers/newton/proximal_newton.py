@@ -184,8 +184,10 @@ def _tried(
     old, zeros, moved = s.reached, namespace(unit).zeros_like(s.point.x), out.point.x * unit
 
     def curvature_along(move: Array) -> Array:
+        """Between kinks a loss is straight, but may slope by less than rounding can show."""
         move = part.place(move, zeros)
-        return sums(move * c.wrap(objective.hessian(at))(move))[0]
+        around = objective.cautious(at, 1) if objective.has_kinks else at
+        return sums(move * c.wrap(objective.hessian(around))(move))[0]
 
     def expand() -> Expansion:
         """It is a rounding away from x, so that the gradient is rounded afresh."""

@@ -184,7 +184,7 @@ def _progress(
     ended = (whole & (~fell | task.rough | exact)) | ((idle >= _PATIENCE) & ~held)
     if task.radius is not None:
         # Far from the end, a new model costs less than settling this one kink by kink.
-        hasty = direct & fell & (s.steps > 0) & (task.forcing > _ROUGH_FORCING)
+        hasty = direct & fell & newton.solved & (s.steps > 0) & (task.forcing > _ROUGH_FORCING)
         ended |= (distance >= task.radius / 2) | (hasty & (penalty.eta == 0))
 
     holding = newton.accepted & newton.cut & direct & (newton.tried > 0) & (idle < _PATIENCE)
