@@ -116,7 +116,7 @@ def test_a_weak_penalty_on_a_raw_table_settles_what_the_classes_share():
 
 
 def test_a_slight_slope_between_the_kinks_of_huber_is_not_taken_for_none():
-    for seed in range(12):
+    for seed in 0, 32, 104:  # The last two end on faces with more columns than rows inside.
         A, y, _ = cancer(seed, 25, 29)
         y += y.std() / 10 * np.random.default_rng(seed).standard_cauchy(25)
         loss = jp.Huber(A, y, y.std() / 200, intercept=True)
