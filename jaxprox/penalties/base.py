@@ -28,6 +28,8 @@ Kernel = Callable[[PyTree], PyTree]
 Stage = Callable[[PyTree, PyTree, Array], PyTree]
 """Shrinks x, given the steps and the relaxation's delta."""
 
+PROJECTING_STEP = 1e-18
+"""A prox with this step does nothing but enforce the penalty's constraints."""
 _SAMPLED: tuple[Callable[..., Any], ...] = (
     lambda penalty, x, step: penalty.value(x),
     lambda penalty, x, step: penalty.prox(x, step),

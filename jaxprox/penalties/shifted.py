@@ -7,10 +7,8 @@ from jax import Array
 
 from jaxprox import _arrays, _inputs
 from jaxprox._inputs import ArrayLike, PyTree
-from jaxprox.penalties.base import Kernel
+from jaxprox.penalties.base import PROJECTING_STEP, Kernel
 from jaxprox.penalties.wrapper import Combinator
-
-_PROJECTING_STEP = 1e-18
 
 
 class Shifted(Combinator):
@@ -66,7 +64,7 @@ class Shifted(Combinator):
             rounding = 2 * float(jnp.finfo(a.dtype).eps) * (abs(_inputs.widen(a)) + abs(v))
             return (abs(nearest - v) / unit) ** 2 - (rounding / unit) ** 2
 
-        nearest, unit = self.penalty.prox(view, _PROJECTING_STEP), _arrays.unit_of((x, view))
+        nearest, unit = self.penalty.prox(view, PROJECTING_STEP), _arrays.unit_of((x, view))
         rounded = self._total(jax.tree.map(excess, x, view, nearest)) <= 0
         return jnp.where((value == jnp.inf) & rounded, self.penalty.value(nearest), value)
 

@@ -22,6 +22,7 @@ from jaxprox._jax.phases import Array, select, when, while_loop
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import length
 from jaxprox.losses.interface import Expansion, Objective
+from jaxprox.penalties.base import PROJECTING_STEP
 from jaxprox.solvers.newton import descent, parts, stopping, subproblem, working_sets
 from jaxprox.solvers.newton.model import Model, in_units
 from jaxprox.solvers.newton.parts import Part
@@ -35,8 +36,6 @@ _FASTEST_FLATTENING = 16
 """The most that an entry's scale falls in a pass. Where there is no curvature, it stays."""
 _UNMOVED = 16
 """A last move of this many roundings needs no new gradient."""
-_PROJECTING_STEP = 1e-18
-"""A prox with this step does nothing but enforce the penalty's constraints."""
 
 
 class Problem(NamedTuple):
@@ -235,7 +234,7 @@ def _feasible(problem: Problem, s: State) -> State:
         return s
 
     def project() -> tuple[Start, Array]:
-        new = penalty.prox(x, namespace(x).full_like(x, _PROJECTING_STEP))
+        new = penalty.prox(x, namespace(x).full_like(x, PROJECTING_STEP))
         at = objective.expand(penalty.coordinates.tree(new))
         return s.point._replace(x=new, at=at), penalty.value(new)
 
