@@ -90,6 +90,25 @@ def fitted_objects():
     }
 
 
+def model_objects():
+    """The losses, penalties, paths and estimators that b93b8f9 added, each with what it gave."""
+    from jaxprox.sklearn import SparseRegressorCV
+
+    losses = [
+        jp.Huber(A, Y, 0.5, intercept=True, ridge=0.1),
+        jp.Poisson(A, abs(Y), offset=0.5),
+        jp.Multinomial(A, [0, 1, 2, 1], ridge=0.1),
+    ]
+    penalties = [jp.Ball(1.0), jp.Shifted(jp.L1(0.5), A[0])]
+    estimator = SparseRegressorCV(cv=2, n_strengths=3).fit(A, Y)
+    return {
+        "models": [(loss, jp.minimize(loss, jp.L1(0.1))) for loss in losses],
+        "centred proxes": [(penalty, penalty.prox(A[3])) for penalty in penalties],
+        "path": jp.path(jp.LeastSquares(A, Y), jp.L1, n_values=3),
+        "cross-validated": (type(estimator), vars(estimator)),
+    }
+
+
 def interrupted(trial, path):
     """Keeps the file as it was after the third save of a run. Returns the run's result."""
     from jaxprox.montecarlo import checkpoint, progress
@@ -116,6 +135,6 @@ if __name__ == "__main__":
     folder.mkdir()
     interrupted(recover_trial, folder / "recover.npz")
     results = {name: interrupted(trial, folder / f"{name}.npz") for name, trial in TRIALS.items()}
-    stored = objects() | fitted_objects() | {"finished": results}
+    stored = objects() | fitted_objects() | model_objects() | {"finished": results}
     (folder / "objects.pickle").write_bytes(pickle.dumps(stored))
     shutil.copy(Path(jp.__file__).parents[1] / "tests" / "public_api.txt", folder)

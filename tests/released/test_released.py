@@ -19,7 +19,7 @@ from tests.reference import close
 from tests.released import make
 
 HERE = Path(__file__).parent
-FORMATS = {"6a78f6f": 1, "8367d17": 2}
+FORMATS = {"6a78f6f": 1, "8367d17": 2, "b93b8f9": 2}
 """Each release, with the format of its checkpoints."""
 LINES = {line for r in FORMATS for line in (HERE / r / "public_api.txt").read_text().splitlines()}
 
@@ -103,6 +103,21 @@ def test_pickled_options_combinators_and_estimators_give_what_they_gave():
     vars(estimator).update(fields)
     close(estimator.predict(make.A), estimator.fit(make.A, make.Y).predict(make.A), 1e-4)
     close(stored["kept"].values["draw"].mean(0), stored["kept"].mean["draw"], 1e-6)
+
+
+def test_pickled_models_paths_and_cross_validation_give_what_they_gave():
+    stored = load("b93b8f9")
+    for penalty, expected in stored["centred proxes"]:
+        close(penalty.prox(make.A[3]), expected, 1e-6)
+    for loss, expected in stored["models"]:
+        close(jp.minimize(loss, jp.L1(0.1)).x, expected.x, 1e-4)
+    path = jp.path(jp.LeastSquares(make.A, make.Y), jp.L1, n_values=3)
+    close(path.values, stored["path"].values, 1e-5)
+    close(path.x, stored["path"].x, 1e-4)
+    kind, fields = stored["cross-validated"]
+    estimator = kind()
+    vars(estimator).update(fields)
+    close(estimator.predict(make.A), estimator.fit(make.A, make.Y).predict(make.A), 1e-4)
 
 
 @pytest.mark.parametrize("name", make.TRIALS)
