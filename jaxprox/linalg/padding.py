@@ -30,8 +30,8 @@ def padded(a: Array, *lengths: int, fill: float = 0) -> Array:
     return out
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> Any:
-    """An empty NumPy array that JAX can use where it is. It would copy any other."""
+def aligned(shape: tuple[int, ...], dtype: Any, zeroed: bool = False) -> Any:
+    """A NumPy array that JAX can use where it is. It would copy any other."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    memory = (np.zeros if zeroed else np.empty)(size + _ALIGNMENT, np.uint8)
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

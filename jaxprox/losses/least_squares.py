@@ -42,6 +42,8 @@ class LeastSquares(LinearLoss):
         2.5 1.0 4.0
     """
 
+    _is_quadratic = True
+
     def __init__(
         self,
         A: ArrayLike | Callable[[PyTree], PyTree],

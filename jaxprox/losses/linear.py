@@ -37,6 +37,7 @@ class LinearLoss(Loss):
     intercept = False
     weights = None
     ridge = 0.0
+    _is_quadratic = False
 
     def __init__(
         self,
@@ -167,6 +168,8 @@ class LinearLoss(Loss):
     def _result_like(self, x0: PyTree, x: PyTree) -> PyTree:
         if callable(self.A):
             return super()._result_like(self._like if x0 is None else x0, x)
+        if x.dtype == self.A.dtype:
+            return x
         start = self.y if x0 is None else data.as_array(x0, "x0")
         return data.cast(x, self.A.dtype) if self.A.dtype == self.y.dtype == start.dtype else x
 

@@ -21,7 +21,7 @@ from jaxprox.sklearn import standardising
 from jaxprox.sklearn.linear import LinearModel, in_precision_of, require_finite
 from jaxprox.sklearn.standardising import Scaling
 from jaxprox.solvers import strengths as default_strengths
-from jaxprox.solvers.minimize import minimize, one_by_one
+from jaxprox.solvers.minimize import along, minimize
 from jaxprox.solvers.solution import Solution
 
 _PATH_TOL = 1e-2
@@ -151,16 +151,11 @@ class CrossValidated(LinearModel, abc.ABC):
         self, loss: LinearLoss, scaling: Scaling, start: Any, bar: "tqdm[Any]", wanted: int = 0
     ) -> tuple[Path, np.ndarray]:
         """Also the solver's own x at the `wanted` strength."""
-        for i, fit in enumerate(one_by_one(loss, self.penalty, self.strengths_, start, _PATH_TOL)):
-            require_finite(fit.status, loss.A)
-            entry = *_in_units(scaling, fit), np.asarray(fit.status)
-            if i == 0:
-                path = Path(*(np.empty((len(self.strengths_), *a.shape), a.dtype) for a in entry))
-            if i == wanted:
-                x = fit.x
-            path.coefs[i], path.intercepts[i], path.statuses[i] = entry
-            bar.update()
-        return path, x
+        options = {"tol": _PATH_TOL, "proves": False, "progress": bar.update}
+        fits = jax.device_get(along(loss, self.penalty, self.strengths_, start, **options))
+        require_finite(fits.status, loss.A)
+        x = fits.x[wanted].copy()
+        return Path(*_in_units(scaling, fits, 1), fits.status), x
 
     def _held_out(
         self, rows: Rows, train: np.ndarray, test: np.ndarray, start: Any, bar: "tqdm[Any]"
@@ -191,8 +186,9 @@ class CrossValidated(LinearModel, abc.ABC):
         return int(np.argmax(mean <= mean[best] + self.cv_standard_error_[best]))
 
 
-def _in_units(scaling: Scaling, fit: Solution) -> tuple[np.ndarray, np.ndarray]:
-    return scaling.undone(fit.x, 0 if fit.intercept is None else fit.intercept)
+def _in_units(scaling: Scaling, fit: Solution, axis: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """`axis` is that of the features."""
+    return scaling.undone(np.moveaxis(fit.x, axis, -1), 0 if fit.intercept is None else fit.intercept)
 
 
 def _bar(total: int, progress: bool | None) -> "tqdm[Any]":

@@ -13,8 +13,8 @@ class Scaling(NamedTuple):
     factors: np.ndarray
 
     def undone(self, x: np.ndarray, intercept: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients, with the features last, and the intercept."""
-        coef = x.T * self.factors
+        """The coefficients and the intercept. x has the features last."""
+        coef = x * self.factors
         return coef.astype(x.dtype), np.asarray(intercept - coef @ self.shifts, x.dtype)
 
 

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxprox._arrays import Carry, namespace, noise, positions
+from jaxprox._coordinates import Coordinates
 from jaxprox._jax.batching import in_least_room
 from jaxprox._jax.phases import Array, select, when, while_loop
 from jaxprox._jax.reductions import norms, sums
@@ -80,6 +81,27 @@ def certify(
         return found._replace(bound=xp.where(found.convex & (bound >= 0), bound, np.inf)), factor
 
     return when(possible, prove, nothing)
+
+
+def outweighs(objective: Objective, x: Array, etas: Array) -> Array:
+    """For each eta of a path, whether a quadratic loss curves more than that in every direction."""
+    xp, c = namespace(etas), Coordinates(x)
+    if not factors.applies(objective) or factors.most_rows(objective) < len(x):
+        return etas < 0
+
+    def advance(state: Carry) -> Carry:
+        results, undecided = state
+        eta = xp.where(undecided, etas, np.inf).min()
+        penalty: Any = Penalised(None, c, None, eta)  # type: ignore[arg-type]
+        prepared, at = objective.prepared(), Expansion(x, None, None, None)
+        definite = when(
+            ~_refuted(prepared, penalty, at, np.True_),
+            lambda: xp.isfinite(factors.factorise(prepared, penalty, at, None).inverse[-1, -1]),
+            np.False_,
+        )
+        return results | (definite & (etas == eta)), undecided & definite & (etas != eta)
+
+    return while_loop(lambda state: state[1].any(), advance, (etas < 0, etas < np.inf))[0]
 
 
 def _is_quick(whole: Factor | None) -> bool:

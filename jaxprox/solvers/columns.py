@@ -11,11 +11,10 @@ from jaxprox._inputs import PyTree
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.queues import Lanes
 from jaxprox.losses.base import Loss
-from jaxprox.penalties import columns, trees
-from jaxprox.solvers import compiled
+from jaxprox.penalties import columns
+from jaxprox.solvers import compiled, host
 from jaxprox.solvers.batch import admm
 from jaxprox.solvers.batch import stages as batch
-from jaxprox.solvers.newton import stages
 from jaxprox.solvers.penalised import Traits
 from jaxprox.solvers.solution import Settings, Solution, Status, first_that_holds
 
@@ -36,21 +35,17 @@ def fewest(loss: Any, penalty: PyTree, x0: Array, settings: Settings) -> int:
     return 2 if jumps and admm.repays(loss.A.shape, x0.shape[1]) else batch.fewest(loss)
 
 
-def on_the_host(
-    loss: Any, penalties: list[PyTree], x0: Array, settings: Settings, axis: int
-) -> list[Solution]:
-    y, starts, parts = (
-        np.asarray(loss.y),
-        np.asarray(x0),
-        [columns.split(p, axis) for p in penalties],
-    )
+def on_the_host(loss: Any, penalty: PyTree, x0: Array, settings: Settings, axis: int) -> Solution:
+    y, starts = np.asarray(loss.y), np.asarray(x0)
+    parts = [columns.split(p, axis) for p in host.stages_of(penalty, settings)]
 
-    def column(j: int) -> list[Solution]:
-        each = [trees.for_jit(columns.one(*part, j), starts[:, j]) for part in parts]
-        return stages.on_the_host(loss._with(y=y[:, j]), each, starts[:, j], settings)
+    def column(j: int) -> Solution:
+        each = [columns.one(*part, j) for part in parts]
+        own = each if settings.of_a_path else each[0]
+        return host.solve(loss._with(y=y[:, j]), own, starts[:, j], settings)
 
-    found = zip(*map(column, range(y.shape[1])), strict=True)
-    return [_joined(jax.tree.map(lambda *fields: np.stack(fields), *stage)) for stage in found]
+    found = map(column, range(y.shape[1]))
+    return _joined(jax.tree.map(lambda *fields: np.stack(fields), *found))
 
 
 @jit("axis", "least", large=True)

@@ -6,12 +6,15 @@ from typing import Any
 
 import jax
 
+from jaxprox import _memory
 from jaxprox._inputs import PyTree
 from jaxprox._jax.batching import Together, at_own_pace
 from jaxprox._jax.compiling import jit
+from jaxprox._jax.meshes import may_be_sharded
 from jaxprox._jax.queues import Lanes
 from jaxprox.losses.base import Loss
 from jaxprox.solvers.batch import stages as batch
+from jaxprox.solvers.coordinate import stages as coordinate
 from jaxprox.solvers.newton import stages
 from jaxprox.solvers.solution import Settings, Solution
 
@@ -28,11 +31,19 @@ def _solve(
 ) -> Solution:
     # The proof has a call of its own, so that it is dropped if nothing reads it.
     problem = loss, penalty, x0, settings
-    out = at_own_pace(stages.solved, *problem, together=_offer(batch.solved, fewest))
-    proof = at_own_pace(_proved, *problem, out, together=_offer(batch.proved, fewest))
+    if _on_one_cpu(loss) and coordinate.planned(*problem, False):
+        out, proof = at_own_pace(coordinate.traced, *problem)
+    else:
+        out = at_own_pace(stages.solved, *problem, together=_offer(batch.solved, fewest))
+        proof = at_own_pace(_proved, *problem, out, together=_offer(batch.proved, fewest))
     # Derivatives are attached outside a path's scan, which would drop their rule at second order.
     finish = functools.partial(stages.differentiable, loss._objective(x0), x0)
     return (jax.vmap(finish) if settings.of_a_path else finish)(penalty, out, proof)
+
+
+def _on_one_cpu(loss: Loss) -> bool:
+    spread = any(map(may_be_sharded, jax.tree.leaves(loss)))
+    return _memory.default_device().platform == "cpu" and not spread
 
 
 def _offer(method: Callable[[Lanes], Any], fewest: int | None) -> Together:

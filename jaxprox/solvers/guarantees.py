@@ -8,8 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxprox._arrays import namespace
 from jaxprox._inputs import PyTree
-from jaxprox._jax.phases import Array, select
+from jaxprox._jax.phases import Array
 from jaxprox.solvers.solution import Guarantee, Solution, Status
 
 
@@ -43,12 +44,13 @@ def solution(
     """What `minimize` returns. `out` has the status, the steps and the residual."""
     convex, bound = proof
     sound, (none, stationary, best) = is_sound(out.status), map(np.int32, Guarantee)
+    where = namespace(bound).where
     return Solution(
         x,
         out.status,
         out.steps,
         out.residual,
-        guarantee=select(descending & sound, select(convex, best, stationary), none),
-        error_bound=select(sound & (out.steps > 0), bound, np.full((), np.inf, bound.dtype)),
+        guarantee=where(descending & sound, where(convex, best, stationary), none),
+        error_bound=where(sound & (out.steps > 0), bound, np.full((), np.inf, bound.dtype)),
         intercept=intercept,
     )

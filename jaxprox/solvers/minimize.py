@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,8 +20,9 @@ from jaxprox.losses import data
 from jaxprox.losses.absent import Absent
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.penalties import trees
-from jaxprox.solvers import columns, compiled, strengths, transformed
-from jaxprox.solvers.newton import stages
+from jaxprox.penalties.l0 import L0
+from jaxprox.penalties.l1 import L1
+from jaxprox.solvers import columns, compiled, host, strengths, transformed
 from jaxprox.solvers.penalised import Traits
 from jaxprox.solvers.proximal_gradient import fixed_step
 from jaxprox.solvers.solution import Settings, Solution, default_tol
@@ -30,6 +30,8 @@ from jaxprox.solvers.splitting import transforms
 
 _FEWEST_STAGES = 8
 _MOST_STEPS = 10_000
+_OF_ONE_NUMBER = L0, L1
+"""These check all the values of a path in one call."""
 
 
 def minimize(
@@ -109,8 +111,8 @@ def minimize(
     elif step is not None:
         step = _inputs.parameter(step, "step", POSITIVE.scalar(), settings.tol.dtype)
         solution = fixed_step.minimize(bound, trees.for_jit(penalty, start), start, settings, step)
-    elif found := _on_the_host(bound, [penalty], start, settings):
-        solution = jax.device_put(found[0])
+    elif found := _on_the_host(bound, penalty, penalty, start, settings):
+        solution = jax.device_put(found)
     else:
         solution = _compiled(bound, penalty, penalty, start, settings)
     caller = "transform" if L is not None else "minimize" if step is None else "step"
@@ -165,17 +167,36 @@ def path(
         values, start = strengths.of(loss, penalty, x0, n_values, ratio, solve)
         solutions = path(loss, penalty, values, start, max_steps=max_steps, tol=tol)
         return dataclasses.replace(solutions, values=data.as_array(values, "values"))
+    solutions = along(loss, penalty, values, x0, transform, max_steps, tol)
+    return jax.device_put(solutions) if isinstance(solutions.status, np.ndarray) else solutions
+
+
+def along(
+    loss: Loss | None,
+    penalty: Callable[[Array], PyTree],
+    values: ArrayLike,
+    x0: PyTree,
+    transform: Any = None,
+    max_steps: int = _MOST_STEPS,
+    tol: ArrayLike | None = None,
+    **on_the_host: Any,
+) -> Solution:
+    """`path`, whose fields may be NumPy's. The last options are those of `host.solve`."""
     loss, transform = _or_absent(loss, transform)
     bound, start = loss._bind(x0)
     L, penalised = (None, start) if transform is None else transforms.bind(transform, start)
-    array = data.as_array(values, "values")
+    array = _inputs.floating(values, "values")
     _inputs.require_ndim(array.shape, "values", 1)
     settings, length = _settings(x0, start, L, max_steps, tol, True), len(array)
-    known = () if _inputs.is_traced(values) else _inputs.floating(values, "values")
-    each = [penalty(value) for value in np.asarray(known, array.dtype)]
-    for one in each:
+    known = np.zeros(0) if _inputs.is_traced(array) else array
+    known = np.asarray(known, jax.dtypes.canonicalize_dtype(array.dtype))
+    if any(penalty is kind for kind in _OF_ONE_NUMBER) and known.ndim == 1:
+        each, checked = penalty(known), [penalty(value) for value in known[:1]]
+    else:
+        each = checked = [penalty(value) for value in known]
+    for one in checked:
         trees.check(one, penalised)
-    _refuse_a_column(loss, each, L)
+    _refuse_a_column(loss, checked, L)
 
     def scanned(values: ArrayLike) -> Solution:
         """Any values beyond the user's take no steps."""
@@ -188,29 +209,16 @@ def path(
             return _compiled(bound, penalties, one, start, staged)
         return transformed.solve(bound, penalties, one, start, staged, L)
 
-    if L is None and each and (found := _on_the_host(bound, each, start, settings)):
-        solutions = jax.device_put(jax.tree.map(lambda *fields: np.stack(fields), *found))
-    elif each and phases.fits_the_host((bound, each, start, L)):  # Other lengths share the program.
+    staged = settings._replace(max_steps=np.full(length, settings.max_steps))
+    if L is None and checked and (found := _on_the_host(bound, each, checked[0], start, staged, **on_the_host)):
+        solutions = found
+    elif checked and phases.fits_the_host((bound, each, start, L)):  # Other lengths share the program.
         size = rounded_up(length, _FEWEST_STAGES, length * optax.tree.size(penalised))
-        solutions = scanned(np.asarray(array)[np.minimum(np.arange(size), length - 1)])
-        solutions = jax.device_put(jax.tree.map(lambda a: np.asarray(a)[:length], solutions))
+        solutions = scanned(known[np.minimum(np.arange(size), length - 1)])
+        solutions = jax.tree.map(lambda a: np.asarray(a)[:length], solutions)
     else:
-        solutions = scanned(array)
+        solutions = scanned(data.as_array(array, "values"))
     return _for_the_user(loss, x0, solutions, (length,), "minimize" if L is None else "transform")
-
-
-def one_by_one(
-    loss: Loss, penalty: Callable[[Array], PyTree], values: ArrayLike, x0: PyTree, tol: float
-) -> Iterator[Solution]:
-    """The solutions of `path`, in NumPy. The host gives each when it is found, with no proof."""
-    bound, start = loss._bind(x0)
-    each = [penalty(value) for value in np.asarray(values, start.dtype)]
-    trees.check(each[0], start)
-    if phases.fits_the_host((bound, each, start)):
-        settings = _settings(x0, start, None, _MOST_STEPS, tol, True)
-        return stages.along_a_grid(bound, [trees.for_jit(p, start) for p in each], start, settings)
-    found = jax.device_get(path(loss, penalty, values, x0, tol=tol))
-    return (jax.tree.map(operator.itemgetter(i), found) for i in range(len(each)))
 
 
 def _or_absent(loss: Loss | None, transform: Any) -> tuple[Loss, Any]:
@@ -222,15 +230,15 @@ def _or_absent(loss: Loss | None, transform: Any) -> tuple[Loss, Any]:
 
 
 def _on_the_host(
-    loss: Loss, penalties: list[PyTree], x0: PyTree, settings: Settings
-) -> list[Solution] | None:
+    loss: Loss, penalty: PyTree, like: PyTree, x0: PyTree, settings: Settings, **options: Any
+) -> Solution | None:
     """None if one program should solve it. A user's function runs only in JAX."""
-    if not (loss._has_matrix and phases.fits_the_host((loss, penalties, x0, settings))):
+    if not (loss._has_matrix and phases.fits_the_host((loss, penalty, x0, settings))):
         return None
-    if (axis := columns.axis_of(loss, penalties[0], x0)) is None:
-        return stages.on_the_host(loss, [trees.for_jit(p, x0) for p in penalties], x0, settings)
-    few = x0.shape[1] < columns.fewest(loss, penalties[0], x0, settings)
-    return columns.on_the_host(loss, penalties, x0, settings, axis) if few else None
+    if (axis := columns.axis_of(loss, like, x0)) is None:
+        return host.solve(loss, penalty, x0, settings, **options)
+    few = x0.shape[1] < columns.fewest(loss, like, x0, settings)
+    return columns.on_the_host(loss, penalty, x0, settings, axis) if few else None
 
 
 def _compiled(

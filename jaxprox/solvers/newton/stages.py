@@ -1,6 +1,6 @@
 """Runs the method for one penalty or for a path of them, and adds its proof and its derivative."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +22,6 @@ from jaxprox.solvers.penalised import Penalised, Traits, positive
 from jaxprox.solvers.solution import Settings, Solution, Status, concluded
 from jaxprox.solvers.unbounded import recedes
 
-_ONWARDS = 0.95
-"""About the ratio of one default strength to the last, and so of one move to the last."""
 _STILL_MOVING = 1e-3
 """A last move of this much, which a loose tol allows, may be on a way that has no end."""
 
@@ -39,42 +37,31 @@ class Outcome(NamedTuple):
 
 
 def on_the_host(
-    loss: Loss, penalties: list[PyTree], x0: Array, settings: Settings
+    loss: Loss,
+    penalties: list[PyTree],
+    x0: Array,
+    settings: Settings,
+    proves: bool,
+    progress: Callable[[int], Any] | None,
 ) -> list[Solution]:
-    """Runs in Python, with NumPy arrays."""
+    """The outer loop runs in Python, with NumPy arrays."""
     loss, x0 = phases.to_host((loss, x0))
     with np.errstate(all="ignore"):
         objective, solutions = loss._objective(x0).prepared(), []
         advance, carry = _stages(objective, penalties, x0, settings, np.True_)
         whole = certificate.blank(objective, x0)
+        proof = Certificate(np.False_, np.full_like(settings.tol, np.inf))
         for penalty in penalties:
             carry, out = advance(carry, (penalty, settings.max_steps))
             penalised, x = Penalised.of(penalty, x0), Coordinates(x0).tree(out.x)
-            # The last gradient, some roundings away, loosens the bound. Least squares saves a pass.
-            at = carry[0].at if objective.quadratic else objective.expand(x)
-            proof, whole = certificate.certify(objective, penalised, at, out[:3], whole)
+            if proves:
+                # The last gradient, some roundings away, loosens the bound, but saves a pass.
+                at = carry[0].at if objective.quadratic else objective.expand(x)
+                proof, whole = certificate.certify(objective, penalised, at, out[:3], whole)
             solutions.append(_solution(objective, x, out, proof))
+            if progress is not None:
+                progress(1)
     return solutions
-
-
-def along_a_grid(
-    loss: Loss, penalties: list[PyTree], x0: Array, settings: Settings
-) -> Iterator[Solution]:
-    """The same with no proofs. A convex stage starts where the last two solutions point."""
-    (loss, x0), c = phases.to_host((loss, x0)), Coordinates(x0)
-    with np.errstate(all="ignore"):
-        objective, convex = loss._objective(x0).prepared(), Penalised.of(penalties[0], x0).eta == 0
-        advance, (point, is_first) = _stages(objective, penalties, x0, settings, np.True_)
-    unproved, before = Certificate(np.False_, np.full_like(settings.tol, np.inf)), point.x
-    for penalty in penalties:
-        with np.errstate(all="ignore"):
-            x, guess = point.x, point.x + _ONWARDS * (point.x - before)
-            if convex and before.any():
-                guess = namespace(x).where(np.sign(guess) == np.sign(x), guess, 0)
-                point = point._replace(x=guess, at=objective.expand(c.tree(guess)))
-            (point, is_first), out = advance((point, is_first), (penalty, settings.max_steps))
-            before, solution = x, _solution(objective, c.tree(out.x), out, unproved)
-        yield solution
 
 
 def solved(
@@ -158,7 +145,11 @@ def _recedes(problem: Problem, out: State) -> Array:
         return np.False_
 
     def along(ray: Array) -> Array:
-        return recedes(objective, penalty.coordinates, x, ray, lambda t: penalty.value(x + t * ray))
+        def values(t: Array) -> tuple[Array, Array]:
+            return objective.value(c.tree(x + t * ray)), penalty.value(x + t * ray)
+
+        c = penalty.coordinates
+        return recedes(values, (ray * c.wrap(objective.gradient)(x)).sum(), c.eps)
 
     def check() -> Array:
         size, move = norms(x, last)

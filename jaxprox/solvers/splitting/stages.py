@@ -128,7 +128,11 @@ def _recedes(problem: Split, scales: Metric, out: Iterate) -> Array:
     z = jnp.where(jnp.abs(out.z) <= z_error, 0, out.z)
     before, after = (objective.value(c.tree(v)) for v in (0 * x, x))
     vanished = (jnp.abs(after) <= problem.eps**0.25 * (before - after)) & (out.status != RUNNING)
-    return vanished & recedes(objective, c, x, x, lambda t: problem.penalised.value((1 + t) * z))
+
+    def values(t: Array) -> tuple[Array, Array]:
+        return objective.value(c.tree(x + t * x)), problem.penalised.value((1 + t) * z)
+
+    return vanished & recedes(values, (x * c.wrap(objective.gradient)(x)).sum(), problem.eps)
 
 
 def _solution(problem: Split, level: Array, scales: Metric, out: Iterate) -> Solution:

@@ -1,0 +1,143 @@
+"""Decides whether a stage of the coordinate method has ended, and how."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxprox._arrays import namespace
+from jaxprox._jax.phases import Array, select, when
+from jaxprox.solvers.coordinate import descent
+from jaxprox.solvers.coordinate.descent import Descent
+from jaxprox.solvers.coordinate.inner import Found, Laid, Quadratic
+from jaxprox.solvers.coordinate.kernel import Task
+from jaxprox.solvers.coordinate.model import EPS
+from jaxprox.solvers.coordinate.problem import Problem, Set
+from jaxprox.solvers.solution import RUNNING, Status, default_tol, first_that_holds
+
+OUTGROWN = -2
+"""The status of a stage whose support has filled the largest working set."""
+_PATIENCE = 4
+"""The passes that may go by with no progress."""
+_STILL_MOVING = 1e-3
+"""A last move of this much, which a loose tol allows, may be on a way that has no end."""
+_SMALLEST = 1e-150
+"""The squares of smaller numbers are lost."""
+
+
+class Record(NamedTuple):
+    """What the passes of one stage have shown. Errors and moves are relative to x."""
+
+    last: Array
+    """The last move that was too long to be rounding."""
+    caution: Any
+    """As in `descent.next_caution`."""
+    shortening: Any = np.float64(1)
+    """It divides the steps of the sweeps, and so stops a jump that the loss has refused."""
+    steps: Any = np.float64(0)
+    move: Any = np.float64(np.inf)
+    errors: Any = np.float64(np.inf), np.float64(np.inf)
+    best: Any = np.float64(np.inf)
+    idle: Any = np.int32(0)
+    lacking: Any = np.False_
+    """Whether the set lacks so many columns that its model is not worth finishing."""
+    full: Any = np.False_
+
+
+def blank(x: Array, cautious: bool) -> Record:
+    return Record(namespace(x).zeros_like(x), np.float64(cautious))
+
+
+def usual_tol(problem: Problem) -> float:
+    return default_tol(problem.dtype)
+
+
+def judge(
+    problem: Problem,
+    on: Set,
+    model: Quadratic,
+    old: Record,
+    start: Array,
+    found: Found,
+    step: Descent | None,
+    complete: Array,
+    task: Task,
+) -> tuple[Record, Array]:
+    """The new record of the first stage, and the status of each.
+
+    A stage is `complete` if no column outside the set wants to join.
+    """
+    xp, report, tol = problem.xp, found.report, task.tol
+    change = found.x[0] - start
+    squares = (model.diagonal * change**2).sum(), (change**2).sum()
+    move = xp.maximum(squares[0] ** 0.5 / report.size[0], squares[1] ** 0.5 / report.raw_size[0])
+    move = xp.where(squares[1] == 0, 0, move)
+    unseen = (report.copies > 0) & ~when(report.copies.any(), lambda: _are_copies(problem, on, model, found), np.True_)
+    peaks = abs(found.x).max(1, initial=0)
+    unseen |= (peaks > 0) & (xp.minimum(peaks, report.size) < _SMALLEST)
+    error = xp.where(unseen, np.inf, report.error)
+    sample, progress = move + error[0], ~complete[0] | (report.paused[0] > 0)
+    if step is not None:  # A cautious model's move understates the error.
+        error = sample = xp.where((old.caution > 0) | ((step.share < 1) & (move > tol)), np.inf, sample)
+        progress |= step.fell | ((old.caution > 0) & (step.share == 1) & (old.idle < _PATIENCE - 2))
+    sure = complete & (error + report.rounding <= tol)
+
+    tolerable = xp.maximum(tol, 8 * usual_tol(problem))
+    worst = xp.maximum(sample, xp.maximum(*old.errors))
+    worst = select(report.grain[0] <= tolerable, worst, report.grain[0])
+    progress |= sample < old.best / 2
+    idle = select(progress, np.int32(0), old.idle + np.int32(1))
+    stalled = idle >= _PATIENCE * (1 + 2 * problem.formulas.has_kinks)
+    first = first_that_holds(
+        (xp.isnan(report.error[0] + task.residual + tol), Status.NONFINITE_INPUT),
+        (complete[0] & (sure[0] | (worst <= tol) | (stalled & (worst <= tolerable))), Status.CONVERGED),
+        (report.steps[0] >= task.max_steps, Status.STEP_LIMIT),
+        (stalled, Status.STALLED),
+        (old.full & ~complete[0], OUTGROWN),  # type: ignore[arg-type]
+    )
+    status = xp.where(sure, np.int32(Status.CONVERGED), np.int32(RUNNING))
+    status = xp.where(np.arange(len(status)) == 0, first, status)
+    best = select(progress, sample, old.best)
+    record = old._replace(move=move, errors=(sample, old.errors[0]), best=best, idle=idle)
+    if step is None:
+        return record, status
+    jumped = (step.share < 1) & (report.eta[0] > 0)
+    return record._replace(
+        last=select(move > EPS**0.4, change, old.last),
+        caution=descent.next_caution(old.caution, step) if problem.formulas.has_kinks else old.caution,
+        shortening=select(jumped, 2 * old.shortening, old.shortening),
+    ), status
+
+
+def _are_copies(problem: Problem, on: Set, model: Quadratic, found: Found) -> Array:
+    """Whether what the kernel took for level is, within the rounding of the user's data.
+
+    Beside directions that are nearly as flat, it may only be the flattest of them.
+    """
+    trace = found.report.trace.max()
+    alone = trace * problem.precision < 1
+    if problem.precision > EPS or problem.has_classes:  # The Gram matrix has shown it.
+        return alone
+    curvature = problem.curvature_along(on, found.flat, model.curvature)
+    return alone & (curvature <= (32 * EPS) ** 2 * (1 + trace) * (model.diagonal * found.flat**2).sum())
+
+
+def with_no_minimiser(
+    problem: Problem, on: Set, laid: Laid, record: Record, found: Found, step: Descent, gradient: Array, status: Array
+) -> Array:
+    """Only a likelihood with no ridge can lack one."""
+    if not problem.formulas.is_likelihood:
+        return status
+    unsure = (found.report.copies[0] > 0) | (record.move > _STILL_MOVING) | (found.report.trace[0] == 0)
+    doubtful = (status[0] == Status.STALLED.value) | ((status[0] == Status.CONVERGED.value) & unsure)
+    doubtful |= (record.steps > 256) & (record.move > _STILL_MOVING) & (step.fitted.residual[0] < EPS)
+    endless = when(
+        doubtful & (problem.rho == 0),
+        lambda: descent.recedes(problem, on, laid, step.x, gradient, record.last),
+        np.False_,
+    )
+    return problem.xp.where(endless, np.int32(Status.NO_MINIMISER), status)
+
+
+def in_range(problem: Problem, x: Array) -> Array:
+    """Whether each x can be given in the user's precision."""
+    return abs(x).max(1, initial=0) <= float(np.finfo(problem.dtype).max)
