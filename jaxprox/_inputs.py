@@ -20,6 +20,7 @@ from jaxprox._ranges import Rule
 ArrayLike: TypeAlias = Any
 """A number, a nested list or tuple, or a NumPy, JAX or pandas array."""
 PyTree: TypeAlias = Any
+_USUAL = frozenset(map(np.dtype, (np.float32, np.float64)))
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -36,6 +37,8 @@ def show(value: Any) -> str:
 
 def floating(value: ArrayLike, name: str) -> Any:
     """`value` as an inexact JAX or NumPy array. Concrete host data stays on the host."""
+    if (type(value) is np.ndarray or isinstance(value, jax.Array)) and value.dtype in _USUAL:
+        return value
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
     if hasattr(value, "todense"):
@@ -178,6 +181,8 @@ def widen(x: Array) -> Array:
 
 def checked(value: ArrayLike, name: str, rule: Rule) -> Any:
     """A real parameter, validated if it is concrete: a float, or a NumPy or JAX array."""
+    if isinstance(value, float | np.float32) and rule.ndim != 1 and rule.holds(np.float64(value)):
+        return float(value)  # A path checks hundreds of these.
     array = floating(value, name)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, got {show(value)}; pass its magnitude.")

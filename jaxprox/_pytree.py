@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self, dataclass_transform, get_origin
 
 import jax
+import numpy as np
 from jax.tree_util import GetAttrKey
 
 _Layout = tuple[tuple[str, ...], tuple[tuple[str, Any], ...]]
@@ -106,6 +107,8 @@ def _released(field: Any) -> Any:
 
 def _replaced(field: Any, matches: Callable[[Any], bool], change: Callable[[Any], Any]) -> Any:
     """The same object, unless it is a pytree with a leaf that matches."""
+    if field is None or isinstance(field, float | np.ndarray | np.generic | jax.Array):
+        return field
     leaves, structure = jax.tree.flatten(field, lambda node: isinstance(node, Frozen | _Held))
     if jax.tree_util.treedef_is_leaf(structure) or not any(map(matches, leaves)):
         return field

@@ -8,6 +8,8 @@ XLA copies an array that a loop's body both writes and reads, unless each read l
 So a loop here either reads an array or fills it. JAX 0.10 makes kernels of the innermost loops.
 """
 
+import itertools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -18,6 +20,7 @@ from jax import Array, lax
 
 T = TypeVar("T")
 CHUNK = 16
+_MOST_KERNELS, _FEWEST_LANES = 8, 128
 _ZERO, _ONE, _STRIDE = np.int32(0), np.int32(1), np.int32(CHUNK)
 
 
@@ -74,6 +77,32 @@ def dot_row(count: Array, v: Array, matrix: Array, row: Array) -> Array:
         return sums + _chunk(v, i) * _chunk(matrix, row, i)
 
     return _counted(_ZERO, count, _STRIDE, add, jnp.zeros(CHUNK, v.dtype)).sum()
+
+
+def largest(score: Callable[..., Array], *vectors: Array) -> tuple[Array, Array]:
+    """The highest `score` of their entries, and the first place that has it."""
+    offsets = np.arange(CHUNK, dtype=np.int32)
+
+    def compare(i: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        new = score(*(_chunk(v, i) for v in vectors))
+        return jnp.where(new > best[0], new, best[0]), jnp.where(new > best[0], i, best[1])
+
+    start = jnp.full(CHUNK, -jnp.inf, vectors[0].dtype), jnp.zeros(CHUNK, jnp.int32)
+    scores, starts = _counted(_ZERO, np.int32(len(vectors[0])), _STRIDE, compare, start)
+    most = scores.max()
+    return most, jnp.where(scores == most, starts + offsets, len(vectors[0]) - 1).min()
+
+
+def on_every_core(kernel: Callable[[Any], T], lanes: Any) -> T:
+    """`kernel` of all the lanes, which are along the first axis. Each core gets a share of them.
+
+    XLA runs kernels that do not depend on each other at once. It compiles each, so they are few.
+    """
+    size = len(jax.tree.leaves(lanes)[0])
+    count = max(min(os.cpu_count() or 1, _MOST_KERNELS, size // _FEWEST_LANES), 1)
+    ends = [size * i // count for i in range(count + 1)]
+    parts = [kernel(jax.tree.map(lambda a: a[i:j], lanes)) for i, j in itertools.pairwise(ends)]  # noqa: B023
+    return jax.tree.map(lambda *a: jnp.concatenate(a), *parts)
 
 
 def _counted(start: Any, stop: Any, stride: Any, body: Callable[[Array, T], T], state: T) -> T:

@@ -19,7 +19,7 @@ from jaxprox.linalg import blocks
 
 _COLUMNS_AT_ONCE, _CHOSEN_AT_ONCE = 64, 16
 """An index is mostly short, and a batch is computed whole."""
-_UNTHREADED, _WORTH_THREADS = 32, 2048
+_UNTHREADED, _WORTH_THREADS = 64, 2048
 _LIMITING = threading.Lock()
 
 
@@ -112,6 +112,13 @@ def inverse_factor(matrix: Array) -> Array:
     return when(xp.isfinite(root[-1, -1]), invert, root)
 
 
+def pivoted_inverse_factor(matrix: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """W for as many rows of a real matrix as have pivots above the `least`, and those rows."""
+    root, order, rank, _ = _lapack("pstrf", matrix.T, tol=least)
+    root = np.tril(root[:rank, :rank])
+    return _lapack("trtri", root)[0] if rank else root, order[:rank] - 1
+
+
 def _factor(matrix: Array) -> Array:
     if not isinstance(matrix, np.ndarray):
         return blocks.cholesky(matrix)
@@ -119,13 +126,13 @@ def _factor(matrix: Array) -> Array:
     return np.full_like(matrix, np.nan) if failure else root
 
 
-def _lapack(name: str, matrix: Array, *others: Array) -> Any:
+def _lapack(name: str, matrix: Array, *others: Array, **options: Any) -> Any:
     """SciPy's threads would wait for the cores on which NumPy's are still spinning."""
     routine = scipy.linalg.get_lapack_funcs(name, dtype=matrix.dtype)
     if not _UNTHREADED < len(matrix) <= _WORTH_THREADS or others:
-        return routine(matrix, *others, lower=True)
+        return routine(matrix, *others, lower=True, **options)
     with _LIMITING, _libraries().limit(limits=1):
-        return routine(matrix, lower=True)
+        return routine(matrix, lower=True, **options)
 
 
 @functools.cache

@@ -98,13 +98,13 @@ def gathered(
         found, stack = Gathered(new.A.T, shifts), scipy.sparse.vstack
     else:
         assert isinstance(A, Dense)
-        found, stack = _centred(A.A.take(index[start:], 1).T, shares), np.concatenate
+        found, stack = centred(A.A.take(index[start:], 1).T, shares), np.concatenate
     if old is None or not start:
         return found
     return Gathered(stack([old.rows, found.rows]), np.concatenate([old.shifts, found.shifts]))
 
 
-def _centred(rows: Array, shares: Array | None) -> Gathered:
+def centred(rows: Array, shares: Array | None) -> Gathered:
     """An entry comes off before the mean does, so that a constant column becomes exactly zero."""
     rows = rows.astype(float)
     if shares is None:
@@ -120,10 +120,10 @@ def _traced(
     A: Matrix, index: Array, shares: Array | None, old: Gathered | None, start: Array, count: Array
 ) -> Gathered:
     if len(index) <= _FEW_SLOTS or old is None or not isinstance(A, Dense):
-        return _centred(A.dense_columns(index).T, shares)
+        return centred(A.dense_columns(index).T, shares)
 
     def fill(i: Array, out: Gathered) -> Gathered:
-        new = _centred(A.dense_columns(_block(index, i)).T, shares)
+        new = centred(A.dense_columns(_block(index, i)).T, shares)
         return Gathered(*(_with_block(a, b, i) for a, b in zip(out, new, strict=True)))
 
     return _over_blocks(start, count, fill, old)

@@ -43,16 +43,19 @@ def joined(inverse: Inverse, count: Array, move: Array, curvature: Array, wanted
     return Inverse(rows, inverse.rank + wanted.astype(jnp.int32))
 
 
-def without(inverse: Inverse, count: Array, j: Array) -> tuple[Inverse, Array]:
+def without(
+    inverse: Inverse, count: Array, j: Array, wanted: Array | bool = True
+) -> tuple[Inverse, Array]:
     """Also the row that leaves. The reflection gathers all of column j into it."""
-    rows, last = inverse.rows, inverse.rank - 1
+    rank, count = jnp.where(wanted, inverse.rank, 0), jnp.where(wanted, count, 0)
+    rows, last = inverse.rows, jnp.maximum(rank - 1, 0)
 
     def gather(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         entry = at(rows, i, j)
         return add_row(count, state[0], entry, rows, i), state[1] + entry * entry
 
     zeros = jnp.zeros(len(rows), rows.dtype)
-    mixed, square = repeat(inverse.rank, gather, (zeros, jnp.zeros((), rows.dtype)))
+    mixed, square = repeat(rank, gather, (zeros, jnp.zeros((), rows.dtype)))
     length = jnp.where(at(rows, last, j) < 0, -1, 1) * jnp.sqrt(square)
     leaving = set_row(count, zeros, 1 / length, mixed)
     normal = add_row(count, mixed, length, rows, last)
@@ -61,7 +64,7 @@ def without(inverse: Inverse, count: Array, j: Array) -> tuple[Inverse, Array]:
         rows = add_to_row(count, rows, i, -at(rows, i, j) / at(normal, j), normal)
         return put(rows, 0, i, j)
 
-    return Inverse(repeat(last, reflect, rows), last), leaving
+    return Inverse(repeat(last, reflect, rows), jnp.where(wanted, last, inverse.rank)), leaving
 
 
 def inverse_factor(matrix: Array, chosen: Array, count: Array) -> Array:

@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 from jaxprox import _inputs
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.phases import fits_the_host
+from jaxprox._jax.placing import on_the_device
 from jaxprox._jax.tracing import Traced, trace
 from jaxprox.linalg.padding import aligned
 
@@ -42,7 +43,7 @@ def cast(array: Any, dtype: DTypeLike) -> Array:
     copy = aligned(array.shape, dtype)
     with np.errstate(over="ignore"):
         copy[...] = array
-    return jax.device_put(copy)
+    return on_the_device(copy)
 
 
 def as_matrix(A: ArrayLike, name: str = "A") -> Array | BCOO:

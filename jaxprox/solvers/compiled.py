@@ -13,6 +13,7 @@ from jaxprox._jax.compiling import jit
 from jaxprox._jax.meshes import may_be_sharded
 from jaxprox._jax.queues import Lanes
 from jaxprox.losses.base import Loss
+from jaxprox.solvers.batch import dictionary
 from jaxprox.solvers.batch import stages as batch
 from jaxprox.solvers.coordinate import stages as coordinate
 from jaxprox.solvers.newton import stages
@@ -31,8 +32,10 @@ def _solve(
 ) -> Solution:
     # The proof has a call of its own, so that it is dropped if nothing reads it.
     problem = loss, penalty, x0, settings
-    if _on_one_cpu(loss) and coordinate.planned(*problem, False):
-        out, proof = at_own_pace(coordinate.traced, *problem)
+    if _on_one_cpu(loss) and (plan := coordinate.planned(*problem, False)):
+        pivots = dictionary.applies(loss, plan.terms.form, x0)
+        together = _offer(dictionary.solved if pivots else _by_admm, fewest)
+        out, proof = at_own_pace(coordinate.traced, *problem, together=together)
     else:
         out = at_own_pace(stages.solved, *problem, together=_offer(batch.solved, fewest))
         proof = at_own_pace(_proved, *problem, out, together=_offer(batch.proved, fewest))
@@ -54,6 +57,12 @@ def _offer(method: Callable[[Lanes], Any], fewest: int | None) -> Together:
         return functools.partial(method, lanes) if pays else None
 
     return together
+
+
+def _by_admm(lanes: Lanes) -> Any:
+    out = batch.solved(lanes)
+    flags = jax.tree.map(lambda _: True, out)
+    return out, batch.proved(Lanes((*lanes.tree, out), (*lanes.mapped, flags), lanes.size))
 
 
 def _proved(loss: Loss, penalty: PyTree, x0: PyTree, *others: Any) -> Any:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxprox import _arrays, _inputs
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax import phases
+from jaxprox._jax.placing import on_the_device
 from jaxprox._ranges import NONNEGATIVE, POSITIVE
 from jaxprox.linalg.padding import rounded_up
 from jaxprox.losses import data
@@ -112,7 +113,7 @@ def minimize(
         step = _inputs.parameter(step, "step", POSITIVE.scalar(), settings.tol.dtype)
         solution = fixed_step.minimize(bound, trees.for_jit(penalty, start), start, settings, step)
     elif found := _on_the_host(bound, penalty, penalty, start, settings):
-        solution = jax.device_put(found)
+        solution = on_the_device(found)
     else:
         solution = _compiled(bound, penalty, penalty, start, settings)
     caller = "transform" if L is not None else "minimize" if step is None else "step"
@@ -168,7 +169,7 @@ def path(
         solutions = path(loss, penalty, values, start, max_steps=max_steps, tol=tol)
         return dataclasses.replace(solutions, values=data.as_array(values, "values"))
     solutions = along(loss, penalty, values, x0, transform, max_steps, tol)
-    return jax.device_put(solutions) if isinstance(solutions.status, np.ndarray) else solutions
+    return on_the_device(solutions) if isinstance(solutions.status, np.ndarray) else solutions
 
 
 def along(
@@ -190,8 +191,9 @@ def along(
     settings, length = _settings(x0, start, L, max_steps, tol, True), len(array)
     known = np.zeros(0) if _inputs.is_traced(array) else array
     known = np.asarray(known, jax.dtypes.canonicalize_dtype(array.dtype))
-    if any(penalty is kind for kind in _OF_ONE_NUMBER) and known.ndim == 1:
-        each, checked = penalty(known), [penalty(value) for value in known[:1]]
+    if any(penalty is kind for kind in _OF_ONE_NUMBER) and known.ndim == 1 and len(known):
+        checked = [penalty(value) for value in (known.min(), known.max())]
+        each = penalty(known)
     else:
         each = checked = [penalty(value) for value in known]
     for one in checked:

@@ -5,10 +5,12 @@ The host pads the working set to one of a few sizes, so that no shape of A compi
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._arrays import taken
+from jaxprox._arrays import plus_diagonal, taken
 from jaxprox._jax.phases import Array
+from jaxprox.linalg import cholesky
 from jaxprox.linalg.padding import aligned, padded
 from jaxprox.solvers.coordinate import factors, kernel
 from jaxprox.solvers.coordinate.factors import Factor
@@ -17,6 +19,9 @@ from jaxprox.solvers.coordinate.problem import Problem, Set
 from jaxprox.solvers.coordinate.terms import Terms
 
 CAPACITIES = 128, 512, 1024, 2048, 4096
+"""Each compiles the kernel again, so a set that may grow begins with the second."""
+_CLEARLY_INDEPENDENT = 1e-7
+"""The kernel judges a column whose pivot is smaller."""
 
 
 class Quadratic(NamedTuple):
@@ -45,7 +50,7 @@ def quadratic(problem: Problem, on: Set, curvature: Any, old: Quadratic | None, 
     """The slots before `start` have the Hessian that they have in the `old` one."""
     xp, count = problem.xp, on.count
     new = problem.hessian(on, curvature, start)
-    size = len(new) if xp is not np else next(c for c in CAPACITIES if c >= count)
+    size = len(new) if xp is not np else next(c for c in CAPACITIES[not problem.whole :] if c >= count)
     kept = old is not None and len(old.gram) == size
     factor = old.factor if old is not None and kept else factors.blank(size, xp)
     if old is not None:
@@ -104,22 +109,49 @@ def solve(
     model: Quadratic, laid: Laid, vectors: tuple[Array, ...], task: Task, factorises: bool
 ) -> tuple[Found, Quadratic]:
     """`vectors` are x, the gradient and one over the steps."""
-    count, size = len(vectors[0]), laid.size
-    if isinstance(model.gram, np.ndarray):
-        stacked, numbers = np.zeros((3, size)), np.array(task, float)
+    found, model, bends = _called(model, laid, vectors, task, factorises)
+    if not isinstance(bends, np.ndarray) or found.report.paused[-1] < 2:
+        return found, model
+    count, (x, gradient, diagonal) = len(vectors[0]), vectors
+    gram = model.gram[:count, :count]
+    model = model._replace(factor=_factorised(gram, bends, diagonal), renew=False)
+    if len(found.x) > 1:  # The next pass takes that stage up.
+        return found, model
+    vectors = found.x[0], gradient + gram @ (found.x[0] - x), diagonal
+    task = task._replace(steps=found.report.steps[0], renew=False, delegates=False)
+    return _called(model, laid, vectors, task, True)[:2]
+
+
+def _called(
+    model: Quadratic, laid: Laid, vectors: tuple[Array, ...], task: Task, factorises: bool
+) -> tuple[Found, Quadratic, Array]:
+    count, on_host = len(vectors[0]), isinstance(model.gram, np.ndarray)
+    if on_host:
+        stacked, numbers = np.zeros((3, laid.size)), np.array(task, float)
         stacked[:, :count] = vectors
     else:
-        xp = model.gram.__array_namespace__()
-        stacked, numbers = xp.stack(vectors), xp.stack([xp.asarray(a, float) for a in task])
-    factor = model.factor if factorises else model.factor._replace(inverse=_NO_INVERSE, bends=None)
-    table, factor, flat = kernel.solve(model.gram, stacked, laid.spans, laid.terms, factor, numbers, factorises)
-    if isinstance(table, np.ndarray):
-        table = table[: max(np.count_nonzero(table[:, 2, 0]), 1)]
+        stacked, numbers = jnp.stack(vectors), jnp.stack([jnp.asarray(a, float) for a in task])
+    factor = model.factor if factorises else Factor(_NO_INVERSE, None, None, model.factor.credit)
+    arguments = model.gram, stacked, laid.spans, laid.terms, factor, numbers, factorises
+    table, factor, flat, bends = kernel.solve(*arguments)
+    table = table[: max(np.count_nonzero(table[:, 2, 0]), 1)] if on_host else table
     report = Report(*table[:, 2, : len(Report._fields)].T)
     found = Found(table[:, 0, :count], table[:, 1, :count], report, flat[:count])
     if not factorises:
-        return found, model._replace(factor=model.factor._replace(credit=factor.credit))
-    return found, model._replace(factor=factor, renew=~(report.error == report.error).all())
+        return found, model._replace(factor=model.factor._replace(credit=factor.credit)), bends
+    return found, model._replace(factor=factor, renew=(report.error != report.error).any()), bends
+
+
+def _factorised(gram: Array, bends: Array, diagonal: Array) -> Factor:
+    """By LAPACK, for the entries of the face that clearly do not depend on the others."""
+    factor, index = factors.blank(len(bends), np), np.flatnonzero(bends[: len(gram)] < np.inf)
+    scales = diagonal[index] ** -0.5
+    matrix = scales[:, None] * plus_diagonal(gram[index][:, index], bends[index]) * scales[None]
+    inverse, chosen = cholesky.pivoted_inverse_factor(matrix, _CLEARLY_INDEPENDENT)
+    squares, index = (inverse * inverse).sum(0), index[chosen]
+    factor.inverse.rows[: len(index), index] = inverse * scales[chosen][None]
+    factor.bends[index], factor.traces[:] = bends[index], (squares.sum(), squares @ scales[chosen] ** 2)
+    return factor._replace(inverse=factor.inverse._replace(rank=np.int32(len(index))), credit=np.float64(len(scales) - len(index)))
 
 
 _NO_INVERSE = factors.blank(0, np).inverse._replace(rows=None)

@@ -36,6 +36,8 @@ _MOST_WORK = 1e9
 _LONGEST_STEP = 4
 """Relative to x and the residual."""
 _PATIENCE = 8
+_FEW, _QUICKER = 48, 16
+"""LAPACK factorises a face in the time that this many entries, and this share of it, take to join."""
 
 
 class Task(NamedTuple):
@@ -57,10 +59,10 @@ class Task(NamedTuple):
     precision: Any
     """The rounding of the user's data, within which columns count as copies."""
     accelerate: Any
-    credit: Any
-    """It is added to that of the `Factor`."""
     renew: Any
     """Whether the factor is that of another model."""
+    delegates: Any
+    """Whether to pause for the caller's factor, rather than let many entries join one by one."""
 
 
 class Report(NamedTuple):
@@ -82,6 +84,7 @@ class Report(NamedTuple):
     value: Any
     """That of the penalty."""
     paused: Any
+    """1 if Python is to have a turn, or 2 if it is to bring a factor."""
 
 
 class _State(NamedTuple):
@@ -121,13 +124,14 @@ def solve(
     factor: Factor,
     numbers: Array,
     factorises: bool,
-) -> tuple[Array, Factor, Array]:
+) -> tuple[Array, Factor, Array, Array]:
     """`vectors` are x, the gradient and the diagonal. A stage that is not reached has no steps.
 
     Unless it `factorises`, it pauses where it would. Most of its code is then never compiled.
 
     Returns:
-        For each stage x, the penalty's slope and the `Report`; the factor; a level direction.
+        For each stage x, the penalty's slope and the `Report`; the factor; a level direction;
+        and the penalty's curvature at the last x.
     """
 
     def advance(s: _State) -> _State:
@@ -145,7 +149,7 @@ def solve(
     zeros, stages = np.zeros(len(gram)), len(terms.leaves[0]) if terms.leaves else most_stages(len(gram))
     point, found = Point(zeros, zeros, Face(zeros, zeros, np.float64(0))), jnp.zeros((stages, 3, len(gram)))
     s = lax.while_loop(lambda s: ~s.ended, advance, _State(point, zeros, factor, zeros, found))
-    return s.found, s.factor, s.flat
+    return s.found, s.factor, s.flat, s.point.face.bend
 
 
 def _round(model: Model, task: Task, s: _State, factorises: bool) -> _State:
@@ -167,9 +171,13 @@ def _round(model: Model, task: Task, s: _State, factorises: bool) -> _State:
         renew = (begins & (task.renew > 0)) | (s.idle == _PATIENCE // 2) | (model.spans is not None)
         factor = factors.emptied(model, factor, renew)
         lacking = factors.lacking(model, factor, face)
-    factor = factor._replace(credit=factor.credit + 2 * n_sweeps + jnp.where(begins, task.credit, 0))
-    direct = ((lacking <= factor.credit) | s.holding) & (steps < task.max_steps)
+    factor = factor._replace(credit=factor.credit + 2 * n_sweeps)
+    many = (task.delegates > 0) & (lacking > _FEW + n_free / _QUICKER) & ~s.holding
+    direct = (jnp.where(many, _FEW + n_free / _QUICKER, lacking) <= factor.credit) | s.holding
+    direct &= steps < task.max_steps
     direct &= ~settled | ((task.forcing == 0) & (factor.inverse.rank > 0))
+    asks = direct & many & ~halts
+    direct, settled = direct & ~asks, settled & ~asks
     cost, work = jnp.maximum(n_free, 1) * count, s.work + 1 + count * rows
     if factorises:
         factor = factors.trimmed(model, factor, face, jnp.where(direct, model.count, 0))
@@ -185,7 +193,8 @@ def _round(model: Model, task: Task, s: _State, factorises: bool) -> _State:
     def relative(scaled: Array, raw: Array) -> Array:
         return jnp.where(scaled == 0, 0, jnp.maximum(scaled / size, raw / raw_size))
 
-    (trace, raw_trace), (length, raw_length) = found.factor.traces, jnp.sqrt(found.squares)
+    trace, raw_trace = found.factor.traces if factorises else np.zeros(2)
+    length, raw_length = jnp.sqrt(found.squares) if factorises else np.zeros(2)
     unseen = jnp.where(n_free > 0, _UNSEEN / size, 0)
     reach = jnp.where(newton, relative(trace, jnp.sqrt(trace * raw_trace)), unseen)
     rounding, grain, swept_error = (
@@ -196,7 +205,7 @@ def _round(model: Model, task: Task, s: _State, factorises: bool) -> _State:
     error = jnp.where(jnp.where(direct, newton & ~s.holding, settled), error, jnp.inf)
     short = (error <= _SHORT_STEP * task.tol + 4 * rounding) & (s.stepped | (length == 0))
     done = jnp.where(direct, short & (error < jnp.inf), settled)
-    paused = (work > _MOST_WORK) & ~s.holding & ~done & ~halts
+    paused = ((work > _MOST_WORK) | asks) & ~s.holding & ~done & ~halts
     finished, eta = done | halts | paused, _weak_convexity(model)
 
     step, share = faces.Step(point, None, None, np.float64(0), np.False_, None), np.float64(0)
@@ -207,7 +216,7 @@ def _round(model: Model, task: Task, s: _State, factorises: bool) -> _State:
         step = faces.step(model, point, found.move, share, eta, noise)
 
     error = jnp.where(moved < jnp.inf, error, jnp.nan)
-    seen = size, raw_size, found.copies, trace, eta, face.value, paused
+    seen = size, raw_size, found.copies, trace, eta, face.value, jnp.where(asks, 2, paused.astype(float))
     table = _recorded(model, s.found, step.end, Report(steps, error, rounding, grain, *seen), finished)
     progress = (step.fall + swept.moved / 2 > noise) | (longest < s.best / 2) | ~direct
     of_a_stage = (

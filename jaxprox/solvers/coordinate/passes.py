@@ -34,7 +34,7 @@ from jaxprox.solvers.solution import RUNNING, Settings, Status
 _FIRST_SWEEPS = 64
 """A single solve tries this many sweeps before it pays for a factor."""
 _SAVED_BY_A_STAGE = 64
-_ROUGH = 1e-2
+_ROUGH, _FIRST_FALL = 1e-2, 16
 _LARGEST_RADIUS = 8
 """The largest x that a model is trusted for, relative to its own and the residual."""
 _MOST_SCREENED = 2**20
@@ -72,6 +72,8 @@ class _State(NamedTuple):
     """Whether it is preceded by a lasso, which has not ended either."""
     must_descend: Array
     """Whether it is yet to be compared with zero, where it would have started without one."""
+    factor: Array | None
+    """That on a convex penalty. It is inf before the first pass."""
     width: Array
     """The number of stages to try at once."""
     on: Set
@@ -97,12 +99,14 @@ def solve(job: Job, x0: Array, progress: Callable[[int], Any] | None = None) -> 
         fitted = problem.fitted(on, x[None], problem.predictions(on, x[None]))
         curvature = _curvature(fitted, record)
     model = inner.quadratic(problem, on, curvature, None, np.int32(0))
-    credit = _SAVED_BY_A_STAGE * (length - 1) * problem.quadratic - 2 * _FIRST_SWEEPS
+    credit = _SAVED_BY_A_STAGE * (length - 1) - 2 * _FIRST_SWEEPS
     model = model._replace(factor=model.factor._replace(credit=np.float64(credit)))
     width = np.int32(_most_stages(job, model) if problem.whole else 2)
-    flags = np.int32(0), np.bool(staged), np.bool(staged), width
+    continued = job.terms.factor is not None and problem.A.shape[0] < problem.A.shape[1]
+    factor = np.float64(np.inf) if continued else None
+    flags = np.int32(0), np.bool(staged), np.bool(staged), factor, width
     first = _State(*flags, on, x, fitted, model, None, record, _blank(job, model))
-    first = first._replace(factorises=credit > 0) if xp is np else first
+    first = first._replace(factorises=credit >= 0) if xp is np else first
 
     def advance(s: _State) -> _State:
         new = _pass(job, s)
@@ -156,10 +160,12 @@ def _pass(job: Job, s: _State) -> _State:
     most, size = _most_stages(job, s.model), len(s.model.gram)
     stages = s.stage + np.arange(kernel.most_stages(size) if xp is np else most, dtype=np.int32)
     terms, limits = job.terms.staged(stages), job.settings.max_steps.take(stages, mode="clip")
+    if s.factor is not None:
+        terms = dataclasses.replace(terms, factor=select(s.factor < np.inf, s.factor, np.float64(1)))
     laid = inner.laid_out(problem, on, size, terms, s.stand_in)
     start = s.fitted or problem.fitted(on, s.x[None], problem.predictions(on, s.x[None]))
     gradient = problem.gradient(on, s.x[None], start.slopes)[0]
-    width = xp.minimum(select(s.must_descend, np.int32(1), s.width), xp.minimum(length - s.stage, most))
+    width = xp.minimum(select(s.must_descend | (terms.factor is not None and terms.factor > 1), np.int32(1), s.width), xp.minimum(length - s.stage, most))
     task = _task(job, s, start, limits[0], width)
     vectors = s.x, gradient, s.model.diagonal * s.record.shortening
     found, model = inner.solve(s.model, laid, vectors, task, s.factorises is not False)
@@ -175,8 +181,11 @@ def _pass(job: Job, s: _State) -> _State:
     scores, complete = None, np.ones(len(x), bool)
     if job.screen is not None and not problem.whole:
         scale = found.report.size + fitted.residual
-        scores = job.screen.scores(terms, s.stand_in, on, fitted.slopes, scale)
+        scores, excess = job.screen.scores(terms, s.stand_in, on, fitted.slopes, scale)
         complete = ~(scores > 1).any(1)
+        if s.factor is not None:
+            complete &= terms.factor == 1
+            s = s._replace(factor=_lowered(s.factor, excess[0], (scores[0] > 1).sum(), s.x))
     record, status = verdict.judge(problem, on, model, s.record, s.x, found, step, complete, task)
     gradients = problem.gradient(on, x, fitted.slopes)
     if step is not None:
@@ -215,7 +224,7 @@ def _pass(job: Job, s: _State) -> _State:
     if xp is np:
         if new.stage >= length:
             return new
-        new = new._replace(factorises=bool(s.factorises or found.report.paused.any()))
+        new = new._replace(factorises=bool(s.factorises or found.report.paused.any() or model.factor.inverse.rank))
     if step is not None:
         again = ~usable | undone
         fitted = when(again, lambda: problem.fitted(on, x[None], problem.predictions(on, x[None])), fitted)
@@ -224,20 +233,33 @@ def _pass(job: Job, s: _State) -> _State:
     return _prepared(job, new, None if scores is None else scores[row], grows, found.report.paused[0] > 0)
 
 
+def _lowered(factor: Array, excess: Array, wanting: Array, x: Array) -> Array:
+    """The factor on a convex penalty. It halves once few columns want to join.
+
+    With a wide A, a penalty that resists far less than the gradient pulls lets in more columns than
+    there are rows, and they would have to leave again one by one.
+    """
+    halved = select(wanting <= (x != 0).sum() // 4 + 32, factor / 2, factor)
+    return select(factor < np.inf, halved, excess / _FIRST_FALL).clip(1)
+
+
 def _task(job: Job, s: _State, start: Fitted, limit: Array, width: Array) -> kernel.Task:
     problem, xp, settings, residual = job.problem, job.problem.xp, job.settings, start.residual[0]
+    rough = s.record.lacking | s.stand_in
+    rough |= s.factor is not None and (s.factor > 1) & (s.factor < np.inf)
     forcing, radius = 0, np.inf
     if not problem.quadratic:  # Such a model is no better than the square of the last move.
-        forcing = xp.minimum(s.record.errors[0], _ROUGH)
-        forcing = select(forcing**2 > settings.tol, forcing, 0 * forcing)
+        move = s.record.move
+        forcing = select((move**2 > settings.tol), xp.minimum(move, _ROUGH), np.float64(0))
+        forcing = select(rough, np.float64(_ROUGH), forcing)
         radius = _LARGEST_RADIUS * ((s.model.diagonal * s.x**2).sum() ** 0.5 + residual)
         radius = select(radius > 0, radius, radius + np.inf)
     elif not problem.whole:
-        forcing = select(s.record.lacking | s.stand_in, _ROUGH, 0.0)
+        forcing = select(rough, _ROUGH, 0.0)
     limit = select(s.stand_in, limit // 2, limit)
     first, stop = select(s.stand_in, (np.int32(-1), np.int32(0)), (np.int32(0), width))
     numbers = settings.tol, forcing, radius, residual, problem.precision, settings.accelerate
-    return kernel.Task(s.on.count, first, stop, limit, s.record.steps, *numbers, 0, s.model.renew)
+    return kernel.Task(s.on.count, first, stop, limit, s.record.steps, *numbers, s.model.renew, xp is np and problem.groups is None)
 
 
 def _rose(problem: Problem, on: Set, laid: Laid, fitted: Fitted, found: Found) -> Array:

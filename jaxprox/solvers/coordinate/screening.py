@@ -17,7 +17,7 @@ from jaxprox.solvers.coordinate.problem import Problem, Set
 from jaxprox.solvers.coordinate.terms import Terms
 
 _FEWEST_BLOCKS = 1024
-_FEWEST_JOINING, _FEWEST_SPARE, _MOST_IDLE = 48, 16, 128
+_FEWEST_JOINING, _FEWEST_SPARE, _MOST_IDLE = 48, 16, 64
 _HALVINGS, _STEEPEST = 24, 1e150
 
 
@@ -59,12 +59,15 @@ class Screen(NamedTuple):
         marks = placed(slots, on.places, self.problem.size)
         return marks if groups is None else _sums(self.problem, marks.astype(float)) > xp.zeros(())
 
-    def scores(self, terms: Terms, stand_in: Array, on: Set, slopes: Array, scale: Array) -> Array:
-        """For each stage and block outside the set: above 1 if it wants to join, by how much."""
+    def scores(self, terms: Terms, stand_in: Array, on: Set, slopes: Array, scale: Array) -> tuple[Array, Array]:
+        """For each stage and block outside the set: above 1 if it wants to join, by how much.
+
+        Also how many times the steepest pull exceeds what the penalty resists, or 0 if that is none.
+        """
         xp, (gradients, roundings) = self.problem.xp, self.problem.whole_gradient(slopes)
         inside, root = self.marks(on, on.places >= 0), self.scales**0.5
 
-        def score(item: Carry) -> Array:
+        def score(item: Carry) -> Carry:
             stage, gradient, rounding, scale = item
             pulls = self.pulls(gradient)
             pulls = xp.where(abs(pulls) <= NOISE * scale * root, 0, pulls)
@@ -73,7 +76,10 @@ class Screen(NamedTuple):
             steepness = abs(pulls) / root
             out = xp.where(moves > 0, 2 + moves / moves.max(), steepness / steepness.max())
             out = xp.where(xp.isfinite(moves + steepness), xp.where(out > 0, out, 0), 3)
-            return xp.where(inside, -1, out).astype(np.float32)
+            steepest = steepness.argmax()
+            excess = steepness[steepest] / (steepness[steepest] - moves[steepest])
+            excess = xp.where(excess * self.problem.precision < 1 / 64, excess, 0)
+            return xp.where(inside, -1, out).astype(np.float32), excess
 
         return each(score, (xp.arange(len(slopes), dtype=np.int32), gradients, roundings, scale))
 
@@ -107,9 +113,12 @@ class Screen(NamedTuple):
         n_used, wanting = used.sum(dtype=np.int32), (scores[1] > 1).sum(dtype=np.int32)
         largest = 1 if groups is None else int(np.diff(groups.starts).max())
         joining = xp.minimum(wanting, xp.maximum(n_used // 2, _FEWEST_JOINING * problem.width))
-        joining += n_used // 8 + _FEWEST_SPARE + largest
+        if problem.ridge is None:  # Those beyond the number of equations would have to leave again.
+            free = problem.A.shape[0] * problem.width * largest - n_used
+            joining = xp.minimum(joining, xp.maximum(free // 2, _FEWEST_JOINING * problem.width))
+        joining += n_used // 16 + _FEWEST_SPARE + largest
         joining = xp.minimum(joining, problem.size - on.count)
-        anew = on.count + joining > xp.minimum(2 * n_used + _MOST_IDLE + joining // 2, room)
+        anew = (on.count > n_used * 3 // 2 + _MOST_IDLE) | (on.count + joining > room)
         start = select(anew, np.int32(0), on.count)
         count = xp.minimum(select(anew, n_used + joining, on.count + joining), room).astype(np.int32)
         return self._filled(on, select(anew, *scores), start, count), start

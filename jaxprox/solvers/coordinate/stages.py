@@ -60,6 +60,8 @@ def planned(loss: Any, penalty: PyTree, x0: Array, settings: Settings, on_host: 
     if form.holds_zeros and not form.convex:
         blocks = size if groups is None else len(groups.starts) - 1
         parts = dataclasses.replace(parts, lasso=np.zeros((2, blocks), x0.dtype))
+    if form.holds_zeros and form.convex and not whole:
+        parts = dataclasses.replace(parts, factor=np.ones((), x0.dtype))
     if on_host:
         fits = size <= _LARGEST_TRACED or not whole
         fits &= settings.default_start or np.count_nonzero(x0) <= _LARGEST_TRACED
@@ -80,7 +82,7 @@ def _found(
     problem = Problem(loss, x0, plan.groups, plan.whole)
     xp = problem.xp
     tol = xp.maximum(settings.tol.astype(float), problem.precision)
-    settings = settings._replace(tol=tol, max_steps=xp.atleast_1d(settings.max_steps))
+    settings = settings._replace(tol=tol, max_steps=xp.atleast_1d(settings.max_steps).astype(float))
     screen = None if plan.whole and xp is np else Screen.of(problem)
     job = Job(problem, screen, in_float64(plan.terms), settings, plan.room, proves)
     return passes.solve(job, x0, progress)

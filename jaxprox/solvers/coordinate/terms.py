@@ -53,12 +53,14 @@ class Form(NamedTuple):
     holds_zeros: bool
     convex: bool
     """Whether it is known to be, whatever its parameters."""
+    linear: bool
+    """Whether, besides, it is a straight line on each side of zero."""
     jumps: bool
     built_in: bool
 
 
 @functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["leaves", "lasso"], meta_fields=["form"]
+    jax.tree_util.register_dataclass, data_fields=["leaves", "lasso", "factor"], meta_fields=["form"]
 )
 @dataclasses.dataclass(frozen=True)
 class Terms:
@@ -67,27 +69,30 @@ class Terms:
     """Each has a first axis for the stages of a path."""
     lasso: Array = None
     """For each block, the two slopes of the lasso that stands in at stage -1."""
+    factor: Array = None
+    """If given, the penalty is this many times as strong."""
 
     def changed(self, change: Any) -> Self:
         """With `change` of each array that has a second axis for the blocks."""
         leaves = [change(a) if each else a for a, each in zip(self.leaves, self.form.each, strict=True)]
-        return type(self)(self.form, leaves, None if self.lasso is None else change(self.lasso))
+        lasso = None if self.lasso is None else change(self.lasso)
+        return type(self)(self.form, leaves, lasso, self.factor)
 
     def staged(self, index: Array) -> Self:
         """Some of the stages. The first and the last stand for those beyond."""
         leaves = [namespace(a, index).take(a, index, 0, mode="clip") for a in self.leaves]
-        return type(self)(self.form, leaves, self.lasso)
+        return type(self)(self.form, leaves, self.lasso, self.factor)
 
     def term(self, stage: Array, block: Array, stand_in: Array) -> "Term":
         pairs = zip(self.leaves, self.form.each, strict=True)
         leaves = [at(a, stage, block) if each else at(a, stage) for a, each in pairs]
         lasso = None if self.lasso is None else [at(self.lasso, np.int32(i), block) for i in (0, 1)]
-        return Term(self.form, leaves, lasso, None if lasso is None else stand_in)
+        return Term(self.form, leaves, lasso, None if lasso is None else stand_in, self.factor)
 
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["leaves", "lasso", "stand_in"],
+    data_fields=["leaves", "lasso", "stand_in", "factor"],
     meta_fields=["form"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -98,9 +103,11 @@ class Term:
     leaves: list[Array]
     lasso: Any = None
     stand_in: Array = None
+    factor: Array = None
 
     @jax.jit
     def prox(self, v: Array, step: Array) -> Array:
+        step = step if self.factor is None else self.factor * step
         with _lenient():
             out = self._penalty._scaled_prox(v[None], step[None]).reshape(()).astype(v.dtype)
         if self.lasso is None:
@@ -114,7 +121,7 @@ class Term:
         with _lenient():
             out = jnp.sum(self._penalty.value(x[None])).astype(x.dtype)
         if self.lasso is None:
-            return out
+            return out if self.factor is None else self.factor * out
         lasso = jnp.where(x == 0, 0, abs(x) * jnp.where(x < 0, *self.lasso))
         return jnp.where(self.stand_in, lasso, out)
 
@@ -148,7 +155,7 @@ def _lenient() -> Any:
 def taken_apart(penalty: PyTree, x: Array, stages: int = 0) -> tuple[Terms, Groups | None] | None:
     """None if it is no such sum. With `stages`, its leaves have a first axis of that length."""
     if penalty is None:
-        form = Form(jax.tree.structure(L1(0.0)), (False,), False, True, False, True)
+        form = Form(jax.tree.structure(L1(0.0)), (False,), False, True, False, False, True)
         return Terms(form, [np.zeros(stages or 1, x.dtype)]), None
     if not isinstance(penalty, Penalty) or (found := _unwrapped(penalty, x.shape)) is None:
         return None
@@ -159,7 +166,9 @@ def taken_apart(penalty: PyTree, x: Array, stages: int = 0) -> tuple[Terms, Grou
     leaves = [_rounded(a, x.dtype) if stages else _rounded(a, x.dtype)[None] for a in leaves]
     built_in, each = all(p._is_built_in for p in layers), tuple(a.ndim > 1 for a in leaves)
     convex = built_in and isinstance(layers[-1], L1 | Box)
-    form = Form(structure, each, core._allows_working_sets, convex, core._jumps, built_in)
+    holds_zeros = core._allows_working_sets
+    linear = convex and holds_zeros and labels is None
+    form = Form(structure, each, holds_zeros, convex, linear, core._jumps, built_in)
     if not built_in and (form := _of_a_user(form, leaves, x.dtype)) is None:  # type: ignore[assignment]
         return None
     if any(form.each) and not _fit([a for a, e in zip(leaves, form.each, strict=True) if e], shape):

@@ -1,0 +1,33 @@
+"""Puts NumPy arrays on the CPU device. `jax.device_put` takes as long as a small solve does."""
+
+import functools
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax._src.lib import xla_client
+
+from jaxprox import _memory
+
+T = TypeVar("T")
+
+
+def on_the_device(tree: T) -> T:
+    """The default one. The leaves have dtypes that JAX allows, and may be shared with it."""
+    device = _memory.default_device()
+    if device.platform != "cpu" or not jax.sharding.get_abstract_mesh().empty:
+        return jax.device_put(tree)
+
+    def put(leaf: Any) -> jax.Array:
+        if isinstance(leaf, jax.Array):
+            return leaf
+        kind, array = jax.core.ShapedArray(leaf.shape, leaf.dtype), np.asarray(leaf)
+        place = _sharding(device), [array], [device]
+        return xla_client.batched_device_put(kind, *place, False, enable_x64=True)
+
+    return jax.tree.map(put, tree)
+
+
+@functools.cache
+def _sharding(device: Any) -> Any:
+    return jax.device_put(np.float32(0), device).sharding
