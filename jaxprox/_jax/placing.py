@@ -25,7 +25,7 @@ def on_the_device(tree: T) -> T:
         place = _sharding(device), [array], [device]
         return xla_client.batched_device_put(kind, *place, False, enable_x64=True)
 
-    return jax.tree.map(put, tree)
+    return put(tree) if isinstance(tree, np.ndarray) else jax.tree.map(put, tree)
 
 
 @functools.cache

@@ -36,7 +36,7 @@ def as_array(value: ArrayLike, name: str) -> Array:
 
 def cast(array: Any, dtype: DTypeLike) -> Array:
     """A JAX array that no later change to a NumPy one can reach."""
-    if isinstance(array, Array) and array.dtype == dtype and not jax.typeof(array).weak_type:
+    if isinstance(array, Array) and array.dtype == dtype and not array.weak_type:
         return array
     if not fits_the_host(array):
         return jnp.asarray(array).astype(dtype)

@@ -43,6 +43,10 @@ class Formulas(abc.ABC):
     @abc.abstractmethod
     def fit(self, predictions: PyTree) -> Fit: ...
 
+    def fit_near(self, predictions: PyTree, intercept: Array | None) -> Fit:
+        """The same, given an `intercept` that is about right, if one is known."""
+        return self.fit(predictions)
+
     def constant(self) -> Array | float:
         """What the user's loss has beyond the value of a `Fit`."""
         return 0.0

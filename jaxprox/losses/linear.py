@@ -148,7 +148,9 @@ class LinearLoss(Loss):
         else:
             A = data.cast(A, dtype)
         stays = isinstance(x0, np.ndarray) and fits_the_host(A)
-        return self._with(A=A, y=data.cast(y, dtype)), x0 if stays else data.cast(x0, dtype)
+        y = data.cast(y, dtype)
+        same = A is self.A and y is self.y
+        return self if same else self._with(A=A, y=y), x0 if stays else data.cast(x0, dtype)
 
     def _bind_function(self, x0: PyTree) -> tuple[Self, PyTree]:
         if x0 is None and self._like is None:

@@ -101,12 +101,16 @@ class _Softmax(Formulas):
         self.weights, self.intercept = weights, intercept
 
     def fit(self, predictions: Array) -> Fit:
+        return self.fit_near(predictions, None)
+
+    def fit_near(self, predictions: Array, intercept: Array | None) -> Fit:
         if not self.intercept:
             return Fit(*self._rows(predictions), None)
 
         def search() -> Array:
-            shares = shares_of(self.weights)
-            guess = self.xp.log(mean(self.marks, shares)) - mean(predictions, shares)
+            shares, guess = shares_of(self.weights), intercept
+            if guess is None:
+                guess = self.xp.log(mean(self.marks, shares)) - mean(predictions, shares)
             return intercepts.in_trust_region(lambda b: self._rows(predictions + b[None]), guess)
 
         def step(b: Array) -> Array:
@@ -118,10 +122,11 @@ class _Softmax(Formulas):
     def _rows(self, z: Array) -> tuple[Array, Array, Chances]:
         """All is taken relative to the likeliest class, whose 1 would round the others away."""
         xp, classes = self.xp, self.xp.arange(z.shape[1], dtype=np.int32)
-        likeliest = classes[None] == argmin(-detached(z), 1)[:, None]
+        likeliest = (classes[:, None] == argmin(-detached(z), 1)[None]).T
         z = z - xp.where(likeliest, z, 0).sum(1, keepdims=True)
-        others = xp.where(likeliest, 0, xp.exp(z)).sum(1, keepdims=True)
-        chances = xp.exp(z) / (1 + others)
+        odds = xp.exp(z)
+        others = xp.where(likeliest, 0, odds).sum(1, keepdims=True)
+        chances = odds / (1 + others)
         value = (self.weights * (xp.log1p(others[:, 0]) - (self.marks * z).sum(1))).sum()
         slope = xp.where(likeliest, 1 - self.marks - others / (1 + others), chances - self.marks)
         return value, weighted(self.weights, slope), Chances(chances, likeliest, self.weights)

@@ -110,6 +110,8 @@ def weak_convexity(penalties: PyTree, dtype: jnp.dtype) -> Array:
 
 def check(penalties: PyTree, x: PyTree) -> None:
     """Raises unless the penalties fit `x`. Call it while their parameters are still concrete."""
+    if isinstance(penalties, Penalty) and hasattr(x, "shape"):
+        return penalties._check(x)
     listed(penalties)
 
     def one(penalty: Penalty, part: PyTree, paths: PyTree) -> None:

@@ -242,8 +242,8 @@ class SparseClassifierCV(LinearClassifier, CrossValidated):
         return kind(X, y, ridge=ridge, **options)
 
     def _errors(self, y: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        scores = np.c_[0 * scores, scores] if scores.ndim == 1 else scores
-        return -scipy.special.log_softmax(scores, 1)[np.arange(len(y)), y]
+        scores = np.stack([0 * scores, scores], 2) if scores.ndim == 2 else scores
+        return -scipy.special.log_softmax(scores, 2)[np.arange(len(y)), :, y[:, 0]]
 
     def _check_fold(self, y: np.ndarray, number: int) -> None:
         if len(lacking := np.delete(self._present, np.unique(y))):

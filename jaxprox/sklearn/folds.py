@@ -68,7 +68,7 @@ class CrossValidated(LinearModel, abc.ABC):
 
     @abc.abstractmethod
     def _errors(self, y: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """That of each held-out row."""
+        """That of each held-out row, at each strength. `y` is a column."""
 
     def _check_fold(self, y: np.ndarray, number: int) -> None:
         """Raises unless a fold can be fitted to these targets."""
@@ -165,12 +165,13 @@ class CrossValidated(LinearModel, abc.ABC):
         if not len(test):
             return np.full(len(path.coefs), np.nan), path.statuses
         errors, total = np.zeros(len(path.coefs)), rows.weights[test].sum(dtype=float)
-        row_size = rows.X.size / len(rows.y)
+        row_size = max(rows.X.size / len(rows.y), path.intercepts.size)
         for block in np.array_split(test, min(int(len(test) * row_size / _BLOCK) + 1, len(test))):
             X, y, shares = rows.X[block], rows.y[block], rows.weights[block] / total
-            scores = (X @ coef.T + b for coef, b, _ in zip(*path, strict=True))
+            products = X @ path.coefs.reshape(-1, X.shape[1]).T
+            scores = products.reshape(len(y), *path.intercepts.shape) + path.intercepts
             with np.errstate(over="ignore"):
-                errors += [shares @ self._errors(y, z.astype(float)) for z in scores]
+                errors += shares @ self._errors(y[:, None], scores.astype(float))
         return errors, path.statuses
 
     def _best(self, weights: list[float]) -> int:

@@ -33,7 +33,7 @@ def _solve(
     # The proof has a call of its own, so that it is dropped if nothing reads it.
     problem = loss, penalty, x0, settings
     if _on_one_cpu(loss) and (plan := coordinate.planned(*problem, False)):
-        pivots = dictionary.applies(loss, plan.terms.form, x0)
+        pivots = dictionary.applies(loss, plan, x0)
         together = _offer(dictionary.solved if pivots else _by_admm, fewest)
         out, proof = at_own_pace(coordinate.traced, *problem, together=together)
     else:

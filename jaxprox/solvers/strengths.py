@@ -21,6 +21,7 @@ from jaxprox.losses.base import Loss, require_loss
 from jaxprox.losses.interface import Objective
 from jaxprox.penalties import trees
 from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.l1 import L1
 from jaxprox.solvers.penalised import Penalised, Traits, positive
 from jaxprox.solvers.solution import Solution
 
@@ -103,6 +104,9 @@ def _falling(
     held = strongest.prox(point + xp.where(move < 0, -push, push), steps) == point
 
     def least_that_holds(move: Array) -> Array:
+        if penalty is L1:
+            return xp.maximum(abs(move / steps).max(), 1 / most)
+
         def halve(state: Carry) -> Carry:
             low, high, done = state
             middle = low**0.5 * high**0.5

@@ -20,6 +20,7 @@ from jaxprox.solvers.certificate import Certificate
 from jaxprox.solvers.coordinate import terms
 from jaxprox.solvers.coordinate.model import EPS, NOISE
 from jaxprox.solvers.coordinate.problem import in_float64
+from jaxprox.solvers.coordinate.stages import Plan
 from jaxprox.solvers.newton.stages import Outcome
 from jaxprox.solvers.solution import RUNNING, Status, concluded, first_that_holds, tolerable
 
@@ -27,10 +28,10 @@ _MOST_SLOTS, _MOST_COLUMNS = 256, 2048
 _BLOCK_ENTRIES = 2**19
 
 
-def applies(loss: Any, form: terms.Form, x0: Array) -> bool:
+def applies(loss: Any, plan: Plan, x0: Array) -> bool:
     """With larger faces, steps that the signals take together by matrix products are quicker."""
     fits = _rank(loss) <= _MOST_SLOTS and x0.size <= _MOST_COLUMNS
-    return form.linear and x0.ndim == 1 and fits
+    return plan.terms.form.sides > 0 and plan.groups is None and x0.ndim == 1 and fits
 
 
 def _rank(loss: Any) -> int:

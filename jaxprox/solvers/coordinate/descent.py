@@ -15,6 +15,7 @@ from jaxprox.solvers.unbounded import recedes as _recedes
 
 _MOST_TRIALS, _SHORTER = 24, 1 / 3
 _LEAST_CAUTION, _RETURNING_CAUTION = 1e-4, 1e-3
+_LOOSE = 1e-2
 _DRIFT = 1 / 8
 """A Gram matrix serves until the curvature of some row has changed by this share."""
 
@@ -44,7 +45,7 @@ def descend(
         t, _, _, _, trials = state
         t = select(trials == 0, t, select(trials < _MOST_TRIALS, t * _SHORTER, 0 * t))
         point = select(trials == 0, end, x + t * move)
-        there = problem.fitted(on, point[None], problem.predictions(on, point[None]))
+        there = problem.at(on, point[None], fitted.rows.intercept)
         after = value if xp is np and trials == 0 else laid.value(point)
         fall = fitted.value[0] - there.value[0] + select(before < np.inf, before - after, before)
         return t, point, there, xp.where(xp.isfinite(there.value[0]), fall, -np.inf), trials + 1
@@ -68,9 +69,11 @@ def next_caution(caution: Array, step: Descent) -> Array:
     return select(step.share == 1, less, more)
 
 
-def has_drifted(old: Any, new: Any) -> Array:
+def has_drifted(old: Any, new: Any, tol: Array) -> Array:
+    """A few rows may decide a flat direction, but a loose `tol` needs only the rows as a whole."""
     old, new = (c.diagonal() if isinstance(c, Chances) else c for c in (old, new))
-    return ~(abs(new - old) <= _DRIFT * old).all()
+    room = _DRIFT * old - abs(new - old)
+    return ~select(tol >= _LOOSE, room.sum() >= 0, room.min() >= 0)
 
 
 def recedes(problem: Problem, on: Set, laid: Laid, x: Array, gradient: Array, last: Array) -> Array:
@@ -80,7 +83,7 @@ def recedes(problem: Problem, on: Set, laid: Laid, x: Array, gradient: Array, la
     def along(ray: Array) -> Array:
         def values(t: Array) -> tuple[Array, Array]:
             point = (x + t * ray)[None]
-            loss = problem.fitted(on, point, problem.predictions(on, point)).value[0]
+            loss = problem.at(on, point).value[0]
             return loss, laid.value(point[0])
 
         return _recedes(values, matmul(ray, gradient), problem.precision)

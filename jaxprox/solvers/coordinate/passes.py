@@ -20,7 +20,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxprox._arrays import placed, taken
+from jaxprox._arrays import Carry, placed, taken
 from jaxprox._jax.phases import Array, select, when, while_loop
 from jaxprox.solvers.certificate import Certificate
 from jaxprox.solvers.coordinate import descent, inner, kernel, proof, verdict
@@ -31,10 +31,12 @@ from jaxprox.solvers.coordinate.terms import Terms
 from jaxprox.solvers.coordinate.verdict import OUTGROWN, Record
 from jaxprox.solvers.solution import RUNNING, Settings, Status
 
-_FIRST_SWEEPS = 64
-"""A single solve tries this many sweeps before it pays for a factor."""
-_SAVED_BY_A_STAGE = 64
+_FIRST_SWEEPS, _SAVED_BY_A_STAGE = 64, 64
 _ROUGH, _FIRST_FALL = 1e-2, 16
+_ONWARDS = 0.95
+"""About the ratio of one default strength to the last, and so of one move to the last."""
+_WIDEST = 8
+"""The most stages to try at once on a working set that may lack their columns."""
 _LARGEST_RADIUS = 8
 """The largest x that a model is trusted for, relative to its own and the residual."""
 _MOST_SCREENED = 2**20
@@ -78,6 +80,8 @@ class _State(NamedTuple):
     """The number of stages to try at once."""
     on: Set
     x: Array
+    before: Array
+    """The solution of the stage before the last."""
     fitted: Fitted | None
     model: Quadratic
     factorises: Any
@@ -96,16 +100,16 @@ def solve(job: Job, x0: Array, progress: Callable[[int], Any] | None = None) -> 
     fitted, curvature = None, problem.weights
     record = verdict.blank(x, problem.formulas.has_kinks)
     if not problem.quadratic:
-        fitted = problem.fitted(on, x[None], problem.predictions(on, x[None]))
+        fitted = problem.at(on, x[None])
         curvature = _curvature(fitted, record)
     model = inner.quadratic(problem, on, curvature, None, np.int32(0))
-    credit = _SAVED_BY_A_STAGE * (length - 1) - 2 * _FIRST_SWEEPS
+    credit = first_credit(length)
     model = model._replace(factor=model.factor._replace(credit=np.float64(credit)))
     width = np.int32(_most_stages(job, model) if problem.whole else 2)
     continued = job.terms.factor is not None and problem.A.shape[0] < problem.A.shape[1]
     factor = np.float64(np.inf) if continued else None
     flags = np.int32(0), np.bool(staged), np.bool(staged), factor, width
-    first = _State(*flags, on, x, fitted, model, None, record, _blank(job, model))
+    first = _State(*flags, on, x, 0 * x, fitted, model, None, record, _blank(job, model))
     first = first._replace(factorises=credit >= 0) if xp is np else first
 
     def advance(s: _State) -> _State:
@@ -116,6 +120,11 @@ def solve(job: Job, x0: Array, progress: Callable[[int], Any] | None = None) -> 
 
     found = while_loop(lambda s: s.stage < length, advance, first).found
     return found if xp is np else jax.tree.map(lambda a: a[:length], found)
+
+
+def first_credit(stages: int) -> int:
+    """That of the factor. A single solve tries sweeps first, and a path will use a factor often."""
+    return _SAVED_BY_A_STAGE * (stages - 1) - 2 * _FIRST_SWEEPS
 
 
 def _first_set(job: Job, x: Array) -> tuple[Set, Array]:
@@ -136,6 +145,7 @@ def _curvature(fitted: Any, record: Record) -> Any:
 def _most_stages(job: Job, model: Quadratic) -> int:
     problem, most = job.problem, kernel.most_stages(len(model.gram))
     most = min(most, max(_MOST_SCREENED // max(problem.size, problem.A.shape[0] * problem.width), 1))
+    most = most if problem.whole else min(most, _WIDEST)
     return min(most, len(job.settings.max_steps)) if problem.quadratic else 1
 
 
@@ -163,7 +173,7 @@ def _pass(job: Job, s: _State) -> _State:
     if s.factor is not None:
         terms = dataclasses.replace(terms, factor=select(s.factor < np.inf, s.factor, np.float64(1)))
     laid = inner.laid_out(problem, on, size, terms, s.stand_in)
-    start = s.fitted or problem.fitted(on, s.x[None], problem.predictions(on, s.x[None]))
+    start = s.fitted or problem.at(on, s.x[None])
     gradient = problem.gradient(on, s.x[None], start.slopes)[0]
     width = xp.minimum(select(s.must_descend | (terms.factor is not None and terms.factor > 1), np.int32(1), s.width), xp.minimum(length - s.stage, most))
     task = _task(job, s, start, limits[0], width)
@@ -173,19 +183,20 @@ def _pass(job: Job, s: _State) -> _State:
         found = jax.tree.map(lambda a: a[:most], found._replace(flat=None))._replace(flat=found.flat)
     step = None
     if problem.quadratic:
-        fitted = problem.fitted(on, found.x, problem.predictions(on, found.x))
+        fitted = problem.at(on, found.x)
     else:
         step = descent.descend(problem, on, model, laid, (s.x, start, gradient), found.x[0], found.report.value[0])
         fitted = step.fitted
     x = found.x if step is None else step.x[None]
-    scores, complete = None, np.ones(len(x), bool)
+    pulls, complete = None, np.ones(len(x), bool)
     if job.screen is not None and not problem.whole:
         scale = found.report.size + fitted.residual
-        scores, excess = job.screen.scores(terms, s.stand_in, on, fitted.slopes, scale)
-        complete = ~(scores > 1).any(1)
+        pulls = job.screen.pulls(fitted.slopes)
+        wanting = job.screen.wanting(terms, s.stand_in, on, pulls, scale)
+        complete = wanting.max(1) <= 0
         if s.factor is not None:
             complete &= terms.factor == 1
-            s = s._replace(factor=_lowered(s.factor, excess[0], (scores[0] > 1).sum(), s.x))
+            s = s._replace(factor=_lowered(s.factor, job.screen.excess(pulls.numbers[0], wanting[0]), (wanting[0] > 0).sum(), s.x))
     record, status = verdict.judge(problem, on, model, s.record, s.x, found, step, complete, task)
     gradients = problem.gradient(on, x, fitted.slopes)
     if step is not None:
@@ -201,7 +212,7 @@ def _pass(job: Job, s: _State) -> _State:
         undone = s.must_descend & ~s.stand_in & (count > 0) & ~failed
         undone &= when(undone, lambda: _rose(problem, on, laid, fitted, found), np.False_)
     kept = select(s.stand_in | undone, np.int32(0), count)
-    points = proof.Points(x, gradients, found.slope, fitted, found.report)
+    points = proof.Points(x, gradients, found.slope, fitted, found.report, pulls)
     out = _recorded(job, s, terms, model, points, status, record, kept)
 
     # The next pass takes up the first stage that has not ended, if the kernel has begun it.
@@ -226,11 +237,17 @@ def _pass(job: Job, s: _State) -> _State:
             return new
         new = new._replace(factorises=bool(s.factorises or found.report.paused.any() or model.factor.inverse.rank))
     if step is not None:
-        again = ~usable | undone
-        fitted = when(again, lambda: problem.fitted(on, x[None], problem.predictions(on, x[None])), fitted)
-        new = new._replace(fitted=fitted)
+        onwards = (kept > 0) & (s.stage > 0) & usable & (job.terms.form.sides > 0 and length > 2)
+        guess = x + _ONWARDS * (x - s.before)
+        onwards &= abs(guess - x).max(initial=0) < abs(x).max(initial=0) / 2
+        guess = select(onwards, xp.where(guess * x > 0, guess, 0), x)
+        near = None if fitted.rows is None else fitted.rows.intercept
+        fitted = when(onwards | ~usable | undone, lambda: problem.at(on, guess[None], near), fitted)
+        new = new._replace(x=guess, before=select(kept > 0, x, s.before), fitted=fitted)
     grows = ~complete[row] & usable if xp is np else ~xp.asarray(complete)[row] & usable
-    return _prepared(job, new, None if scores is None else scores[row], grows, found.report.paused[0] > 0)
+    last = xp.maximum((found.report.steps > 0).sum() - 1, 0)
+    scores = None if pulls is None else lambda: job.screen.scores(pulls.numbers[last], wanting[row], wanting[last])
+    return _prepared(job, new, scores, grows, found.report.paused[0] == 1)
 
 
 def _lowered(factor: Array, excess: Array, wanting: Array, x: Array) -> Array:
@@ -264,29 +281,31 @@ def _task(job: Job, s: _State, start: Fitted, limit: Array, width: Array) -> ker
 
 def _rose(problem: Problem, on: Set, laid: Laid, fitted: Fitted, found: Found) -> Array:
     zeros = 0 * found.x[:1]
-    at_zero = problem.fitted(on, zeros, problem.predictions(on, zeros)).value[0]
+    at_zero = problem.at(on, zeros).value[0]
     return fitted.value[0] + found.report.value[0] > at_zero + laid.value(zeros[0])
 
 
-def _prepared(job: Job, s: _State, scores: Array | None, grows: Array, paused: Array) -> _State:
+def _prepared(job: Job, s: _State, scores: Callable[[], Array] | None, grows: Array, paused: Array) -> _State:
     """With the working set and the model of the next pass."""
     problem, on, start = job.problem, s.on, s.on.count
     if scores is not None:
         screen = job.screen
         assert screen is not None
-        on, start = when(grows, lambda: screen.revised(s.on, s.x, scores, job.room), (on, start))
 
-        def moved(v: Array) -> Array:
-            return taken(placed(v, s.on.places, problem.size), on.places)
+        def grown() -> Carry:
+            ranks, spare = scores(), select(s.stage + 1 < len(job.settings.max_steps), 6, 16)
+            on, start = screen.revised(s.on, s.x, ranks, job.room, spare)
+            x, last, before = (taken(placed(v, s.on.places, problem.size), on.places) for v in vectors)
+            full = (x != 0).sum() > job.room - job.room // 16
+            return on, start, (x, last, before), (ranks > 2).sum() > (on.count - start) // 2, full
 
-        x, last = when(grows, lambda: (moved(s.x), moved(s.record.last)), (s.x, s.record.last))
-        full = grows & (on.count > job.room - job.room // 32) & ((x != 0).sum() > job.room - job.room // 16)
-        lacking = grows & ((scores > 1).sum() > (on.count - start) // 2)
-        s = s._replace(on=on, x=x, record=s.record._replace(last=last, lacking=lacking, full=full))
+        vectors = s.x, s.record.last, s.before
+        on, start, (x, last, before), lacking, full = when(grows, grown, (on, start, vectors, np.False_, np.False_))
+        s = s._replace(on=on, x=x, before=before, record=s.record._replace(last=last, lacking=lacking, full=full))
     curvature, changed = s.model.curvature, grows
     if not problem.quadratic:
         new = _curvature(s.fitted, s.record)
-        stale = descent.has_drifted(curvature, new) & ~paused
+        stale = descent.has_drifted(curvature, new, job.settings.tol) & ~paused
         curvature, start = select(stale, (new, np.int32(0)), (curvature, start))
         changed |= stale
     elif problem.whole:
@@ -321,7 +340,7 @@ def _recorded(
         return xp.broadcast_to(around, (len(rows), problem.size)).at[:, on.entries].set(part, mode="drop")
 
     scales = xp.repeat(problem.column_sizes()[0], problem.width)
-    slopes = whole(-points.slope, 0.0 if problem.whole else problem.whole_gradient(points.fitted.slopes)[0])
+    slopes = whole(-points.slope, 0.0 if points.pulls is None else points.pulls.gradients)
     diagonal = whole((model.diagonal * record.shortening)[None], scales)
     new = Stages(whole(points.x, 0.0), *small[:4], None, certificate, slopes, diagonal)
     return jax.tree.map(

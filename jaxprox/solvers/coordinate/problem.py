@@ -54,6 +54,7 @@ class Problem:
         self.rho = np.float64(0) if self.ridge is None else self.ridge
         self.rho = self.rho if known is None else xp.maximum(self.rho, known)
         self.shares = shares_of(or_ones(self.weights, y)) if loss.intercept else None
+        y = np.asfortranarray(y) if xp is np else y  # As the predictions are.
         self.quadratic = loss._is_quadratic
         self.formulas = loss._formulas(y[..., None] if self.quadratic else y, self.weights, loss.intercept)
         self.has_classes = not self.quadratic and y.ndim > 1
@@ -87,16 +88,16 @@ class Problem:
         """Marks the slots of each output."""
         return self.xp.arange(self.width, dtype=np.int32)[:, None] == (on.entries % self.width)[None]
 
-    def fitted(self, on: Set, x: Array, z: Array) -> Fitted:
-        """`z` are the predictions of x."""
-        xp, matrix = self.xp, len(self.shape) > 1
+    def at(self, on: Set, x: Array, near: Array | None = None) -> Fitted:
+        """`near` is the intercept in the `rows` of a fit nearby."""
+        xp, matrix, z = self.xp, len(self.shape) > 1, self.predictions(on, x)
         if self.quadratic:
             fit, rows = self.formulas.fit(z.T if matrix else z[:, 0].T), None
             slopes = fit.slope.T.reshape(z.shape)
             squares = (self.unweighted(slopes) ** 2).sum((1, 2))
             value, residual = squares / 2, squares**0.5
         else:
-            fit = rows = self.formulas.fit(z[0].T if matrix else z[0, 0])
+            fit = rows = self.formulas.fit_near(z[0].T if matrix else z[0, 0], near)
             slopes, value = fit.slope.T.reshape(z.shape), fit.value[None]
             residual = (2 * (value if fit.size is None else fit.size[None])).clip(0) ** 0.5
         if self.ridge is not None:

@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxprox._arrays import Carry, matmul, plus_diagonal, taken
-from jaxprox._jax.phases import Array, each, select, when, while_loop
+from jaxprox._arrays import Carry, matmul, namespace, plus_diagonal, taken
+from jaxprox._jax.phases import Array, select, when, while_loop
 from jaxprox.linalg import cholesky, updating
 from jaxprox.linalg.means import shares_of
 from jaxprox.solvers.certificate import Certificate
 from jaxprox.solvers.coordinate.kernel import Report
 from jaxprox.solvers.coordinate.model import EPS, NOISE
 from jaxprox.solvers.coordinate.problem import Fitted, Problem, Set
-from jaxprox.solvers.coordinate.screening import Screen
+from jaxprox.solvers.coordinate.screening import Pulls, Screen
 from jaxprox.solvers.coordinate.terms import Terms
 
 _TRIES = 3
-_LOOSE = 64
+LOOSE = 64
 """A bound of this many times tol is worth a factor of the support."""
 
 
@@ -33,6 +33,7 @@ class Points(NamedTuple):
     """A subgradient of the penalty."""
     fitted: Fitted
     report: Report
+    pulls: Pulls | None
 
 
 class _Subgradients(NamedTuple):
@@ -74,29 +75,23 @@ def prove(
         whole = when(may_be_convex, lambda: distances(used, sub)[0], bound + np.inf)
         convex = may_be_convex = convex | (may_be_convex & (whole[0] < np.inf))
         bound = xp.fmin(bound, whole)
-    loose = wanted & may_be_convex & ~(bound <= _LOOSE * tol * points.report.raw_size)
+    sizes = xp.where(wanted, points.report.raw_size, 0)
+    loose = wanted & may_be_convex & ~(bound <= LOOSE * tol * sizes.max())
 
     def tightened() -> Array:
         outside = screen or Screen.of(problem)
-        gradients, roundings = problem.whole_gradient(points.fitted.slopes)
+        gradients, _, roundings = points.pulls or outside.pulls(points.fitted.slopes)
+        pulls = outside.numbers(_with_entries(gradients, on.entries, points.gradient))
+        lengths = xp.where(outside.marks(on, used), EPS / problem.precision, 1) * outside.lengths
+        errors = roundings[:, None] * lengths[None] + problem.precision * abs(pulls)
+        root = _largest_roots(problem, outside, points.fitted)
 
-        def of_a_stage(item: Carry) -> Array:
-            stage, needed, gradient, rounding, own, *sub = item
-            one = _Subgradients(*(a[None] for a in sub))
-            gradient = _with_entries(gradient, on.entries, own)
-            inside = outside.marks(on, used)
-            errors = xp.where(inside, EPS / problem.precision, 1) * rounding * outside.lengths
-            root = _largest_roots(problem, outside, points.fitted)
+        def leaving(distances: Array) -> Array:
+            slack = errors + 2 * distances[:, None] * root[None]
+            return ~(outside.leaving(terms, np.False_, pulls, slack) <= 0)
 
-            def leaving(distance: Array) -> Array:
-                pulls = outside.pulls(gradient)
-                slack = errors + 2 * distance * root + problem.precision * abs(pulls)
-                return outside.leaving(terms.staged(stage[None]), np.False_, pulls, slack) != 0
-
-            return _on_the_support(outside, on, one, needed, distances, leaving)
-
-        stages = xp.arange(len(loose), dtype=np.int32)
-        return xp.fmin(bound, each(of_a_stage, (stages, loose, gradients, roundings, points.gradient, *sub)))
+        found = _on_supports(outside, on, sub.x, loose, lambda slots: distances(slots, sub), leaving)
+        return xp.fmin(bound, found)
 
     bound = when(loose.any(), tightened, bound)
     return Certificate(xp.broadcast_to(convex, bound.shape), bound + _offset(problem, points))
@@ -104,7 +99,7 @@ def prove(
 
 def _subgradients(problem: Problem, terms: Terms, on: Set, root: Array, points: Points) -> _Subgradients:
     """The penalty's slope is that of its parameters before they were rounded, too."""
-    xp, (x, gradient, slope, fitted, report) = problem.xp, points
+    xp, (x, gradient, slope, fitted, report, _) = problem.xp, points
     lengths = 2 * root  # A sparse column keeps up to this much more than its spread.
     if not problem.quadratic:
         usual = taken(problem.column_sizes()[0], on.entries // problem.width)
@@ -134,29 +129,34 @@ def _largest_roots(problem: Problem, screen: Screen, fitted: Fitted) -> Array:
     return (np.e * means.max() / problem.formulas.usual_curvature).clip(1) ** 0.5 * screen.scales**0.5
 
 
-def _on_the_support(
-    screen: Screen, on: Set, sub: _Subgradients, needed: Array, distances: Any, leaving: Any
+def _on_supports(
+    screen: Screen, on: Set, x: Array, needed: Array, distances: Any, leaving: Any
 ) -> Array:
-    """The bound from the support, with the blocks that are near to joining it."""
-    xp, (m, _), problem = screen.problem.xp, screen.problem.A.shape, screen.problem
+    """The bounds from the supports, with the blocks that are near to joining them.
+
+    The stages share a factor at first, and each has its own if that fails.
+    """
+    problem, xp = screen.problem, screen.problem.xp
     inside, blocks = screen.marks(on, on.places >= 0), screen.blocks(on.places)
-    most = m * problem.width if problem.ridge is None else problem.size
+    most = problem.A.shape[0] * problem.width if problem.ridge is None else problem.size
 
     def attempt(state: Carry) -> Carry:
-        chosen, _, tries = state
-        bound, hessian_distance = (a[0] for a in distances(taken(chosen, blocks), sub))
-        joining = leaving(hessian_distance) & ~chosen
-        proved = ~joining.any()
-        again = ~proved & (bound < np.inf) & ~(joining & ~inside).any()
-        return chosen | joining, xp.where(proved, bound, np.inf), select(again, tries - 1, 0 * tries)
+        bounds, left, alone, near, tries = state
+        now = left & (~alone | (xp.arange(len(left)) == left.argmax()))
+        chosen = screen.marks(on, ((x != 0) & now[:, None]).any(0)) | near
+        slots, nothing = taken(chosen, blocks), bounds + np.inf
+        found, hessian_distances = when(slots.sum() <= most, lambda: distances(slots), (nothing, nothing))
+        joining = leaving(hessian_distances) & ~chosen[None] & now[:, None]
+        proved = now & ~joining.any(1) & (found < np.inf)
+        joining = joining.any(0)
+        again = (found[left.argmax()] < np.inf) & ~(joining & ~inside).any() & (tries < _TRIES)
+        again &= joining.any()
+        given_up = now & ~again & (now.sum() == 1)
+        near, tries = select(again, (near | joining, tries + 1), (near & False, np.int32(1)))
+        return xp.where(proved, found, bounds), left & ~proved & ~given_up, alone | ~again, near, tries
 
-    def worthwhile(state: Carry) -> Array:
-        return (state[2] > 0) & (taken(state[0], blocks).sum() <= most)
-
-    if xp is np and not needed:
-        return np.float64(np.inf)
-    start = screen.marks(on, sub.x[0] != 0), np.float64(np.inf), select(needed, np.int32(_TRIES), np.int32(0))
-    return while_loop(worthwhile, attempt, start)[1]
+    start = xp.full(len(needed), np.inf), needed, np.False_, inside & False, np.int32(1)
+    return while_loop(lambda state: state[1].any(), attempt, start)[0]
 
 
 def _distances(
@@ -168,15 +168,7 @@ def _distances(
     covered = chosen & ((diagonal > 0) | (eta > 0))
     unbalanced = ((sub.x != 0) & (sub.v != 0) & (chosen & ~covered)[None]).any(1)
     index = np.flatnonzero(covered) if xp is np else slice(None)
-    per_norm = xp.where(covered, diagonal**-0.5, 0)[index]
-    unit = per_norm[:, None] * gram[index][:, index] * per_norm[None]
-    rounding = (16 + (problem.A.shape[0] + len(unit)) ** 0.5) * EPS * (unit * unit).sum() ** 0.5
-    unit = plus_diagonal(unit, -rounding - eta * per_norm**2)
-    if xp is not np:
-        inverse = updating.inverse_factor(unit, covered, on.count)
-    else:
-        inverse = cholesky.inverse_factor(unit) if len(unit) else unit
-    inverse = inverse * per_norm[None]
+    inverse = whitening(gram[index][:, index], eta, problem.A.shape[0], covered[index], on.count)
     column_squares = (inverse * inverse).sum(0)
     norm = column_squares.sum() ** 0.5
     ratio = (1 + eta * norm * norm) ** 0.5
@@ -193,11 +185,22 @@ def _distances(
     return xp.where(length < np.inf, norm * length, np.inf), ratio * length
 
 
+def whitening(gram: Array, eta: Array, m: int, covered: Array, count: Array) -> Array:
+    """W with W^T W >= (H - eta)^-1, for the Gram matrix H of m rows, or NaN if there may be none."""
+    per_norm = namespace(gram).where(covered, gram.diagonal() ** -0.5, 0)
+    unit = per_norm[:, None] * gram * per_norm[None]
+    rounding = (16 + (m + len(unit)) ** 0.5) * EPS * (unit * unit).sum() ** 0.5
+    unit = plus_diagonal(unit, -rounding - eta * per_norm**2)
+    if not isinstance(unit, np.ndarray):
+        return updating.inverse_factor(unit, covered, count) * per_norm[None]
+    return cholesky.inverse_factor(unit) * per_norm[None] if len(unit) else unit
+
+
 def _with_entries(whole: Array, entries: Array, part: Array) -> Array:
     if not isinstance(whole, np.ndarray):
-        return whole.at[entries].set(part, mode="drop")
+        return whole.at[:, entries].set(part, mode="drop")
     whole = whole.copy()
-    whole[entries] = part
+    whole[:, entries] = part
     return whole
 
 

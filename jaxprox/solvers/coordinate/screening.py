@@ -21,6 +21,15 @@ _FEWEST_JOINING, _FEWEST_SPARE, _MOST_IDLE = 48, 16, 64
 _HALVINGS, _STEEPEST = 24, 1e150
 
 
+class Pulls(NamedTuple):
+    """The loss's gradient at entries that are zero, with a first axis for the stages."""
+
+    gradients: Array
+    numbers: Array
+    roundings: Array
+    """Each times a column's length is that of its gradient."""
+
+
 class Screen(NamedTuple):
     """The unknown's blocks, as far as they are seen from outside the working set."""
 
@@ -30,17 +39,33 @@ class Screen(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Screen":
-        each_entry = (problem.xp.repeat(a, problem.width) for a in problem.column_sizes())
-        scales, lengths = each_entry
+        scales, lengths = (problem.xp.repeat(a, problem.width) for a in problem.column_sizes())
         return cls(problem, _norms(problem, scales**0.5) ** 2, _norms(problem, lengths))
 
-    def pulls(self, gradient: Array) -> Array:
-        """The number of each block in minus the gradient."""
-        return -gradient if self.problem.groups is None else _norms(self.problem, gradient)
+    def pulls(self, slopes: Array) -> Pulls:
+        """`slopes` are those of the predictions, for some stages."""
+        gradients, roundings = self.problem.whole_gradient(slopes)
+        return Pulls(gradients, self.numbers(gradients), roundings)
+
+    def numbers(self, gradients: Array) -> Array:
+        """That of each block in minus the gradient."""
+        return -gradients if self.problem.groups is None else _norms(self.problem, gradients)
 
     def leaving(self, terms: Terms, stand_in: Array, pulls: Array, slack: Array) -> Array:
-        """How far each block would go from zero, scaled, if its pull were off by `slack`."""
-        return _on_blocks(_leaving, terms, self.problem.xp.stack([self.scales, pulls, slack]), stand_in)
+        """By stage: how hard each block would leave zero, if its pull were off by `slack`.
+
+        It is the part of the pull that the penalty does not resist, or at most 0.
+        """
+        xp = self.problem.xp
+        if terms.form.sides:
+            pulls = abs(pulls) if terms.form.sides == 2 else pulls
+            return pulls + slack - terms.slopes()[: len(pulls)]
+
+        def one(item: Carry) -> Array:
+            vectors = xp.stack([self.scales, *item[1:]])
+            return _on_blocks(_leaving, terms.staged(item[0][None]), vectors, stand_in)
+
+        return each(one, (xp.arange(len(pulls), dtype=np.int32), pulls, slack))
 
     def lasso(self, terms: Terms) -> Array:
         """The lasso that stands in at first: the slopes that take a block from zero.
@@ -59,29 +84,33 @@ class Screen(NamedTuple):
         marks = placed(slots, on.places, self.problem.size)
         return marks if groups is None else _sums(self.problem, marks.astype(float)) > xp.zeros(())
 
-    def scores(self, terms: Terms, stand_in: Array, on: Set, slopes: Array, scale: Array) -> tuple[Array, Array]:
-        """For each stage and block outside the set: above 1 if it wants to join, by how much.
+    def wanting(self, terms: Terms, stand_in: Array, on: Set, pulls: Pulls, scale: Array) -> Array:
+        """`leaving`, outside the set. It is above 0, or NaN, for the blocks that should join.
 
-        Also how many times the steepest pull exceeds what the penalty resists, or 0 if that is none.
+        A's own precision may hide a block that wants to. The kernel would ignore one that barely does.
         """
-        xp, (gradients, roundings) = self.problem.xp, self.problem.whole_gradient(slopes)
-        inside, root = self.marks(on, on.places >= 0), self.scales**0.5
+        xp, ignored = self.problem.xp, NOISE * scale[:, None] * self.scales[None] ** 0.5
+        slack = pulls.roundings[:, None] * self.lengths[None] - ignored
+        numbers = pulls.numbers
+        if not terms.form.sides:
+            numbers, slack = xp.where(abs(numbers) <= ignored, 0, numbers), slack.clip(0)
+        inside = self.marks(on, on.places >= 0)
+        return xp.where(inside[None], -np.inf, self.leaving(terms, stand_in, numbers, slack))
 
-        def score(item: Carry) -> Carry:
-            stage, gradient, rounding, scale = item
-            pulls = self.pulls(gradient)
-            pulls = xp.where(abs(pulls) <= NOISE * scale * root, 0, pulls)
-            slack = (rounding * self.lengths - NOISE * scale * root).clip(0)
-            moves = self.leaving(terms.staged(stage[None]), stand_in, pulls, slack)
-            steepness = abs(pulls) / root
-            out = xp.where(moves > 0, 2 + moves / moves.max(), steepness / steepness.max())
-            out = xp.where(xp.isfinite(moves + steepness), xp.where(out > 0, out, 0), 3)
-            steepest = steepness.argmax()
-            excess = steepness[steepest] / (steepness[steepest] - moves[steepest])
-            excess = xp.where(excess * self.problem.precision < 1 / 64, excess, 0)
-            return xp.where(inside, -1, out).astype(np.float32), excess
+    def scores(self, pulls: Array, wanting: Array, later: Array) -> Array:
+        """Above 2 for the blocks that want to join, above 1 for those that will `later`, or below."""
+        xp, root = self.problem.xp, self.scales**0.5
+        moves = xp.maximum(wanting, later) / root
+        steepness = xp.where(wanting == -np.inf, 0, abs(pulls) / root)
+        out = xp.where(moves > 0, 1 + moves / moves.max() / 2, steepness / steepness.max())
+        out = xp.where(out > 0, out, 0) + xp.where(wanting <= 0, 0, 1.25)
+        return xp.where(wanting == -np.inf, -1, out).astype(np.float32)
 
-        return each(score, (xp.arange(len(slopes), dtype=np.int32), gradients, roundings, scale))
+    def excess(self, pulls: Array, wanting: Array) -> Array:
+        """How many times the steepest pull exceeds what the penalty resists, or 0 if it does not."""
+        steepest = (wanting / self.scales**0.5).argmax()
+        excess = abs(pulls[steepest]) / (abs(pulls[steepest]) - wanting[steepest])
+        return self.problem.xp.where(excess * self.problem.precision < 1 / 64, excess, 0)
 
     def support(self, x: Array | None, room: int) -> Set:
         """The set of the blocks in which x is not zero, or of as many as fit."""
@@ -100,11 +129,11 @@ class Screen(NamedTuple):
         groups = self.problem.groups
         return by_block if groups is None else by_block[groups.blocks]
 
-    def revised(self, on: Set, x: Array, scores: Array, room: int) -> tuple[Set, Array]:
+    def revised(self, on: Set, x: Array, scores: Array, room: int, spare: Array) -> tuple[Set, Array]:
         """With the blocks of the best scores, and the first slot that has changed.
 
         Few join at a time, and some that are near to it. If most slots are idle, the set is
-        filled anew. `x` is on the old one.
+        filled anew. `x` is on the old one, and there is a spare slot for every `spare` that it uses.
         """
         problem, xp, groups = self.problem, self.problem.xp, self.problem.groups
         used = self.marks(on, x != 0)
@@ -116,7 +145,7 @@ class Screen(NamedTuple):
         if problem.ridge is None:  # Those beyond the number of equations would have to leave again.
             free = problem.A.shape[0] * problem.width * largest - n_used
             joining = xp.minimum(joining, xp.maximum(free // 2, _FEWEST_JOINING * problem.width))
-        joining += n_used // 16 + _FEWEST_SPARE + largest
+        joining += n_used // spare + _FEWEST_SPARE + largest
         joining = xp.minimum(joining, problem.size - on.count)
         anew = (on.count > n_used * 3 // 2 + _MOST_IDLE) | (on.count + joining > room)
         start = select(anew, np.int32(0), on.count)
@@ -154,12 +183,12 @@ def _sums(problem: Problem, by_place: Array) -> Array:
     groups = problem.groups
     assert groups is not None
     if problem.xp is np:
-        return np.add.reduceat(by_place, groups.starts[:-1])
-    return jax.ops.segment_sum(by_place, groups.blocks, len(groups.starts) - 1, True)
+        return np.add.reduceat(by_place, groups.starts[:-1], -1)
+    return jax.ops.segment_sum(by_place.T, groups.blocks, len(groups.starts) - 1, True).T
 
 
 def _norms(problem: Problem, v: Array) -> Array:
-    return v if problem.groups is None else _sums(problem, v[problem.groups.entries] ** 2) ** 0.5
+    return v if problem.groups is None else _sums(problem, v[..., problem.groups.entries] ** 2) ** 0.5
 
 
 def _on_blocks(kernel: Carry, terms: Terms, vectors: Array, *others: Array) -> Array:
@@ -186,7 +215,7 @@ def _proxes(terms: Terms, stand_in: Array, slopes: Array, scales: Array) -> Arra
 def _leaving(terms: Terms, vectors: Array, stand_in: Array) -> Array:
     scales, pulls, slack = vectors
     up, down = (_proxes(terms, stand_in, (pulls + sign * slack)[None], scales)[0] for sign in (1, -1))
-    return jnp.maximum(abs(up), abs(down)) * jnp.sqrt(scales)
+    return jnp.maximum(abs(up), abs(down)) * scales
 
 
 @phase()

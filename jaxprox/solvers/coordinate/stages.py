@@ -19,7 +19,7 @@ from jaxprox.linalg.gathered import BLOCK
 from jaxprox.losses.base import Loss
 from jaxprox.solvers import certificate, guarantees
 from jaxprox.solvers.certificate import Certificate
-from jaxprox.solvers.coordinate import passes, terms
+from jaxprox.solvers.coordinate import passes, tables, terms
 from jaxprox.solvers.coordinate.inner import CAPACITIES
 from jaxprox.solvers.coordinate.passes import Job, Stages
 from jaxprox.solvers.coordinate.problem import Problem, in_float64
@@ -97,20 +97,31 @@ def on_the_host(
     progress: Callable[[int], Any] | None = None,
 ) -> Solution | None:
     """Its fields are NumPy's. It is None if the support outgrew the largest working set."""
-    loss, x0 = phases.to_host((loss, x0))
+    solution = None
     with np.errstate(all="ignore"):
-        with jax.enable_x64(True):
-            found = _found(loss, plan, x0, settings, proves, progress)
-        if (found.status == OUTGROWN).any():
-            return None
-        proof = found.proof or Certificate(found.status < 0, found.residual + np.inf)
-        proof = _with_convexity(loss, plan, x0, found.eta, proof) if proves else proof
-        x, bad = found.x.reshape(-1, *x0.shape), found.status == Status.NONFINITE_INPUT
-        x[bad] = np.nan
-        if found.intercept is not None:
-            found.intercept[bad] = np.nan
-        solution = guarantees.solution(x, found, np.True_, proof, found.intercept)
+        if plan.groups is None and tables.applies(loss, plan.terms, x0, settings, proves):
+            with jax.enable_x64(True):
+                solution = tables.solved(loss, plan.terms, x0, settings, proves)
+            if solution is not None and progress is not None:
+                progress(len(solution.x))
+        solution = solution or _by_passes(*phases.to_host((loss, x0)), plan, settings, proves, progress)
     return solution if settings.of_a_path else jax.tree.map(lambda a: a[0], solution)
+
+
+def _by_passes(
+    loss: Loss, x0: Array, plan: Plan, settings: Settings, proves: bool, progress: Any
+) -> Solution | None:
+    with jax.enable_x64(True):
+        found = _found(loss, plan, x0, settings, proves, progress)
+    if (found.status == OUTGROWN).any():
+        return None
+    proof = found.proof or Certificate(found.status < 0, found.residual + np.inf)
+    proof = _with_convexity(loss, plan, x0, found.eta, proof) if proves else proof
+    x, bad = found.x.reshape(-1, *x0.shape), found.status == Status.NONFINITE_INPUT
+    x[bad] = np.nan
+    if found.intercept is not None:
+        found.intercept[bad] = np.nan
+    return guarantees.solution(x, found, np.True_, proof, found.intercept)
 
 
 def traced(loss: Loss, penalty: PyTree, x0: Array, settings: Settings) -> tuple[Outcome, Certificate]:

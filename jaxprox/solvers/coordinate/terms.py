@@ -6,6 +6,7 @@ A block is one entry, and its number is that entry. Or it is a group, and its nu
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -53,8 +54,8 @@ class Form(NamedTuple):
     holds_zeros: bool
     convex: bool
     """Whether it is known to be, whatever its parameters."""
-    linear: bool
-    """Whether, besides, it is a straight line on each side of zero."""
+    sides: int
+    """2 for a multiple of L1, 1 if that is nonnegative too, and 0 for any other."""
     jumps: bool
     built_in: bool
 
@@ -82,6 +83,11 @@ class Terms:
         """Some of the stages. The first and the last stand for those beyond."""
         leaves = [namespace(a, index).take(a, index, 0, mode="clip") for a in self.leaves]
         return type(self)(self.form, leaves, self.lasso, self.factor)
+
+    def slopes(self) -> Array:
+        """For a multiple of L1: by stage, and by block unless they all have the same."""
+        out = functools.reduce(operator.mul, (a.reshape(len(a), -1) for a in self.leaves))
+        return out if self.factor is None else self.factor * out
 
     def term(self, stage: Array, block: Array, stand_in: Array) -> "Term":
         pairs = zip(self.leaves, self.form.each, strict=True)
@@ -155,7 +161,7 @@ def _lenient() -> Any:
 def taken_apart(penalty: PyTree, x: Array, stages: int = 0) -> tuple[Terms, Groups | None] | None:
     """None if it is no such sum. With `stages`, its leaves have a first axis of that length."""
     if penalty is None:
-        form = Form(jax.tree.structure(L1(0.0)), (False,), False, True, False, False, True)
+        form = Form(jax.tree.structure(L1(0.0)), (False,), False, True, 0, False, True)
         return Terms(form, [np.zeros(stages or 1, x.dtype)]), None
     if not isinstance(penalty, Penalty) or (found := _unwrapped(penalty, x.shape)) is None:
         return None
@@ -167,8 +173,8 @@ def taken_apart(penalty: PyTree, x: Array, stages: int = 0) -> tuple[Terms, Grou
     built_in, each = all(p._is_built_in for p in layers), tuple(a.ndim > 1 for a in leaves)
     convex = built_in and isinstance(layers[-1], L1 | Box)
     holds_zeros = core._allows_working_sets
-    linear = convex and holds_zeros and labels is None
-    form = Form(structure, each, holds_zeros, convex, linear, core._jumps, built_in)
+    sides = (convex and holds_zeros) * (2 - any(p._may_constrain for p in layers))
+    form = Form(structure, each, holds_zeros, convex, sides, core._jumps, built_in)
     if not built_in and (form := _of_a_user(form, leaves, x.dtype)) is None:  # type: ignore[assignment]
         return None
     if any(form.each) and not _fit([a for a, e in zip(leaves, form.each, strict=True) if e], shape):

@@ -129,7 +129,8 @@ def with_no_minimiser(
         return status
     unsure = (found.report.copies[0] > 0) | (record.move > _STILL_MOVING) | (found.report.trace[0] == 0)
     doubtful = (status[0] == Status.STALLED.value) | ((status[0] == Status.CONVERGED.value) & unsure)
-    doubtful |= (record.steps > 256) & (record.move > _STILL_MOVING) & (step.fitted.residual[0] < EPS)
+    if laid.terms.form.sides:  # Such a penalty grows without bound.
+        doubtful &= laid.terms.slopes()[0].min() <= 0
     endless = when(
         doubtful & (problem.rho == 0),
         lambda: descent.recedes(problem, on, laid, step.x, gradient, record.last),
