@@ -82,18 +82,27 @@ def at_own_pace(search: Callable[..., T], *arguments: Any, together: Together | 
     return mappable(*lax.stop_gradient((closed_over, *jax.tree.map(for_custom_rule, arguments))))
 
 
-def in_chunks(fn: Callable[[], T], size: int) -> T:
-    """`fn()`. Under `vmap` a CPU takes `size` lanes at a time, which keeps them in its cache."""
-    pure, closed_over = hoist(fn)
+def in_chunks(
+    fn: Callable[..., T], size: int, *arguments: Any, better: Together | None = None
+) -> T:
+    """`fn(*arguments)`, which closes over no traced value.
+
+    Under `vmap` a CPU takes `size` lanes at a time, which keeps them in its cache, unless there is a
+    `better` way.
+    """
+    fn = jax.jit(fn)  # It is traced once, for all its uses.
 
     def together(lanes: Lanes) -> Callable[[], T]:
-        return lambda: lanes.in_blocks(lambda block: block.side_by_side(lambda a: pure(*a)), size)
+        offer = better and better(lanes)
+        return offer or (lambda: lanes.in_blocks(lambda b: b.side_by_side(lambda a: fn(*a)), size))
 
-    def run(arrays: list[Any]) -> T:
-        return at_own_pace(pure, arrays, together=together)
+    def run(*arguments: Any) -> T:
+        return at_own_pace(fn, *arguments, together=together)
 
     # The derivative is that of the plain function, since `custom_vmap` has none in reverse.
-    return with_rule(run, functools.partial(sparse_jvp, pure))(closed_over)
+    return with_rule(run, functools.partial(sparse_jvp, fn))(
+        *jax.tree.map(for_custom_rule, arguments)
+    )
 
 
 def in_least_room(fn: Callable[[int], T], rooms: Sequence[int], most: int, count: Array) -> T:

@@ -56,6 +56,11 @@ def phase(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     return decorate
 
 
+def static_on_the_host(flag: Any) -> Any:
+    """A flag as a static argument of a `phase`."""
+    return bool(flag) if isinstance(flag, _ON_HOST) else flag
+
+
 def while_loop(running: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
     if not is_eager():
         return lax.while_loop(running, advance, state)

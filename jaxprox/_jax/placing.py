@@ -17,15 +17,20 @@ def on_the_device(tree: T) -> T:
     device = _memory.default_device()
     if device.platform != "cpu" or not jax.sharding.get_abstract_mesh().empty:
         return jax.device_put(tree)
+    sharding = _sharding(device)
 
     def put(leaf: Any) -> jax.Array:
         if isinstance(leaf, jax.Array):
             return leaf
-        kind, array = jax.core.ShapedArray(leaf.shape, leaf.dtype), np.asarray(leaf)
-        place = _sharding(device), [array], [device]
-        return xla_client.batched_device_put(kind, *place, False, enable_x64=True)
+        place = sharding, [np.asarray(leaf)], [device]
+        return xla_client.batched_device_put(
+            _type(leaf.shape, leaf.dtype), *place, False, enable_x64=True
+        )
 
     return put(tree) if isinstance(tree, np.ndarray) else jax.tree.map(put, tree)
+
+
+_type = functools.lru_cache(maxsize=64)(jax.core.ShapedArray)
 
 
 @functools.cache

@@ -32,8 +32,6 @@ class Cholesky(NamedTuple):
     shift: Any
 
     def __call__(self, b: Array) -> Array:
-        if isinstance(b, np.ndarray):
-            return _lapack("potrs", self.factor, b)[0]
         if self.scale is None:
             return solve_factored(self.factor, b)
         return self.scale * solve_factored(self.factor, self.scale * b)
@@ -126,11 +124,11 @@ def _factor(matrix: Array) -> Array:
     return np.full_like(matrix, np.nan) if failure else root
 
 
-def _lapack(name: str, matrix: Array, *others: Array, **options: Any) -> Any:
+def _lapack(name: str, matrix: Array, **options: Any) -> Any:
     """SciPy's threads would wait for the cores on which NumPy's are still spinning."""
     routine = scipy.linalg.get_lapack_funcs(name, dtype=matrix.dtype)
-    if not _UNTHREADED < len(matrix) <= _WORTH_THREADS or others:
-        return routine(matrix, *others, lower=True, **options)
+    if not _UNTHREADED < len(matrix) <= _WORTH_THREADS:
+        return routine(matrix, lower=True, **options)
     with _LIMITING, _libraries().limit(limits=1):
         return routine(matrix, lower=True, **options)
 

@@ -61,9 +61,6 @@ class ClassGram(NamedTuple):
     def diagonal(self) -> Array:
         return namespace(self.matrix).einsum("ikik->ik", self.matrix)
 
-    def block(self, rows: Array, columns: Array) -> Array:
-        return self.matrix[rows, columns][:, rows, columns]
-
     def padded(self, n: int, m: int | None = None) -> "ClassGram":
         return ClassGram(padded(self.matrix, n, self.matrix.shape[1], n))
 

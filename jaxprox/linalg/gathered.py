@@ -141,7 +141,9 @@ def _weighed(rows: Any, weights: Array, kinds: Array | None) -> Any:
     return scipy.sparse.csr_array((data, rows.indices, rows.indptr), rows.shape)
 
 
-def _gram(rows: Any, weights: Array | None, kinds: Array | None, start: Array, count: Array) -> Array:
+def _gram(
+    rows: Any, weights: Array | None, kinds: Array | None, start: Array, count: Array
+) -> Array:
     if weights is not None and kinds is None:  # Symmetry halves NumPy's work.
         rows, weights = _weighed(rows, weights**0.5, None), None
     left = rows if weights is None else _weighed(rows, weights, kinds)

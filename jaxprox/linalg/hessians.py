@@ -42,11 +42,6 @@ class Gram(NamedTuple):
     def diagonal(self) -> Array:
         return self.matrix.diagonal().real
 
-    def block(self, rows: Array, columns: Array | None = None) -> Array:
-        """In some entries of the unknown. It couples those in one column alone."""
-        out = self.matrix.take(rows, 0).take(rows, 1)
-        return out if columns is None else out * (columns[:, None] == columns[None])
-
     def padded(self, n: int, m: int | None = None) -> "Gram":
         return Gram(padded(self.matrix, n, n))
 
@@ -108,10 +103,6 @@ class Embedded(NamedTuple):
     whole: Hessian = None
     """It serves under a trace, where the rows that are needed may be more than `rows` can hold."""
     outgrown: Array = None
-
-    def block(self, rows: Array, columns: Array | None) -> Array:
-        """On the host, where its own rows are in order."""
-        return self.part.block(self.rows.searchsorted(rows), columns)
 
     def __call__(self, v: Array) -> Array:
         def in_part(v: Array) -> Array:

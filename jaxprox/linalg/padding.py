@@ -34,4 +34,8 @@ def aligned(shape: tuple[int, ...], dtype: Any, zeroed: bool = False) -> Any:
     """A NumPy array that JAX can use where it is. It would copy any other."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = (np.zeros if zeroed else np.empty)(size + _ALIGNMENT, np.uint8)
-    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+    return (
+        memory[-memory.__array_interface__["data"][0] % _ALIGNMENT :][:size]
+        .view(dtype)
+        .reshape(shape)
+    )

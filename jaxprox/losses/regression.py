@@ -7,7 +7,7 @@ vector of rows.
 import copy
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -28,17 +28,6 @@ from jaxprox.losses.interface import Expansion, Objective, Rounding
 
 _QUICK_SVD = 256
 """With more rows than this, Lanczos's bound on kappa is the faster for a wide matrix."""
-
-
-class _Recent(NamedTuple):
-    """The columns that the host gathered last. They serve again for any rows among them."""
-
-    rows: Any
-    places: Any
-    """Where each row of the unknown is among `rows`, or -1."""
-    columns: matrices.Matrix
-    hessian: Gram | Products
-    at: Expansion
 
 
 class Regression(Objective):
@@ -65,7 +54,6 @@ class Regression(Objective):
         self.has_kinks = self.formulas.has_kinks
         self.has_gram = self.quadratic or np.ndim(y) == 1
         self._kappa, self._shifts, self._origin = known[1], None, None
-        self._recent: _Recent | None = None
         self.A: Any
         if callable(A):
             self.A = matrices.Function(A, x, y)
@@ -93,13 +81,13 @@ class Regression(Objective):
         return other
 
     def value(self, x: PyTree) -> Array:
-        return self._value(self.formulas.fit(self._predict(x)), x)
+        return self._value(self.formulas.fit(self.A.predict(x)), x)
 
     def gradient(self, x: PyTree) -> PyTree:
-        return self._pulled_back(self.formulas.fit(self._predict(x)).slope, x)
+        return self._pulled_back(self.formulas.fit(self.A.predict(x)).slope, x)
 
     def expand(self, x: PyTree) -> Expansion:
-        fit = self.formulas.fit(self._predict(x))
+        fit = self.formulas.fit(self.A.predict(x))
         plain = self.quadratic and self.weights is None  # Its value may be out of range.
         size = fit.value if fit.size is None else fit.size
         residual = length_of(fit.slope) if plain else (2 * size) ** 0.5
@@ -141,35 +129,15 @@ class Regression(Objective):
         return self._per_entry(self.hessian(at).diagonal())
 
     def intercept(self, x: PyTree) -> Array | None:
-        b = self.formulas.fit(self._predict(x)).intercept if self.has_intercept else None
+        b = self.formulas.fit(self.A.predict(x)).intercept if self.has_intercept else None
         b = b if b is None or self._shifts is None else b - matmul(self._shifts, x)
         return b if b is None or self.has_gram else b - b.mean()  # Classes can share any level.
 
     def hessian_on(self, at: Expansion, rows: Array) -> Gram | Products:
-        recent = self._recent
-        if recent is not None and isinstance(recent.hessian, Gram):
-            places = recent.places if rows is None else recent.places[rows]
-            if (self.quadratic or recent.at is at) and (places >= 0).all():
-                return Gram(recent.hessian.block(places))
         products = self.hessian(at)
-        if recent is not None and recent.rows is rows:
-            products = products._replace(A=recent.columns)
-        elif rows is not None:
-            products = products.on_columns(rows)[0]
+        products = products if rows is None else products.on_columns(rows)[0]
         small = products.A.shape[1] <= self.A.largest_gram if self.has_gram else products.is_small
-        hessian = products.gram() if small else products
-        if self.xp is np:
-            rows = np.arange(len(self.like)) if rows is None else rows
-            self._recent = _Recent(rows, np.full(len(self.like), -1), products.A, hessian, at)
-            self._recent.places[rows] = np.arange(len(rows))
-        return hessian
-
-    def _predict(self, x: PyTree) -> PyTree:
-        if (recent := self._recent) is not None:
-            part = x[recent.rows]
-            if np.count_nonzero(part) == np.count_nonzero(x):
-                return recent.columns.times(part)
-        return self.A.predict(x)
+        return products.gram() if small else products
 
     def rounding(self, at: Expansion, x_error: PyTree) -> Rounding:
         eps, fit = float(jnp.finfo(self.dtype).eps), at.rows

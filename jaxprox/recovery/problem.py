@@ -1,6 +1,7 @@
 """Prepares a user's loss for the search, and runs a search on the host or as one program."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from jaxprox.linalg.matrices import Dense, Matrix
 from jaxprox.linalg.means import or_ones
 from jaxprox.losses.formulas import Fit, Formulas
 from jaxprox.losses.linear import LinearLoss
-from jaxprox.recovery import included, rows
+from jaxprox.recovery import dictionary, included, rows
 from jaxprox.recovery.columns import Columns, Units, rounding_error, standardised
 from jaxprox.recovery.evidence import Evidence
 from jaxprox.recovery.models import Likelihood, Squares, working_set_size
@@ -39,6 +40,8 @@ class Options(NamedTuple):
     n_starts: int = 16
     n_steps: int = 200
     n_slots: int = 1
+    pursues: bool = False
+    """Whether it is plain matching pursuit, up to a given size."""
 
 
 class Data(NamedTuple):
@@ -104,14 +107,16 @@ def _solve(
     include: Array | None,
     options: Options,
 ) -> Solution:
-    def solve() -> Solution:
+    def solve(loss: LinearLoss, x0: Array, size: Array, include: Array | None) -> Solution:
         return search(_prepared(loss, x0, include, options), size, options)
 
     if options.n_starts or isinstance(x0, np.ndarray):
-        return solve()
+        return solve(loss, x0, size, include)
     # Matching pursuit takes the same steps for every problem, so they stay side by side.
     entries = (options.n_slots * len(loss.y) + loss.A.shape[1]) * (loss.y.size // len(loss.y))
-    return in_chunks(solve, max(_CHUNK_ENTRIES // entries, _FEWEST_LANES))
+    chunk = max(_CHUNK_ENTRIES // entries, _FEWEST_LANES)
+    better = functools.partial(dictionary.offer, options.n_slots) if options.pursues else None
+    return in_chunks(solve, chunk, loss, x0, size, include, better=better)
 
 
 _compiled = jit("search", "options", large=True)(_solve)

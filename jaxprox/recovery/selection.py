@@ -36,7 +36,10 @@ def of_size(
     included.require_room(include, k, "k")
     n_slots = max_k or min(loss.A.shape[1], max(k + -k % _SHARED_SIZES, _SHARED_SIZES))
     search = _of_size if polish or not options.n_starts else _of_relaxed_starts
-    return run(search, loss, k, include, options._replace(n_slots=n_slots), _REMEDY)
+    pursues = not (options.n_starts or options.nonnegative) and include is None
+    return run(
+        search, loss, k, include, options._replace(n_slots=n_slots, pursues=pursues), _REMEDY
+    )
 
 
 def of_any_size(

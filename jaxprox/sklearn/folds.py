@@ -189,7 +189,9 @@ class CrossValidated(LinearModel, abc.ABC):
 
 def _in_units(scaling: Scaling, fit: Solution, axis: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """`axis` is that of the features."""
-    return scaling.undone(np.moveaxis(fit.x, axis, -1), 0 if fit.intercept is None else fit.intercept)
+    return scaling.undone(
+        np.moveaxis(fit.x, axis, -1), 0 if fit.intercept is None else fit.intercept
+    )
 
 
 def _bar(total: int, progress: bool | None) -> "tqdm[Any]":

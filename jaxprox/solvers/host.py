@@ -41,7 +41,9 @@ def solve(
         return found
     each = penalty if listed else stages_of(penalty, settings)
     one = settings._replace(max_steps=np.ravel(settings.max_steps)[0])
-    solutions = newton.on_the_host(loss, [trees.for_jit(p, x0) for p in each], x0, one, proves, progress)
+    solutions = newton.on_the_host(
+        loss, [trees.for_jit(p, x0) for p in each], x0, one, proves, progress
+    )
     return _stacked(solutions) if settings.of_a_path else solutions[0]
 
 

@@ -212,9 +212,15 @@ def along(
         return transformed.solve(bound, penalties, one, start, staged, L)
 
     staged = settings._replace(max_steps=np.full(length, settings.max_steps))
-    if L is None and checked and (found := _on_the_host(bound, each, checked[0], start, staged, **on_the_host)):
+    if (
+        L is None
+        and checked
+        and (found := _on_the_host(bound, each, checked[0], start, staged, **on_the_host))
+    ):
         solutions = found
-    elif checked and phases.fits_the_host((bound, each, start, L)):  # Other lengths share the program.
+    elif checked and phases.fits_the_host(
+        (bound, each, start, L)
+    ):  # Other lengths share the program.
         size = rounded_up(length, _FEWEST_STAGES, length * optax.tree.size(penalised))
         solutions = scanned(known[np.minimum(np.arange(size), length - 1)])
         solutions = jax.tree.map(lambda a: np.asarray(a)[:length], solutions)

@@ -19,7 +19,6 @@ from jaxprox.solvers.batch.pivoting import Active, Lane, Shared
 from jaxprox.solvers.certificate import Certificate
 from jaxprox.solvers.coordinate import terms
 from jaxprox.solvers.coordinate.model import EPS, NOISE
-from jaxprox.solvers.coordinate.problem import in_float64
 from jaxprox.solvers.coordinate.stages import Plan
 from jaxprox.solvers.newton.stages import Outcome
 from jaxprox.solvers.solution import RUNNING, Status, concluded, first_that_holds, tolerable
@@ -62,7 +61,10 @@ def _solved(lanes: Lanes) -> tuple[Outcome, Certificate]:
     columns = _padded(_padded(gathered.centred(columns, shares).rows * weights[None] ** 0.5).T).T
     scales = (columns**2).sum(1) + (0 if ridge is None else ridge)
     inverse_roots = jnp.where(scales == 0, 1, scales) ** -0.5
-    columns, ridges = inverse_roots[:, None] * columns, inverse_roots**2 * (0 if ridge is None else ridge)
+    columns, ridges = (
+        inverse_roots[:, None] * columns,
+        inverse_roots**2 * (0 if ridge is None else ridge),
+    )
     gram = matmul(columns, columns.T) + jnp.diag(ridges)
     shared = Shared(gram, columns if precision == EPS else None, ridges, precision)
 
@@ -72,7 +74,7 @@ def _solved(lanes: Lanes) -> tuple[Outcome, Certificate]:
 
     def slopes(lane: Any) -> Array:
         """By stage, sign and column. That of a spare column is inf."""
-        found = in_float64(terms.taken_apart(lane[1], x0, stages * settings.of_a_path)[0])  # type: ignore[index]
+        found = terms.taken_apart(lane[1], x0, stages * settings.of_a_path)[0].in_float64()  # type: ignore[index]
 
         def one(stage: Array, sign: Array, j: Array) -> Array:
             return found.term(stage, j, np.False_).value(sign)
@@ -94,7 +96,10 @@ def _solved(lanes: Lanes) -> tuple[Outcome, Certificate]:
             x, gradient, reports = on_every_core(lambda a: kernel(*a, limit), each)
         tol = lanes.side_by_side(lambda lane: lane[3].tol.astype(dtype))
         usable = jnp.isfinite(each[2][:, None] + gram.trace()) & ~jnp.isnan(limit).any((2, 3))
-        x, gradient = (x * inverse_roots[None, None])[..., :n], (gradient / inverse_roots[None, None])[..., :n]
+        x, gradient = (
+            (x * inverse_roots[None, None])[..., :n],
+            (gradient / inverse_roots[None, None])[..., :n],
+        )
         usable &= (abs(x) <= float(np.finfo(dtype).max)).all(2) & ~jnp.isnan(tol)[:, None]
         steps, ended, error, bound = jnp.moveaxis(reports, 2, 0)
         status = first_that_holds(
@@ -104,7 +109,9 @@ def _solved(lanes: Lanes) -> tuple[Outcome, Certificate]:
             otherwise=jnp.full(steps.shape, np.int32(RUNNING)),
         )
         arrays = x, gradient, jnp.broadcast_to(scales[:n], x.shape), jnp.ones_like(error)
-        out = Outcome(*(a.astype(dtype) for a in arrays), status, steps.astype(jnp.int32), error.astype(dtype))
+        out = Outcome(
+            *(a.astype(dtype) for a in arrays), status, steps.astype(jnp.int32), error.astype(dtype)
+        )
         found = jax.vmap(jax.vmap(concluded))(out), Certificate(usable, bound.astype(dtype))
         return found if settings.of_a_path else jax.tree.map(lambda a: a[:, 0], found)
 
@@ -180,4 +187,6 @@ def _judged(shared: Shared, inverse_roots: Array, lane: Lane, s: pivoting.State)
     margin = 2 * distance + rounding
     proved = s.ended & (64 * EPS * a.peak * s.steps.astype(float) < 1) & (s.excess <= -margin)
     bound = widest * jnp.sqrt(trace) * distance + shared.precision / 2 * raw_size
-    return jnp.stack([s.steps.astype(float), s.ended.astype(float), error, jnp.where(proved, bound, jnp.inf)])
+    return jnp.stack(
+        [s.steps.astype(float), s.ended.astype(float), error, jnp.where(proved, bound, jnp.inf)]
+    )

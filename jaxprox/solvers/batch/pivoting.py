@@ -115,7 +115,9 @@ def _priced(shared: Shared, lane: Lane, s: State) -> State:
     def combined(count: Array, v: Array, sign: float, rows: Array) -> Array:
         def add(i: Array, v: Array) -> Array:
             j = at(a.index, i)
-            return add_row(jnp.where(j < 0, 0, count), v, sign * at(a.x, i), rows, jnp.maximum(j, 0))
+            return add_row(
+                jnp.where(j < 0, 0, count), v, sign * at(a.x, i), rows, jnp.maximum(j, 0)
+            )
 
         return repeat(top, add, v)
 

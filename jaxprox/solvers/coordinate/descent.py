@@ -38,8 +38,14 @@ def descend(
     xp, (x, fitted, gradient), count = problem.xp, start, len(end)
     before, move = laid.value(x), end - x
     curvature = matmul(move, matmul(model.gram[:count, :count], move))
-    expected = select(before < np.inf, before - value - matmul(gradient, move) - curvature / 2, 0 * value)
-    noise = 16 * EPS * (fitted.residual[0] ** 2 + abs(fitted.value[0]) + abs(value) + abs(gradient * x).sum())
+    expected = select(
+        before < np.inf, before - value - matmul(gradient, move) - curvature / 2, 0 * value
+    )
+    noise = (
+        16
+        * EPS
+        * (fitted.residual[0] ** 2 + abs(fitted.value[0]) + abs(value) + abs(gradient * x).sum())
+    )
 
     def attempt(state: Carry) -> Carry:
         t, _, _, _, trials = state
@@ -65,7 +71,9 @@ def next_caution(caution: Array, step: Descent) -> Array:
     A line search alone would zigzag between kinks. This is the damping of Levenberg and Marquardt.
     """
     less = select(caution > _LEAST_CAUTION, caution / select(step.foreseen, 16.0, 4.0), 0 * caution)
-    more = (caution * select(step.share < _SHORTER, 4.0, 1.0)).clip(_RETURNING_CAUTION * _LEAST_CAUTION, 1)
+    more = (caution * select(step.share < _SHORTER, 4.0, 1.0)).clip(
+        _RETURNING_CAUTION * _LEAST_CAUTION, 1
+    )
     return select(step.share == 1, less, more)
 
 

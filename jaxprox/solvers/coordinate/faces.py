@@ -170,7 +170,9 @@ def _projected(
         place = jnp.where(bent == jnp.inf, z, 0)
         met = _Kink(t * (place - number) / move, first, place)
         stopped = (bent == jnp.inf) | (strays & (number * target < 0))
-        sooner = (bend < jnp.inf) & stopped & (met.share >= 0) & (met.share < jnp.minimum(t, kink.share))
+        sooner = (
+            (bend < jnp.inf) & stopped & (met.share >= 0) & (met.share < jnp.minimum(t, kink.share))
+        )
         pinned, stays = first == s.kink.block, (bend == jnp.inf) | (t == 0)
         z = jnp.where(pinned, s.kink.number, jnp.where(stays, number, z))
         bent = jnp.where(pinned, jnp.inf, jnp.where(stays, bend, bent))

@@ -35,7 +35,7 @@ class Factor(NamedTuple):
 def blank(size: int, xp: Any) -> Factor:
     rows = xp.zeros((size, size)) if xp is not np else aligned((size, size), float, zeroed=True)
     inverse = updating.Inverse(rows, np.int32(0))
-    return Factor(inverse, xp.full(size, np.inf), xp.zeros(2), np.float64(0))
+    return Factor(inverse, xp.full(size, np.inf), xp.zeros(2), np.zeros(()))
 
 
 def emptied(model: Model, factor: Factor, wanted: Array) -> Factor:
@@ -115,7 +115,9 @@ def direction(
         return put(b, -slope, j)
 
     def following(start: Array, f: Factor) -> Array:
-        return first(start, count, lambda j: (at(face.bend, j) < jnp.inf) & (at(f.bends, j) == jnp.inf))
+        return first(
+            start, count, lambda j: (at(face.bend, j) < jnp.inf) & (at(f.bends, j) == jnp.inf)
+        )
 
     def advance(s: Direction) -> Direction:
         j, f, extent = s.slot, s.factor, jnp.maximum(s.extent, s.slot + 1)
@@ -126,10 +128,17 @@ def direction(
         floor = jnp.maximum(limits[0], 32 * EPS) * squares[0]
         joins = curvature > floor
         level = ~joins & (curvature >= -floor) & (slope * slope <= limits[1] ** 2 * squares[0])
-        ray = jnp.where(curvature < -floor, jnp.inf, abs(slope) / jnp.maximum(curvature, EPS * floor))
+        ray = jnp.where(
+            curvature < -floor, jnp.inf, abs(slope) / jnp.maximum(curvature, EPS * floor)
+        )
         inverse = updating.joined(f.inverse, model.count, move, curvature, joins)
         bends = put(f.bends, jnp.where(joins, at(face.bend, j), jnp.inf), j)
-        f = Factor(inverse, bends, f.traces + jnp.where(joins, squares / curvature, 0), jnp.maximum(f.credit - 1, 0))
+        f = Factor(
+            inverse,
+            bends,
+            f.traces + jnp.where(joins, squares / curvature, 0),
+            jnp.maximum(f.credit - 1, 0),
+        )
         flat = set_row(jnp.where(level, model.count, 0), s.flat, 1.0, move)
         ray = jnp.where(joins | level, 0, jnp.where(slope < 0, -ray, ray))
         found = following(j + 1, f), extent, s.joins_left - 1, ray, s.copies | level, squares

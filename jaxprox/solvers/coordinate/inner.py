@@ -12,6 +12,7 @@ from jaxprox._arrays import plus_diagonal, taken
 from jaxprox._jax.phases import Array
 from jaxprox.linalg import cholesky
 from jaxprox.linalg.padding import aligned, padded
+from jaxprox.linalg.updating import Inverse
 from jaxprox.solvers.coordinate import factors, kernel
 from jaxprox.solvers.coordinate.factors import Factor
 from jaxprox.solvers.coordinate.kernel import Report, Task
@@ -20,6 +21,8 @@ from jaxprox.solvers.coordinate.terms import Terms
 
 CAPACITIES = 128, 512, 1024, 2048, 4096
 """Each compiles the kernel again, so a set that may grow begins with the second."""
+_SPARE_CREDIT = np.float64(256)
+"""It pays for the entries that LAPACK has left out, and those that join next."""
 _CLEARLY_INDEPENDENT = 1e-7
 """The kernel judges a column whose pivot is smaller."""
 
@@ -31,7 +34,9 @@ class Quadratic(NamedTuple):
     diagonal: Array
     curvature: Any
     """That of the rows, which it was made from."""
-    factor: Factor
+    factor: Factor | None
+    """The host has none until it is needed. Its `credit` is kept apart."""
+    credit: Any
     renew: Any
     """Whether the factor is that of another."""
 
@@ -46,20 +51,26 @@ class Found(NamedTuple):
     flat: Array
 
 
-def quadratic(problem: Problem, on: Set, curvature: Any, old: Quadratic | None, start: Any) -> Quadratic:
+def quadratic(
+    problem: Problem, on: Set, curvature: Any, old: Quadratic | None, start: Any
+) -> Quadratic:
     """The slots before `start` have the Hessian that they have in the `old` one."""
     xp, count = problem.xp, on.count
     new = problem.hessian(on, curvature, start)
-    size = len(new) if xp is not np else next(c for c in CAPACITIES[not problem.whole :] if c >= count)
+    size = (
+        len(new) if xp is not np else next(c for c in CAPACITIES[not problem.whole :] if c >= count)
+    )
     kept = old is not None and len(old.gram) == size
-    factor = old.factor if old is not None and kept else factors.blank(size, xp)
-    if old is not None:
-        factor = factor._replace(credit=old.factor.credit)
+    factor = (
+        old.factor if old is not None and kept else None if xp is np else factors.blank(size, xp)
+    )
     if xp is not np:
         used = on.entries < problem.size
         gram = own = xp.where(used[:, None] & used[None], new, 0)
     else:
-        gram = old.gram if old is not None and kept and start else aligned((size, size), float, True)
+        gram = (
+            old.gram if old is not None and kept and start else aligned((size, size), float, True)
+        )
         if old is not None and not kept:
             gram[:start, :start] = old.gram[:start, :start]
         gram[start:count, :count], gram[:start, start:count] = new, new[:, :start].T
@@ -73,7 +84,9 @@ def quadratic(problem: Problem, on: Set, curvature: Any, old: Quadratic | None, 
     diagonal = problem.diagonal(on, diagonal)
     if problem.groups is not None:
         diagonal = xp.where(same, diagonal[None], 0).max(1, initial=0)
-    return Quadratic(gram, diagonal, curvature, factor, renew)
+    return Quadratic(
+        gram, diagonal, curvature, factor, np.float64(0) if old is None else old.credit, renew
+    )
 
 
 def _blocks(problem: Problem, on: Set) -> Array:
@@ -92,7 +105,8 @@ class Laid(NamedTuple):
     size: int
 
     def value(self, x: Array) -> Array:
-        return kernel.value(padded(x, self.size), self.spans, self.terms, self.count, self.stand_in)
+        terms = self.terms.staged(np.zeros(1, np.int32))
+        return kernel.value(padded(x, self.size), self.spans, terms, self.count, self.stand_in)
 
 
 def laid_out(problem: Problem, on: Set, size: int, terms: Terms, stand_in: Array) -> Laid:
@@ -114,7 +128,9 @@ def solve(
         return found, model
     count, (x, gradient, diagonal) = len(vectors[0]), vectors
     gram = model.gram[:count, :count]
-    model = model._replace(factor=_factorised(gram, bends, diagonal), renew=False)
+    model = model._replace(
+        factor=_factorised(gram, bends, diagonal), credit=_SPARE_CREDIT, renew=False
+    )
     if len(found.x) > 1:  # The next pass takes that stage up.
         return found, model
     vectors = found.x[0], gradient + gram @ (found.x[0] - x), diagonal
@@ -131,14 +147,20 @@ def _called(
         stacked[:, :count] = vectors
     else:
         stacked, numbers = jnp.stack(vectors), jnp.stack([jnp.asarray(a, float) for a in task])
-    factor = model.factor if factorises else Factor(_NO_INVERSE, None, None, model.factor.credit)
-    arguments = model.gram, stacked, laid.spans, laid.terms, factor, numbers, factorises
+    terms, factor = laid.terms, _NO_FACTOR
+    if factorises:
+        terms = terms.staged(np.arange(kernel.most_stages(laid.size))) if on_host else terms
+        usable = model.factor is not None and not (on_host and task.renew)
+        factor = model.factor if usable else factors.blank(laid.size, np)
+    factor = factor._replace(credit=np.float64(model.credit) if on_host else model.credit)
+    arguments = model.gram, stacked, laid.spans, terms, factor, numbers, factorises
     table, factor, flat, bends = kernel.solve(*arguments)
     table = table[: max(np.count_nonzero(table[:, 2, 0]), 1)] if on_host else table
     report = Report(*table[:, 2, : len(Report._fields)].T)
     found = Found(table[:, 0, :count], table[:, 1, :count], report, flat[:count])
+    model = model._replace(credit=factor.credit)
     if not factorises:
-        return found, model._replace(factor=model.factor._replace(credit=factor.credit)), bends
+        return found, model, bends
     return found, model._replace(factor=factor, renew=(report.error != report.error).any()), bends
 
 
@@ -150,8 +172,11 @@ def _factorised(gram: Array, bends: Array, diagonal: Array) -> Factor:
     inverse, chosen = cholesky.pivoted_inverse_factor(matrix, _CLEARLY_INDEPENDENT)
     squares, index = (inverse * inverse).sum(0), index[chosen]
     factor.inverse.rows[: len(index), index] = inverse * scales[chosen][None]
-    factor.bends[index], factor.traces[:] = bends[index], (squares.sum(), squares @ scales[chosen] ** 2)
-    return factor._replace(inverse=factor.inverse._replace(rank=np.int32(len(index))), credit=np.float64(len(scales) - len(index)))
+    factor.bends[index], factor.traces[:] = (
+        bends[index],
+        (squares.sum(), squares @ scales[chosen] ** 2),
+    )
+    return factor._replace(inverse=factor.inverse._replace(rank=np.int32(len(index))))
 
 
-_NO_INVERSE = factors.blank(0, np).inverse._replace(rows=None)
+_NO_FACTOR = Factor(Inverse(None, np.int32(0)), None, None, None)  # type: ignore[arg-type]

@@ -140,14 +140,25 @@ def solve(
         task = Task(*task)
         model = Model(task.count.astype(jnp.int32), gram, diagonal, spans, terms)
         count = jnp.where(s.work == 0, model.count, 0)
-        x, gradient = set_row(count, s.point.x, 1.0, x), set_row(count, s.point.gradient, 1.0, gradient)
-        stage, steps = _chosen(s.work == 0, (task.first.astype(jnp.int32), task.steps), (s.stage, s.steps))
+        x, gradient = (
+            set_row(count, s.point.x, 1.0, x),
+            set_row(count, s.point.gradient, 1.0, gradient),
+        )
+        stage, steps = _chosen(
+            s.work == 0, (task.first.astype(jnp.int32), task.steps), (s.stage, s.steps)
+        )
         s = s._replace(point=Point(x, gradient, s.point.face), stage=stage, steps=steps)
         model = model._replace(stage=jnp.maximum(stage, 0), stand_in=stage < 0)
         return _round(model, task, s, factorises)
 
-    zeros, stages = np.zeros(len(gram)), len(terms.leaves[0]) if terms.leaves else most_stages(len(gram))
-    point, found = Point(zeros, zeros, Face(zeros, zeros, np.float64(0))), jnp.zeros((stages, 3, len(gram)))
+    zeros, stages = (
+        np.zeros(len(gram)),
+        len(terms.leaves[0]) if terms.leaves else most_stages(len(gram)),
+    )
+    point, found = (
+        Point(zeros, zeros, Face(zeros, zeros, np.float64(0))),
+        jnp.zeros((stages, 3, len(gram))),
+    )
     s = lax.while_loop(lambda s: ~s.ended, advance, _State(point, zeros, factor, zeros, found))
     return s.found, s.factor, s.flat, s.point.face.bend
 
@@ -198,7 +209,8 @@ def _round(model: Model, task: Task, s: _State, factorises: bool) -> _State:
     unseen = jnp.where(n_free > 0, _UNSEEN / size, 0)
     reach = jnp.where(newton, relative(trace, jnp.sqrt(trace * raw_trace)), unseen)
     rounding, grain, swept_error = (
-        jnp.where(a == 0, 0, a * reach) for a in (EPS * scale, EPS / 2 * jnp.sqrt(sizes.pull), moved)
+        jnp.where(a == 0, 0, a * reach)
+        for a in (EPS * scale, EPS / 2 * jnp.sqrt(sizes.pull), moved)
     )
     longest = jnp.maximum(length, moved)
     error = jnp.where(newton, relative(longest, raw_length), swept_error)
@@ -211,13 +223,25 @@ def _round(model: Model, task: Task, s: _State, factorises: bool) -> _State:
     step, share = faces.Step(point, None, None, np.float64(0), np.False_, None), np.float64(0)
     noise = 16 * EPS * (abs(face.value) + size * (jnp.sqrt(sizes.pull) + EPS * scale))
     if factorises:
-        share = jnp.minimum(jnp.where(found.ray == 0, 1, abs(found.ray)), _LONGEST_STEP * scale / length)
+        share = jnp.minimum(
+            jnp.where(found.ray == 0, 1, abs(found.ray)), _LONGEST_STEP * scale / length
+        )
         share = jnp.where(finished | (length == 0), 0, share)
         step = faces.step(model, point, found.move, share, eta, noise)
 
     error = jnp.where(moved < jnp.inf, error, jnp.nan)
-    seen = size, raw_size, found.copies, trace, eta, face.value, jnp.where(asks, 2, paused.astype(float))
-    table = _recorded(model, s.found, step.end, Report(steps, error, rounding, grain, *seen), finished)
+    seen = (
+        size,
+        raw_size,
+        found.copies,
+        trace,
+        eta,
+        face.value,
+        jnp.where(asks, 2, paused.astype(float)),
+    )
+    table = _recorded(
+        model, s.found, step.end, Report(steps, error, rounding, grain, *seen), finished
+    )
     progress = (step.fall + swept.moved / 2 > noise) | (longest < s.best / 2) | ~direct
     of_a_stage = (
         s.rounds + 1,
@@ -251,12 +275,19 @@ def _sweeps(model: Model, task: Task, s: _State) -> tuple[sweeps.Swept, Array, A
     def advance(state: Any) -> Any:
         last, count, rows, first = state
         new = sweeps.sweep(model, last, noise, (s.rounds == 0) & (count == 0))
-        return new, count + 1, rows + new.rows.astype(float), jnp.where(count == 0, jnp.sqrt(new.moved), first)
+        return (
+            new,
+            count + 1,
+            rows + new.rows.astype(float),
+            jnp.where(count == 0, jnp.sqrt(new.moved), first),
+        )
 
     def goes_on(state: Any) -> Array:
         last, count, rows, _ = state
         changing = (count == 0) | (last.changes > 0) | (plain & (last.moved > 0))
-        return changing & (count < most) & ~s.holding & (rows * model.count.astype(float) < _MOST_WORK)
+        return (
+            changing & (count < most) & ~s.holding & (rows * model.count.astype(float) < _MOST_WORK)
+        )
 
     start = sweeps.Swept(s.point.x, s.point.gradient, s.half), *[jnp.zeros(())] * 3
     return lax.while_loop(goes_on, advance, start)

@@ -104,7 +104,7 @@ def solve(job: Job, x0: Array, progress: Callable[[int], Any] | None = None) -> 
         curvature = _curvature(fitted, record)
     model = inner.quadratic(problem, on, curvature, None, np.int32(0))
     credit = first_credit(length)
-    model = model._replace(factor=model.factor._replace(credit=np.float64(credit)))
+    model = model._replace(credit=np.float64(credit))
     width = np.int32(_most_stages(job, model) if problem.whole else 2)
     continued = job.terms.factor is not None and problem.A.shape[0] < problem.A.shape[1]
     factor = np.float64(np.inf) if continued else None
@@ -124,13 +124,15 @@ def solve(job: Job, x0: Array, progress: Callable[[int], Any] | None = None) -> 
 
 def first_credit(stages: int) -> int:
     """That of the factor. A single solve tries sweeps first, and a path will use a factor often."""
-    return _SAVED_BY_A_STAGE * (stages - 1) - 2 * _FIRST_SWEEPS
+    return _SAVED_BY_A_STAGE * (stages - 1) if stages > 1 else -2 * _FIRST_SWEEPS
 
 
 def _first_set(job: Job, x: Array) -> tuple[Set, Array]:
     problem, xp, none = job.problem, job.problem.xp, np.int32(0)
     if problem.whole:
-        places = np.arange(problem.size if xp is np else job.room, dtype=np.int32).clip(0, problem.size)
+        places = np.arange(problem.size if xp is np else job.room, dtype=np.int32).clip(
+            0, problem.size
+        )
         on = problem.on(xp.asarray(places), None, none, np.int32(problem.size))
     else:
         assert job.screen is not None
@@ -144,7 +146,9 @@ def _curvature(fitted: Any, record: Record) -> Any:
 
 def _most_stages(job: Job, model: Quadratic) -> int:
     problem, most = job.problem, kernel.most_stages(len(model.gram))
-    most = min(most, max(_MOST_SCREENED // max(problem.size, problem.A.shape[0] * problem.width), 1))
+    most = min(
+        most, max(_MOST_SCREENED // max(problem.size, problem.A.shape[0] * problem.width), 1)
+    )
     most = most if problem.whole else min(most, _WIDEST)
     return min(most, len(job.settings.max_steps)) if problem.quadratic else 1
 
@@ -168,24 +172,35 @@ def _blank(job: Job, model: Quadratic) -> Stages:
 def _pass(job: Job, s: _State) -> _State:
     problem, xp, on, length = job.problem, job.problem.xp, s.on, len(job.settings.max_steps)
     most, size = _most_stages(job, s.model), len(s.model.gram)
-    stages = s.stage + np.arange(kernel.most_stages(size) if xp is np else most, dtype=np.int32)
+    stages = s.stage + np.arange(most, dtype=np.int32)
     terms, limits = job.terms.staged(stages), job.settings.max_steps.take(stages, mode="clip")
     if s.factor is not None:
-        terms = dataclasses.replace(terms, factor=select(s.factor < np.inf, s.factor, np.float64(1)))
+        terms = dataclasses.replace(
+            terms, factor=select(s.factor < np.inf, s.factor, np.float64(1))
+        )
     laid = inner.laid_out(problem, on, size, terms, s.stand_in)
     start = s.fitted or problem.at(on, s.x[None])
     gradient = problem.gradient(on, s.x[None], start.slopes)[0]
-    width = xp.minimum(select(s.must_descend | (terms.factor is not None and terms.factor > 1), np.int32(1), s.width), xp.minimum(length - s.stage, most))
+    width = xp.minimum(
+        select(
+            s.must_descend | (terms.factor is not None and terms.factor > 1), np.int32(1), s.width
+        ),
+        xp.minimum(length - s.stage, most),
+    )
     task = _task(job, s, start, limits[0], width)
     vectors = s.x, gradient, s.model.diagonal * s.record.shortening
     found, model = inner.solve(s.model, laid, vectors, task, s.factorises is not False)
     if xp is not np:
-        found = jax.tree.map(lambda a: a[:most], found._replace(flat=None))._replace(flat=found.flat)
+        found = jax.tree.map(lambda a: a[:most], found._replace(flat=None))._replace(
+            flat=found.flat
+        )
     step = None
     if problem.quadratic:
         fitted = problem.at(on, found.x)
     else:
-        step = descent.descend(problem, on, model, laid, (s.x, start, gradient), found.x[0], found.report.value[0])
+        step = descent.descend(
+            problem, on, model, laid, (s.x, start, gradient), found.x[0], found.report.value[0]
+        )
         fitted = step.fitted
     x = found.x if step is None else step.x[None]
     pulls, complete = None, np.ones(len(x), bool)
@@ -196,14 +211,25 @@ def _pass(job: Job, s: _State) -> _State:
         complete = wanting.max(1) <= 0
         if s.factor is not None:
             complete &= terms.factor == 1
-            s = s._replace(factor=_lowered(s.factor, job.screen.excess(pulls.numbers[0], wanting[0]), (wanting[0] > 0).sum(), s.x))
+            s = s._replace(
+                factor=_lowered(
+                    s.factor,
+                    job.screen.excess(pulls.numbers[0], wanting[0]),
+                    (wanting[0] > 0).sum(),
+                    s.x,
+                )
+            )
     record, status = verdict.judge(problem, on, model, s.record, s.x, found, step, complete, task)
     gradients = problem.gradient(on, x, fitted.slopes)
     if step is not None:
-        status = verdict.with_no_minimiser(problem, on, laid, record, found, step, gradients[0], status)
+        status = verdict.with_no_minimiser(
+            problem, on, laid, record, found, step, gradients[0], status
+        )
     status = xp.where(verdict.in_range(problem, x), status, np.int32(Status.NONFINITE_INPUT))
 
-    ended = (status != RUNNING) & (found.report.steps > 0) & (found.report.eta == found.report.eta[0])
+    ended = (
+        (status != RUNNING) & (found.report.steps > 0) & (found.report.eta == found.report.eta[0])
+    )
     ended |= (np.arange(len(x)) == 0) & (status != RUNNING)
     count = xp.cumprod(ended.astype(np.int32), dtype=np.int32).sum(dtype=np.int32)
     failed = status[0] == Status.NONFINITE_INPUT.value
@@ -219,7 +245,9 @@ def _pass(job: Job, s: _State) -> _State:
     begun = (count < len(x)) & (found.report.steps.take(count, mode="clip") > 0)
     row = select(begun, count, count - 1)
     usable = xp.isfinite(x[row]).all() & (status[row] != Status.NONFINITE_INPUT.value)
-    x = select(undone, 0 * s.x, select(usable, x[row], select(row > 0, x[xp.maximum(row - 1, 0)], s.x)))
+    x = select(
+        undone, 0 * s.x, select(usable, x[row], select(row > 0, x[xp.maximum(row - 1, 0)], s.x))
+    )
     spent = select((begun & usable) | (kept < count), found.report.steps[row], np.float64(0))
     record = select(count > 0, verdict.blank(x, False), record)._replace(steps=spent)
     new = s._replace(
@@ -235,7 +263,9 @@ def _pass(job: Job, s: _State) -> _State:
     if xp is np:
         if new.stage >= length:
             return new
-        new = new._replace(factorises=bool(s.factorises or found.report.paused.any() or model.factor.inverse.rank))
+        new = new._replace(
+            factorises=bool(s.factorises or found.report.paused.any() or model.factor is not None)
+        )
     if step is not None:
         onwards = (kept > 0) & (s.stage > 0) & usable & (job.terms.form.sides > 0 and length > 2)
         guess = x + _ONWARDS * (x - s.before)
@@ -246,7 +276,11 @@ def _pass(job: Job, s: _State) -> _State:
         new = new._replace(x=guess, before=select(kept > 0, x, s.before), fitted=fitted)
     grows = ~complete[row] & usable if xp is np else ~xp.asarray(complete)[row] & usable
     last = xp.maximum((found.report.steps > 0).sum() - 1, 0)
-    scores = None if pulls is None else lambda: job.screen.scores(pulls.numbers[last], wanting[row], wanting[last])
+    scores = (
+        None
+        if pulls is None
+        else lambda: job.screen.scores(pulls.numbers[last], wanting[row], wanting[last])
+    )
     return _prepared(job, new, scores, grows, found.report.paused[0] == 1)
 
 
@@ -276,7 +310,16 @@ def _task(job: Job, s: _State, start: Fitted, limit: Array, width: Array) -> ker
     limit = select(s.stand_in, limit // 2, limit)
     first, stop = select(s.stand_in, (np.int32(-1), np.int32(0)), (np.int32(0), width))
     numbers = settings.tol, forcing, radius, residual, problem.precision, settings.accelerate
-    return kernel.Task(s.on.count, first, stop, limit, s.record.steps, *numbers, s.model.renew, xp is np and problem.groups is None)
+    return kernel.Task(
+        s.on.count,
+        first,
+        stop,
+        limit,
+        s.record.steps,
+        *numbers,
+        s.model.renew,
+        xp is np and problem.groups is None,
+    )
 
 
 def _rose(problem: Problem, on: Set, laid: Laid, fitted: Fitted, found: Found) -> Array:
@@ -285,7 +328,9 @@ def _rose(problem: Problem, on: Set, laid: Laid, fitted: Fitted, found: Found) -
     return fitted.value[0] + found.report.value[0] > at_zero + laid.value(zeros[0])
 
 
-def _prepared(job: Job, s: _State, scores: Callable[[], Array] | None, grows: Array, paused: Array) -> _State:
+def _prepared(
+    job: Job, s: _State, scores: Callable[[], Array] | None, grows: Array, paused: Array
+) -> _State:
     """With the working set and the model of the next pass."""
     problem, on, start = job.problem, s.on, s.on.count
     if scores is not None:
@@ -295,13 +340,22 @@ def _prepared(job: Job, s: _State, scores: Callable[[], Array] | None, grows: Ar
         def grown() -> Carry:
             ranks, spare = scores(), select(s.stage + 1 < len(job.settings.max_steps), 6, 16)
             on, start = screen.revised(s.on, s.x, ranks, job.room, spare)
-            x, last, before = (taken(placed(v, s.on.places, problem.size), on.places) for v in vectors)
+            x, last, before = (
+                taken(placed(v, s.on.places, problem.size), on.places) for v in vectors
+            )
             full = (x != 0).sum() > job.room - job.room // 16
             return on, start, (x, last, before), (ranks > 2).sum() > (on.count - start) // 2, full
 
         vectors = s.x, s.record.last, s.before
-        on, start, (x, last, before), lacking, full = when(grows, grown, (on, start, vectors, np.False_, np.False_))
-        s = s._replace(on=on, x=x, before=before, record=s.record._replace(last=last, lacking=lacking, full=full))
+        on, start, (x, last, before), lacking, full = when(
+            grows, grown, (on, start, vectors, np.False_, np.False_)
+        )
+        s = s._replace(
+            on=on,
+            x=x,
+            before=before,
+            record=s.record._replace(last=last, lacking=lacking, full=full),
+        )
     curvature, changed = s.model.curvature, grows
     if not problem.quadratic:
         new = _curvature(s.fitted, s.record)
@@ -310,11 +364,22 @@ def _prepared(job: Job, s: _State, scores: Callable[[], Array] | None, grows: Ar
         changed |= stale
     elif problem.whole:
         return s
-    return s._replace(model=when(changed, lambda: inner.quadratic(problem, on, curvature, s.model, start), s.model))
+    return s._replace(
+        model=when(
+            changed, lambda: inner.quadratic(problem, on, curvature, s.model, start), s.model
+        )
+    )
 
 
 def _recorded(
-    job: Job, s: _State, terms: Terms, model: Quadratic, points: proof.Points, status: Array, record: Record, count: Array
+    job: Job,
+    s: _State,
+    terms: Terms,
+    model: Quadratic,
+    points: proof.Points,
+    status: Array,
+    record: Record,
+    count: Array,
 ) -> Stages:
     """With the first `count` of these stages."""
     problem, xp, on, report = job.problem, job.problem.xp, s.on, points.report
@@ -326,7 +391,11 @@ def _recorded(
         wanted = (rows < count) & (status != Status.NONFINITE_INPUT.value) & (status != OUTGROWN)
         tol = xp.maximum(job.settings.tol, verdict.usual_tol(problem))
         nothing = Certificate(rows < 0, report.size + np.inf)
-        certificate = when(wanted.any(), lambda: proof.prove(problem, job.screen, terms, on, model.gram, points, wanted, tol), nothing)
+        certificate = when(
+            wanted.any(),
+            lambda: proof.prove(problem, job.screen, terms, on, model.gram, points, wanted, tol),
+            nothing,
+        )
     residual = xp.where(rows == 0, record.move, report.error)
     small = status, report.steps, residual, report.eta, points.fitted.intercept, certificate
     if xp is np:
@@ -337,7 +406,11 @@ def _recorded(
         return s.found
 
     def whole(part: Array, around: Array) -> Array:
-        return xp.broadcast_to(around, (len(rows), problem.size)).at[:, on.entries].set(part, mode="drop")
+        return (
+            xp.broadcast_to(around, (len(rows), problem.size))
+            .at[:, on.entries]
+            .set(part, mode="drop")
+        )
 
     scales = xp.repeat(problem.column_sizes()[0], problem.width)
     slopes = whole(-points.slope, 0.0 if points.pulls is None else points.pulls.gradients)

@@ -5,7 +5,6 @@ A keeps the user's precision, and is read whole only to look for columns that sh
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxprox._arrays import matmul, namespace, taken
@@ -47,7 +46,11 @@ class Problem:
         """If it is `whole`, the working set is the whole unknown."""
         self.xp = xp = namespace(x)
         self.shape, self.size, self.dtype, self.groups = x.shape, x.size, x.dtype, groups
-        self.width, self.precision, self.whole = x.size // len(x), float(np.finfo(x.dtype).eps), whole
+        self.width, self.precision, self.whole = (
+            x.size // len(x),
+            float(np.finfo(x.dtype).eps),
+            whole,
+        )
         parts = loss._with(y=loss.y.astype(float))._parts(xp.zeros(0))
         self.A, y, self.weights = sparse.stored(loss.A), parts["y"], parts["weights"]
         self.ridge, known = parts["ridge"], parts["known"][0]
@@ -56,7 +59,9 @@ class Problem:
         self.shares = shares_of(or_ones(self.weights, y)) if loss.intercept else None
         y = np.asfortranarray(y) if xp is np else y  # As the predictions are.
         self.quadratic = loss._is_quadratic
-        self.formulas = loss._formulas(y[..., None] if self.quadratic else y, self.weights, loss.intercept)
+        self.formulas = loss._formulas(
+            y[..., None] if self.quadratic else y, self.weights, loss.intercept
+        )
         self.has_classes = not self.quadratic and y.ndim > 1
         self._sizes = None if whole and self.quadratic and xp is np else self._column_sizes()
 
@@ -70,23 +75,38 @@ class Problem:
         spread = self.xp.maximum(squares - total * means**2, self.precision * squares)
         scales = self.formulas.usual_curvature * spread + (0 if self.ridge is None else self.ridge)
         largest = scales.max()
-        return self.xp.where(scales == 0, self.xp.where(largest > 0, largest, 1), scales), squares**0.5
+        return self.xp.where(
+            scales == 0, self.xp.where(largest > 0, largest, 1), scales
+        ), squares**0.5
 
     def on(self, places: Array, old: Set | None, start: Array, count: Array) -> Set:
         """The slots before `start` are as in the `old` set."""
-        entries = places if self.groups is None else taken(self.xp.asarray(self.groups.entries), places, self.size)
+        entries = (
+            places
+            if self.groups is None
+            else taken(self.xp.asarray(self.groups.entries), places, self.size)
+        )
         index, columns = entries // self.width, None if old is None else old.columns
-        return Set(count, places, entries, gathered.gathered(self.A, index, self.shares, columns, start, count))
+        return Set(
+            count,
+            places,
+            entries,
+            gathered.gathered(self.A, index, self.shares, columns, start, count),
+        )
 
     def predictions(self, on: Set, x: Array) -> Array:
         """By value of x, output and row."""
         if self.width > 1:
-            x = self.xp.where(self._outputs(on)[None], x[:, None], 0).reshape(len(x) * self.width, -1)
+            x = self.xp.where(self._outputs(on)[None], x[:, None], 0).reshape(
+                len(x) * self.width, -1
+            )
         return on.columns.times(x).reshape(-1, self.width, self.A.shape[0])
 
     def _outputs(self, on: Set) -> Array:
         """Marks the slots of each output."""
-        return self.xp.arange(self.width, dtype=np.int32)[:, None] == (on.entries % self.width)[None]
+        return (
+            self.xp.arange(self.width, dtype=np.int32)[:, None] == (on.entries % self.width)[None]
+        )
 
     def at(self, on: Set, x: Array, near: Array | None = None) -> Fitted:
         """`near` is the intercept in the `rows` of a fit nearby."""
@@ -118,7 +138,9 @@ class Problem:
     def gradient(self, on: Set, x: Array, slopes: Array) -> Array:
         out = on.columns.adjoint_times(slopes.reshape(-1, slopes.shape[-1]))
         if self.width > 1:
-            out = (out.reshape(len(x), self.width, -1) * self._outputs(on)[None].astype(float)).sum(1)
+            out = (out.reshape(len(x), self.width, -1) * self._outputs(on)[None].astype(float)).sum(
+                1
+            )
         out = out if self.ridge is None else out + self.ridge * x
         return out if self.xp is np else self.xp.where((on.entries < self.size)[None], out, 0)
 
@@ -153,13 +175,17 @@ class Problem:
         xp, (p, _, weights), own = self.xp, chances, chances.diagonal().T
         parts = on.columns.scaled((p * weights[:, None] ** 0.5).T, kinds)
         across = sum(part.gram(None, None, 0, on.count) for part in parts)
-        out = xp.where(kinds[:, None] == kinds[None], on.columns.gram(own, kinds, 0, on.count), -across)
+        out = xp.where(
+            kinds[:, None] == kinds[None], on.columns.gram(own, kinds, 0, on.count), -across
+        )
         if self.shares is None:
             return out
         pairs = (p * weights[:, None]).T[:, None] * p.T[None]
         pairs = xp.where(xp.eye(self.width, dtype=bool)[:, :, None], own[None], -pairs)
         cross = on.columns.adjoint_times(pairs.reshape(self.width**2, -1))
-        cross = (cross.reshape(self.width, self.width, -1) * self._outputs(on)[None].astype(float)).sum(1)
+        cross = (
+            cross.reshape(self.width, self.width, -1) * self._outputs(on)[None].astype(float)
+        ).sum(1)
         return out - matmul(cross.T, matmul(chances.inverse_of_sum(), cross))
 
     def curvature_along(self, on: Set, move: Array, curvature: Array | None) -> Array:
@@ -174,10 +200,8 @@ class Problem:
         xp = self.xp
         if self.quadratic:
             largest = hessian_diagonal.max(initial=0)
-            return xp.where(hessian_diagonal <= 0, xp.where(largest > 0, largest, 1), hessian_diagonal)
+            return xp.where(
+                hessian_diagonal <= 0, xp.where(largest > 0, largest, 1), hessian_diagonal
+            )
         usual = taken(self.column_sizes()[0], on.entries // self.width, 1)
         return xp.maximum(hessian_diagonal, EPS * usual)
-
-
-def in_float64(tree: Any) -> Any:
-    return jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, tree)

@@ -90,14 +90,18 @@ def prove(
             slack = errors + 2 * distances[:, None] * root[None]
             return ~(outside.leaving(terms, np.False_, pulls, slack) <= 0)
 
-        found = _on_supports(outside, on, sub.x, loose, lambda slots: distances(slots, sub), leaving)
+        found = _on_supports(
+            outside, on, sub.x, loose, lambda slots: distances(slots, sub), leaving
+        )
         return xp.fmin(bound, found)
 
     bound = when(loose.any(), tightened, bound)
     return Certificate(xp.broadcast_to(convex, bound.shape), bound + _offset(problem, points))
 
 
-def _subgradients(problem: Problem, terms: Terms, on: Set, root: Array, points: Points) -> _Subgradients:
+def _subgradients(
+    problem: Problem, terms: Terms, on: Set, root: Array, points: Points
+) -> _Subgradients:
     """The penalty's slope is that of its parameters before they were rounded, too."""
     xp, (x, gradient, slope, fitted, report, _) = problem.xp, points
     lengths = 2 * root  # A sparse column keeps up to this much more than its spread.
@@ -126,7 +130,9 @@ def _largest_roots(problem: Problem, screen: Screen, fitted: Fitted) -> Array:
     if problem.formulas.is_bounded:
         return screen.scales**0.5 + problem.precision**0.5 * screen.lengths
     means = problem.unweighted(problem.unweighted(fitted.rows.curvature[None, None]))  # type: ignore[union-attr]
-    return (np.e * means.max() / problem.formulas.usual_curvature).clip(1) ** 0.5 * screen.scales**0.5
+    return (np.e * means.max() / problem.formulas.usual_curvature).clip(
+        1
+    ) ** 0.5 * screen.scales**0.5
 
 
 def _on_supports(
@@ -145,7 +151,9 @@ def _on_supports(
         now = left & (~alone | (xp.arange(len(left)) == left.argmax()))
         chosen = screen.marks(on, ((x != 0) & now[:, None]).any(0)) | near
         slots, nothing = taken(chosen, blocks), bounds + np.inf
-        found, hessian_distances = when(slots.sum() <= most, lambda: distances(slots), (nothing, nothing))
+        found, hessian_distances = when(
+            slots.sum() <= most, lambda: distances(slots), (nothing, nothing)
+        )
         joining = leaving(hessian_distances) & ~chosen[None] & now[:, None]
         proved = now & ~joining.any(1) & (found < np.inf)
         joining = joining.any(0)
@@ -153,7 +161,13 @@ def _on_supports(
         again &= joining.any()
         given_up = now & ~again & (now.sum() == 1)
         near, tries = select(again, (near | joining, tries + 1), (near & False, np.int32(1)))
-        return xp.where(proved, found, bounds), left & ~proved & ~given_up, alone | ~again, near, tries
+        return (
+            xp.where(proved, found, bounds),
+            left & ~proved & ~given_up,
+            alone | ~again,
+            near,
+            tries,
+        )
 
     start = xp.full(len(needed), np.inf), needed, np.False_, inside & False, np.int32(1)
     return while_loop(lambda state: state[1].any(), attempt, start)[0]
@@ -176,7 +190,9 @@ def _distances(
     length += matmul(sub.entry_error[:, index] ** 2, column_squares) ** 0.5
     fall = 0 * length
     if rows is not None:  # Within that distance, the curvature falls by exp(-fall) at most.
-        shares = xp.zeros_like(rows.curvature) if problem.shares is None else shares_of(rows.curvature)
+        shares = (
+            xp.zeros_like(rows.curvature) if problem.shares is None else shares_of(rows.curvature)
+        )
         means = on.columns.adjoint_times(shares[None])[0][index]
         moves = on.columns.row_lengths(inverse, index, means)
         # The intercept moves too, by no more than the largest prediction does.

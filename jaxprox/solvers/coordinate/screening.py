@@ -76,7 +76,11 @@ class Screen(NamedTuple):
 
     def blocks(self, places: Array) -> Array:
         groups = self.problem.groups
-        return places if groups is None else taken(self.problem.xp.asarray(groups.blocks), places, len(self.scales))
+        return (
+            places
+            if groups is None
+            else taken(self.problem.xp.asarray(groups.blocks), places, len(self.scales))
+        )
 
     def marks(self, on: Set, slots: Array) -> Array:
         """The blocks of some slots."""
@@ -121,7 +125,9 @@ class Screen(NamedTuple):
             return empty
         sizes = xp.where(xp.isnan(x), np.inf, abs(x))
         sizes = self.by_place(_norms(problem, sizes) * self.scales**0.5)
-        count = xp.minimum((sizes > 0).sum(dtype=np.int32), room * 3 // 4 if room < problem.size else room)
+        count = xp.minimum(
+            (sizes > 0).sum(dtype=np.int32), room * 3 // 4 if room < problem.size else room
+        )
         scores = xp.where(sizes > 0, 1 + xp.log2(sizes.clip(1e-300, 1e300)) / 1024, -1)
         return self._filled(empty, scores, none, count)
 
@@ -129,7 +135,9 @@ class Screen(NamedTuple):
         groups = self.problem.groups
         return by_block if groups is None else by_block[groups.blocks]
 
-    def revised(self, on: Set, x: Array, scores: Array, room: int, spare: Array) -> tuple[Set, Array]:
+    def revised(
+        self, on: Set, x: Array, scores: Array, room: int, spare: Array
+    ) -> tuple[Set, Array]:
         """With the blocks of the best scores, and the first slot that has changed.
 
         Few join at a time, and some that are near to it. If most slots are idle, the set is
@@ -149,7 +157,9 @@ class Screen(NamedTuple):
         joining = xp.minimum(joining, problem.size - on.count)
         anew = (on.count > n_used * 3 // 2 + _MOST_IDLE) | (on.count + joining > room)
         start = select(anew, np.int32(0), on.count)
-        count = xp.minimum(select(anew, n_used + joining, on.count + joining), room).astype(np.int32)
+        count = xp.minimum(select(anew, n_used + joining, on.count + joining), room).astype(
+            np.int32
+        )
         return self._filled(on, select(anew, *scores), start, count), start
 
     def _filled(self, on: Set, scores: Array, start: Array, count: Array) -> Set:
@@ -188,7 +198,9 @@ def _sums(problem: Problem, by_place: Array) -> Array:
 
 
 def _norms(problem: Problem, v: Array) -> Array:
-    return v if problem.groups is None else _sums(problem, v[..., problem.groups.entries] ** 2) ** 0.5
+    return (
+        v if problem.groups is None else _sums(problem, v[..., problem.groups.entries] ** 2) ** 0.5
+    )
 
 
 def _on_blocks(kernel: Carry, terms: Terms, vectors: Array, *others: Array) -> Array:
@@ -214,7 +226,9 @@ def _proxes(terms: Terms, stand_in: Array, slopes: Array, scales: Array) -> Arra
 @phase()
 def _leaving(terms: Terms, vectors: Array, stand_in: Array) -> Array:
     scales, pulls, slack = vectors
-    up, down = (_proxes(terms, stand_in, (pulls + sign * slack)[None], scales)[0] for sign in (1, -1))
+    up, down = (
+        _proxes(terms, stand_in, (pulls + sign * slack)[None], scales)[0] for sign in (1, -1)
+    )
     return jnp.maximum(abs(up), abs(down)) * scales
 
 

@@ -22,7 +22,7 @@ from jaxprox.solvers.certificate import Certificate
 from jaxprox.solvers.coordinate import passes, tables, terms
 from jaxprox.solvers.coordinate.inner import CAPACITIES
 from jaxprox.solvers.coordinate.passes import Job, Stages
-from jaxprox.solvers.coordinate.problem import Problem, in_float64
+from jaxprox.solvers.coordinate.problem import Problem
 from jaxprox.solvers.coordinate.screening import Screen
 from jaxprox.solvers.coordinate.terms import Groups, Terms
 from jaxprox.solvers.coordinate.verdict import OUTGROWN
@@ -43,7 +43,9 @@ class Plan(NamedTuple):
     """The most slots."""
 
 
-def planned(loss: Any, penalty: PyTree, x0: Array, settings: Settings, on_host: bool) -> Plan | None:
+def planned(
+    loss: Any, penalty: PyTree, x0: Array, settings: Settings, on_host: bool
+) -> Plan | None:
     """None if Newton's method is to solve it. The leaves of a path's penalty have a first axis."""
     if not loss._has_matrix or x0.dtype.kind == "c" or x0.size > _MOST_OUTPUTS * len(x0):
         return None
@@ -68,10 +70,17 @@ def planned(loss: Any, penalty: PyTree, x0: Array, settings: Settings, on_host: 
         return Plan(parts, groups, whole, CAPACITIES[-1]) if fits else None
     # Without a ridge, a penalty that is concave on each side needs no more blocks than equations.
     equations, room = loss.A.shape[0] * (size // len(x0)), size
-    if form.built_in and not whole and "ridge" not in vars(loss) and (form.convex or settings.default_start):
+    if (
+        form.built_in
+        and not whole
+        and "ridge" not in vars(loss)
+        and (form.convex or settings.default_start)
+    ):
         room = min(size, (equations * 5 // 4 + 2 * BLOCK) * largest)
     room += -room % (CHUNK if room <= 4 * BLOCK else BLOCK)
-    if isinstance(loss.A, BCOO) and (room * loss.A.shape[0] > _MOST_DENSIFIED or room > max(1024, 4 * loss.A.nse**0.5)):
+    if isinstance(loss.A, BCOO) and (
+        room * loss.A.shape[0] > _MOST_DENSIFIED or room > max(1024, 4 * loss.A.nse**0.5)
+    ):
         return None
     return Plan(parts, groups, whole, room) if room <= _LARGEST_TRACED else None
 
@@ -84,7 +93,7 @@ def _found(
     tol = xp.maximum(settings.tol.astype(float), problem.precision)
     settings = settings._replace(tol=tol, max_steps=xp.atleast_1d(settings.max_steps).astype(float))
     screen = None if plan.whole and xp is np else Screen.of(problem)
-    job = Job(problem, screen, in_float64(plan.terms), settings, plan.room, proves)
+    job = Job(problem, screen, plan.terms.in_float64(), settings, plan.room, proves)
     return passes.solve(job, x0, progress)
 
 
@@ -104,7 +113,9 @@ def on_the_host(
                 solution = tables.solved(loss, plan.terms, x0, settings, proves)
             if solution is not None and progress is not None:
                 progress(len(solution.x))
-        solution = solution or _by_passes(*phases.to_host((loss, x0)), plan, settings, proves, progress)
+        solution = solution or _by_passes(
+            *phases.to_host((loss, x0)), plan, settings, proves, progress
+        )
     return solution if settings.of_a_path else jax.tree.map(lambda a: a[0], solution)
 
 
@@ -124,7 +135,9 @@ def _by_passes(
     return guarantees.solution(x, found, np.True_, proof, found.intercept)
 
 
-def traced(loss: Loss, penalty: PyTree, x0: Array, settings: Settings) -> tuple[Outcome, Certificate]:
+def traced(
+    loss: Loss, penalty: PyTree, x0: Array, settings: Settings
+) -> tuple[Outcome, Certificate]:
     """There is no derivative. `planned` must have a plan."""
     plan = planned(loss, penalty, x0, settings, False)
     assert plan is not None
@@ -141,7 +154,9 @@ def traced(loss: Loss, penalty: PyTree, x0: Array, settings: Settings) -> tuple[
     return out if settings.of_a_path else jax.tree.map(lambda a: a[0], out)
 
 
-def _with_convexity(loss: Any, plan: Plan, x0: Array, eta: Array, proof: Certificate) -> Certificate:
+def _with_convexity(
+    loss: Any, plan: Plan, x0: Array, eta: Array, proof: Certificate
+) -> Certificate:
     """Only the whole Hessian can show that it outweighs a penalty which is not convex."""
     xp, convex = np if isinstance(eta, np.ndarray) else jnp, proof.convex
     tall = loss._is_quadratic and loss.A.shape[0] >= loss.A.shape[1]

@@ -85,7 +85,9 @@ def _looked_at(model: Model, s: Swept, last: _Found, noise: Array, fresh: Array)
     else:
         half = model.over_block(j, lambda i, half: put(half, stepped(i), i), last.half)
         new = new / jnp.where(number == 0, 1, number)
-        moved = model.block_sums(j, lambda i: [curvature * (new * stepped(i) - at(s.x, i)) ** 2], 1)[0]
+        moved = model.block_sums(
+            j, lambda i: [curvature * (new * stepped(i) - at(s.x, i)) ** 2], 1
+        )[0]
     stays = (moved <= noise * noise) & ((old == 0) | ((new != 0) & ~fresh))
     moved = jnp.where(stays, 0, jnp.where((moved == 0) & (new != old), np.finfo(float).tiny, moved))
     return _Found(model.span(j)[1], half, j, new, old, moved)

@@ -12,10 +12,9 @@ from jaxprox._jax.phases import Array
 from jaxprox.linalg import gathered
 from jaxprox.linalg.means import or_ones, shares_of
 from jaxprox.linalg.padding import aligned, padded
-from jaxprox.solvers.coordinate import factors, inner, kernel, proof
+from jaxprox.solvers.coordinate import inner, kernel, proof
 from jaxprox.solvers.coordinate.model import EPS, NOISE
 from jaxprox.solvers.coordinate.passes import first_credit
-from jaxprox.solvers.coordinate.problem import in_float64
 from jaxprox.solvers.coordinate.terms import Terms
 from jaxprox.solvers.solution import Guarantee, Settings, Solution, default_tol
 
@@ -39,7 +38,7 @@ def solved(loss: Any, terms: Terms, x0: Array, settings: Settings, proves: bool)
     dtype, (m, n), stages = x0.dtype, loss.A.shape, np.size(settings.max_steps)
     parts, precision = loss._parts(np.zeros(0)), float(np.finfo(dtype).eps)
     weights, table = parts["weights"], np.empty((n + 1, m))
-    table[:n], table[n] = np.asarray(loss.A).T, loss.y
+    table[:n], table[n] = np.asarray(loss.A).T, np.asarray(loss.y)
     if loss.intercept:
         table, means = gathered.centred(table, shares_of(or_ones(weights, table[n])))
     table = table if weights is None else table * weights**0.5
@@ -51,13 +50,12 @@ def solved(loss: Any, terms: Terms, x0: Array, settings: Settings, proves: bool)
     if not diagonal.min() > 0:
         return None
 
-    terms = in_float64(terms).staged(np.arange(kernel.most_stages(_SIZE)))
-    laid = inner.Laid(None, terms.changed(lambda a: padded(a, len(a), _SIZE)), n, np.False_, _SIZE)
+    terms = terms.in_float64().changed(lambda a: padded(a, len(a), _SIZE))
+    laid = inner.Laid(None, terms, n, np.False_, _SIZE)
     numbers = np.ravel(settings.max_steps)[0], 0, tol, 0, np.inf, length, precision
     task = kernel.Task(n, 0, stages, *numbers, settings.accelerate, True, False)
     for factorises in (False, True)[first_credit(stages) >= 0 :]:
-        factor = factors.blank(_SIZE * factorises, np)._replace(credit=np.float64(first_credit(stages)))
-        model = inner.Quadratic(gram, diagonal, None, factor, True)
+        model = inner.Quadratic(gram, diagonal, None, None, first_credit(stages), True)
         vectors = x0, own @ x0 - products[n, :n], diagonal
         x, slope, report, _ = inner.solve(model, laid, vectors, task, factorises)[0]
         if not report.paused[-1]:

@@ -61,7 +61,9 @@ class Form(NamedTuple):
 
 
 @functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["leaves", "lasso", "factor"], meta_fields=["form"]
+    jax.tree_util.register_dataclass,
+    data_fields=["leaves", "lasso", "factor"],
+    meta_fields=["form"],
 )
 @dataclasses.dataclass(frozen=True)
 class Terms:
@@ -75,7 +77,9 @@ class Terms:
 
     def changed(self, change: Any) -> Self:
         """With `change` of each array that has a second axis for the blocks."""
-        leaves = [change(a) if each else a for a, each in zip(self.leaves, self.form.each, strict=True)]
+        leaves = [
+            change(a) if each else a for a, each in zip(self.leaves, self.form.each, strict=True)
+        ]
         lasso = None if self.lasso is None else change(self.lasso)
         return type(self)(self.form, leaves, lasso, self.factor)
 
@@ -83,6 +87,11 @@ class Terms:
         """Some of the stages. The first and the last stand for those beyond."""
         leaves = [namespace(a, index).take(a, index, 0, mode="clip") for a in self.leaves]
         return type(self)(self.form, leaves, self.lasso, self.factor)
+
+    def in_float64(self) -> Self:
+        leaves = [a.astype(float) if a.dtype.kind == "f" else a for a in self.leaves]
+        others = (None if a is None else a.astype(float) for a in (self.lasso, self.factor))
+        return type(self)(self.form, leaves, *others)
 
     def slopes(self) -> Array:
         """For a multiple of L1: by stage, and by block unless they all have the same."""

@@ -71,13 +71,17 @@ def judge(
     squares = (model.diagonal * change**2).sum(), (change**2).sum()
     move = xp.maximum(squares[0] ** 0.5 / report.size[0], squares[1] ** 0.5 / report.raw_size[0])
     move = xp.where(squares[1] == 0, 0, move)
-    unseen = (report.copies > 0) & ~when(report.copies.any(), lambda: _are_copies(problem, on, model, found), np.True_)
+    unseen = (report.copies > 0) & ~when(
+        report.copies.any(), lambda: _are_copies(problem, on, model, found), np.True_
+    )
     peaks = abs(found.x).max(1, initial=0)
     unseen |= (peaks > 0) & (xp.minimum(peaks, report.size) < _SMALLEST)
     error = xp.where(unseen, np.inf, report.error)
     sample, progress = move + error[0], ~complete[0] | (report.paused[0] > 0)
     if step is not None:  # A cautious model's move understates the error.
-        error = sample = xp.where((old.caution > 0) | ((step.share < 1) & (move > tol)), np.inf, sample)
+        error = sample = xp.where(
+            (old.caution > 0) | ((step.share < 1) & (move > tol)), np.inf, sample
+        )
         progress |= step.fell | ((old.caution > 0) & (step.share == 1) & (old.idle < _PATIENCE - 2))
     sure = complete & (error + report.rounding <= tol)
 
@@ -89,7 +93,10 @@ def judge(
     stalled = idle >= _PATIENCE * (1 + 2 * problem.formulas.has_kinks)
     first = first_that_holds(
         (xp.isnan(report.error[0] + task.residual + tol), Status.NONFINITE_INPUT),
-        (complete[0] & (sure[0] | (worst <= tol) | (stalled & (worst <= tolerable))), Status.CONVERGED),
+        (
+            complete[0] & (sure[0] | (worst <= tol) | (stalled & (worst <= tolerable))),
+            Status.CONVERGED,
+        ),
         (report.steps[0] >= task.max_steps, Status.STEP_LIMIT),
         (stalled, Status.STALLED),
         (old.full & ~complete[0], OUTGROWN),  # type: ignore[arg-type]
@@ -103,7 +110,9 @@ def judge(
     jumped = (step.share < 1) & (report.eta[0] > 0)
     return record._replace(
         last=select(move > EPS**0.4, change, old.last),
-        caution=descent.next_caution(old.caution, step) if problem.formulas.has_kinks else old.caution,
+        caution=descent.next_caution(old.caution, step)
+        if problem.formulas.has_kinks
+        else old.caution,
         shortening=select(jumped, 2 * old.shortening, old.shortening),
     ), status
 
@@ -118,17 +127,30 @@ def _are_copies(problem: Problem, on: Set, model: Quadratic, found: Found) -> Ar
     if problem.precision > EPS or problem.has_classes:  # The Gram matrix has shown it.
         return alone
     curvature = problem.curvature_along(on, found.flat, model.curvature)
-    return alone & (curvature <= (32 * EPS) ** 2 * (1 + trace) * (model.diagonal * found.flat**2).sum())
+    return alone & (
+        curvature <= (32 * EPS) ** 2 * (1 + trace) * (model.diagonal * found.flat**2).sum()
+    )
 
 
 def with_no_minimiser(
-    problem: Problem, on: Set, laid: Laid, record: Record, found: Found, step: Descent, gradient: Array, status: Array
+    problem: Problem,
+    on: Set,
+    laid: Laid,
+    record: Record,
+    found: Found,
+    step: Descent,
+    gradient: Array,
+    status: Array,
 ) -> Array:
     """Only a likelihood with no ridge can lack one."""
     if not problem.formulas.is_likelihood:
         return status
-    unsure = (found.report.copies[0] > 0) | (record.move > _STILL_MOVING) | (found.report.trace[0] == 0)
-    doubtful = (status[0] == Status.STALLED.value) | ((status[0] == Status.CONVERGED.value) & unsure)
+    unsure = (
+        (found.report.copies[0] > 0) | (record.move > _STILL_MOVING) | (found.report.trace[0] == 0)
+    )
+    doubtful = (status[0] == Status.STALLED.value) | (
+        (status[0] == Status.CONVERGED.value) & unsure
+    )
     if laid.terms.form.sides:  # Such a penalty grows without bound.
         doubtful &= laid.terms.slopes()[0].min() <= 0
     endless = when(

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._arrays import Carry, namespace, noise
+from jaxprox._arrays import Carry, noise
 from jaxprox._jax.phases import Array, select, while_loop
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import length
@@ -26,7 +27,7 @@ class Probe(NamedTuple):
 
 
 def nothing(x: Array, curvature: float = 0.0) -> Probe:
-    return Probe(np.full((), curvature, x.dtype), namespace(x).zeros_like(x), np.False_)
+    return Probe(np.full((), curvature, x.dtype), jnp.zeros_like(x), np.False_)
 
 
 def probe(model: Model, system: System, b: Array, limit: Array) -> Probe:

@@ -7,11 +7,11 @@ face alone, and stops an entry that would cross zero there. The search follows t
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._arrays import namespace
-from jaxprox._jax.phases import Array, phase, select, when
+from jaxprox._jax.phases import Array, select
 from jaxprox._jax.reductions import sums
 from jaxprox.solvers.penalised import Penalised
 
@@ -55,23 +55,21 @@ def search(penalty: Penalised, line: Line, steps: Array) -> tuple[Found, Array]:
 
     The second result says whether the move was cut.
     """
-    xp, z, one = namespace(line.z), line.z, np.ones((), line.z.dtype)
-    size = xp.maximum(abs(z), abs(line.move))
+    z, one = line.z, np.ones((), line.z.dtype)
+    size = jnp.maximum(abs(z), abs(line.move))
     long = _long_steps(penalty, steps, size, abs(line.subgradient) + abs(line.subgradient_move))
-    size += xp.where(line.subgradient_move == 0, 0, long / steps * abs(line.move))
-    zeros, task = xp.zeros_like(z), (penalty, line, long, size)
+    size += jnp.where(line.subgradient_move == 0, 0, long / steps * abs(line.move))
+    zeros, task = jnp.zeros_like(z), (penalty, line, long, size)
     s = _Bracket(
         Found(0 * one, z, zeros, line.subgradient), zeros, one, one, np.int32(_MOST_TRIALS)
     )
-    if xp is np:  # Most steps are whole, and then the loop is never compiled.
-        s = _try(*task, s)
-    best, held_back, *_ = when(s.trials_left > 0, lambda: _bisect(*task, s), s)
+    best, held_back, *_ = lax.while_loop(lambda s: s.trials_left > 0, lambda s: _try(*task, s), s)
 
     # At the kink the subgradient is on the edge of its set, where rounding would leave the face.
     inward = held_back / long
     inward_size, subgradient_size, zeroed = sums(
         (inward / line.root) ** 2,
-        xp.where(inward == 0, 0, best.subgradient / line.root) ** 2,
+        jnp.where(inward == 0, 0, best.subgradient / line.root) ** 2,
         (best.x == 0) & (z != 0),
     )
     cut = (best.share < 1) | (zeroed > 0)
@@ -81,20 +79,13 @@ def search(penalty: Penalised, line: Line, steps: Array) -> tuple[Found, Array]:
     return best._replace(subgradient=best.subgradient + margin * inward), cut
 
 
-@phase()
-def _bisect(penalty: Penalised, line: Line, long: Array, size: Array, s: _Bracket) -> _Bracket:
-    return lax.while_loop(
-        lambda s: s.trials_left > 0, lambda s: _try(penalty, line, long, size, s), s
-    )
-
-
 def _try(penalty: Penalised, line: Line, long: Array, size: Array, s: _Bracket) -> _Bracket:
-    xp, t, eps = namespace(line.z), s.trial, penalty.eps
+    t, eps = s.trial, penalty.eps
     on_line = line.z + t * line.move
     half = on_line + long * (line.subgradient + t * line.subgradient_move)
     x = penalty.prox(half, long)
     rounding = _ROUNDINGS * eps * (abs(half) + size)
-    correction = xp.where(abs(on_line - x) <= rounding, 0, on_line - x)
+    correction = jnp.where(abs(on_line - x) <= rounding, 0, on_line - x)
     distance, slope_lost = sums((line.root * correction) ** 2, line.descent * correction)
     cost, gain = 2 * distance + (1 - t) * slope_lost, t * (line.slope - t * line.curvature / 2)
     good = cost <= abs(gain) / 2 + (4 * eps) ** 2
@@ -113,10 +104,9 @@ def _try(penalty: Penalised, line: Line, long: Array, size: Array, s: _Bracket) 
 
 def _long_steps(penalty: Penalised, steps: Array, size: Array, subgradient: Array) -> Array:
     """Steps that move each entry by about `size`, but no shorter than `steps`."""
-    xp = namespace(size)
-    curvature = xp.where(size > 0, subgradient / size, 0)
+    curvature = jnp.where(size > 0, subgradient / size, 0)
     # Long steps magnify the rounding of J, which only a face that is flat does not have.
-    least = xp.maximum(
+    least = jnp.maximum(
         penalty.eps ** (0.5 if penalty.traits.curved else 1) / steps, 2 * penalty.eta
     )
-    return penalty.steps(xp.minimum(xp.maximum(curvature, least), 1 / steps))
+    return penalty.steps(jnp.minimum(jnp.maximum(curvature, least), 1 / steps))

@@ -34,16 +34,6 @@ class Model(NamedTuple):
     def product(self, move: Array) -> Array:
         return self.penalty.coordinates.wrap(self.hessian)(move)
 
-    @property
-    def has_blocks(self) -> bool:
-        return hasattr(getattr(self.hessian, "part", self.hessian), "block")
-
-    def block(self, index: Array) -> Array:
-        """On the host, the Hessian in some entries."""
-        c = self.penalty.coordinates
-        rows, columns = divmod(index, c.size // c.n_rows)
-        return self.hessian.block(rows, None if c.size == c.n_rows else columns)
-
     def rounding(self, value: Array, size: Array, distance: Array | int) -> Array:
         """That of a change in the objective, given the penalty's value and scaled lengths."""
         eps = self.penalty.eps

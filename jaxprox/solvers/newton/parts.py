@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxprox._arrays import namespace
 from jaxprox._jax.phases import Array, select
-from jaxprox.linalg.hessians import Embedded
+from jaxprox.linalg.classes import ClassGram
+from jaxprox.linalg.hessians import Embedded, Gram
 from jaxprox.linalg.padding import padded, rounded_up
 from jaxprox.losses.interface import Expansion, Objective
 from jaxprox.solvers.newton.working_sets import Curvature
@@ -42,7 +43,9 @@ def laid_out(objective: Objective, penalty: Penalised, on: Curvature, at: Expans
         return Part(on.hessian, c.flat(on.diagonal), penalty, _ROOM)
     (m, n), width = objective.matrix.shape, c.size // c.n_rows
     own = xp.broadcast_to(on.diagonal.reshape(len(on.diagonal), -1), (len(on.diagonal), width))
-    large = on.rows is None and not hasattr(on.hessian, "block") and m * n > _LARGEST_COPY
+    large = (
+        on.rows is None and not isinstance(on.hessian, Gram | ClassGram) and m * n > _LARGEST_COPY
+    )
     if xp is np and penalty.traits.alike and not large:
         return _compact(penalty, on._replace(diagonal=own), width)
     if on.rows is None:
@@ -82,4 +85,4 @@ def _compact(penalty: Penalised, on: Curvature, width: int) -> Part:
 
 
 def _room(hessian: Any) -> int:
-    return max(_ROOM, hessian.diagonal().size) if hasattr(hessian, "block") else _ROOM
+    return max(_ROOM, hessian.diagonal().size) if isinstance(hessian, Gram | ClassGram) else _ROOM

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxprox._arrays import namespace, noise
-from jaxprox._jax.phases import Array, select, when, while_loop
+from jaxprox._jax.phases import Array, select, static_on_the_host, when, while_loop
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import length
 from jaxprox.losses.interface import Expansion, Objective
@@ -116,7 +116,7 @@ def _pass(problem: Problem, s: State, settings: Settings) -> State:
     fresh = subproblem.first_plan(x.dtype)
     plan = s.plan if objective.quadratic else s.plan._replace(effort=fresh.effort)
     plan = select(cover.complete & (objective.quadratic or plan.settled), plan, fresh)
-    out = subproblem.solve(model, plan, task, factorise, part.room)
+    out = subproblem.solve(model, plan, task, static_on_the_host(factorise), part.room)
     new = _tried(problem, s, model, part, task, cover, out)
 
     broken = (task.budget == 0) | namespace(x).isnan(out.plan.factor)

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxprox._arrays import namespace
+import jax.numpy as jnp
+
 from jaxprox._jax.phases import Array, select
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import Solved
@@ -44,9 +45,9 @@ def right_side(face: Face, z: Iterate) -> Array:
 
 def take(model: Model, system: System, z: Iterate, out: Solved, radius: Array, size: Array) -> Step:
     """Searches along `out.x` from z, whose scaled length is `size`, and keeps what descends."""
-    xp, penalty, face = namespace(z.x), model.penalty, system.face
+    penalty, face = model.penalty, system.face
     squared, slope = sums(out.x**2, right_side(face, z) * out.x)
-    share = xp.minimum(radius / squared**0.5, 1)
+    share = jnp.minimum(radius / squared**0.5, 1)
     move, along = face.move(share * out.x), _subgradient_move(model, face, share * out.x)
     descent, slope = -(z.gradient + z.subgradient), share * slope
     line = line_search.Line(
@@ -68,8 +69,8 @@ def take(model: Model, system: System, z: Iterate, out: Solved, radius: Array, s
     end = Iterate(found.x, gradient, found.subgradient, penalty.value(found.x))
     rise = loss_rise + select(end.value == z.value, 0, end.value - z.value)
     lost = distance <= (LOST_MOVE * penalty.eps * size) ** 2
-    accepted = xp.isfinite(loss_rise) & (~(rise > model.rounding(z.value, size, 0)) | lost)
-    tried = found.share * xp.minimum(squared**0.5, radius)
+    accepted = jnp.isfinite(loss_rise) & (~(rise > model.rounding(z.value, size, 0)) | lost)
+    tried = found.share * jnp.minimum(squared**0.5, radius)
     solved = out.solved & (squared <= radius**2)
     return Step(select(accepted, end, z), move, tried, solved, accepted, cut, entering > 0)
 

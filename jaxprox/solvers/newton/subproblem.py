@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._arrays import namespace
 from jaxprox._jax.phases import Array, phase, select, when, while_loop
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import length
@@ -30,8 +29,6 @@ _ROUGH_FORCING = 0.01
 """The share of its residual that a solve leaves while the face may still change."""
 _SLOW_SOLVE, _SLOW_RUN, _LONGEST_SOLVE = 24, 100, 2000
 """With the face's size added, the first two cost about as much as a factor does."""
-_QUICK_FACTOR = 512
-"""On the host, a face this small is factorised sooner than Python runs conjugate gradients."""
 _LARGEST_RADIUS = 4
 """The longest Newton step, relative to x."""
 _LAST_GAIN = 1 / 32
@@ -97,16 +94,10 @@ class State(NamedTuple):
     ended: Any = np.False_
 
 
+@phase("factorise", "room")
 def solve(model: Model, plan: Plan, task: Task, factorise: Any, room: int) -> State:
-    """The rounds run in Python if the host can hold their face. Otherwise they are one phase."""
-    on_host = (
-        isinstance(model.x, np.ndarray) and model.penalty.traits.entrywise and model.has_blocks
-    )
-    factorise = bool(factorise) if isinstance(model.x, np.ndarray) else factorise
-    return (_rounds if on_host else _compiled_rounds)(model, plan, task, factorise, room)
+    """The host compiles the factor only once it is wanted."""
 
-
-def _rounds(model: Model, plan: Plan, task: Task, factorise: Any, room: int) -> State:
     def running(s: State) -> Array:
         return ~s.ended & (s.steps < task.budget)
 
@@ -117,31 +108,26 @@ def _rounds(model: Model, plan: Plan, task: Task, factorise: Any, room: int) -> 
 
     x, no = model.x, np.False_
     radius, inf = np.array([_LARGEST_RADIUS, np.inf], x.dtype)
-    nothing = Evidence(namespace(x).zeros_like(x), inf, no, no, flatness.nothing(x))
+    nothing = Evidence(jnp.zeros_like(x), inf, no, no, flatness.nothing(x))
     point = Iterate(x, model.gradient, -model.gradient, task.value)
     return while_loop(running, advance, State(point, plan, nothing, radius))
 
 
-_compiled_rounds = phase("factorise", "room")(_rounds)
-
-
 def _round(model: Model, s: State, task: Task, factorise: Any, room: int) -> State:
-    xp, eps, plan = namespace(model.x), model.penalty.eps, s.plan
+    eps, plan = model.penalty.eps, s.plan
     z, jacobian, steps, factor, taken = _choose_face(model, *_schedule(model, s, task))
     face, size = Face(jacobian, steps, model.root), length(model.root * z.x)
     system = System(face, model.product, room)
-    if xp is np:  # With a nonconvex penalty, another solver could lead to another local minimum.
-        factorise |= (system.size <= _QUICK_FACTOR) & (model.penalty.eta == 0)
-    system.factorise(factorise, model.block)
+    system.factorise(factorise)
 
-    can_switch = system.can_factorise & xp.logical_not(factorise)
+    can_switch = system.can_factorise & jnp.logical_not(factorise)
     limit = select(can_switch, _SLOW_SOLVE + system.size // 4, _LONGEST_SOLVE)
     allowed = select(plan.settled | can_switch, limit, _SLOW_SOLVE + plan.effort)
-    radius = s.radius * xp.maximum(size, 1)
-    radius = radius if task.radius is None else xp.minimum(radius, task.radius / 2)
-    forcing = select(plan.settled, xp.clip(task.forcing, eps**0.6, _ROUGH_FORCING), _ROUGH_FORCING)
+    radius = s.radius * jnp.maximum(size, 1)
+    radius = radius if task.radius is None else jnp.minimum(radius, task.radius / 2)
+    forcing = select(plan.settled, jnp.clip(task.forcing, eps**0.6, _ROUGH_FORCING), _ROUGH_FORCING)
     b, budget = step.right_side(face, z), task.budget - taken
-    out = system.solve(b, forcing, xp.minimum(allowed, budget), radius)
+    out = system.solve(b, forcing, jnp.minimum(allowed, budget), radius)
     out = out._replace(solved=out.solved & (budget > 0))
     newton = step.take(model, system, z, out, radius, size)
 
@@ -165,7 +151,7 @@ def _progress(
     model: Model, s: State, task: Task, newton: Step, direct: Any, size: Array
 ) -> tuple[State, Array]:
     """The state after a Newton step, and whether the model's own point was near its minimiser."""
-    xp, penalty, old, end = namespace(model.x), model.penalty, s.point, newton.end
+    penalty, old, end = model.penalty, s.point, newton.end
     loss_rise, squared, asked, changes = sums(
         (old.gradient + end.gradient) / 2 * (end.x - old.x),
         (model.root * (end.x - model.x)) ** 2,
@@ -180,7 +166,6 @@ def _progress(
     held = s.holding & ~whole  # Such a round says nothing of the entries outside its face.
     idle = select(fell | (held & (changes > 0)), np.int32(0), s.idle + 1)
     exact = s.plan.settled & (newton.tried <= _LAST_GAIN * distance)
-    exact |= direct & (penalty.traits.entrywise and xp is np)
     ended = (whole & (~fell | task.rough | exact)) | ((idle >= _PATIENCE) & ~held)
     if task.radius is not None:
         # Far from the end, a new model costs less than settling this one kink by kink.
@@ -192,14 +177,14 @@ def _progress(
     # The rounding of a prox can cut a step that is itself only rounding.
     lost = newton.solved & (asked <= (step.LOST_MOVE * penalty.eps * size) ** 2)
     ended |= lost & newton.cut & ~(fell | holding | held | newton.entering)
-    shorter = newton.tried / xp.maximum(size, 1) / 4
-    radius = select(newton.accepted, xp.minimum(4 * s.radius, _LARGEST_RADIUS), shorter)
+    shorter = newton.tried / jnp.maximum(size, 1) / 4
+    radius = select(newton.accepted, jnp.minimum(4 * s.radius, _LARGEST_RADIUS), shorter)
     end = end._replace(subgradient=select(settled, -end.gradient, end.subgradient))
-    unsolved = xp.where(newton.solved & ~held, 0 * radius, np.inf)
+    unsolved = jnp.where(newton.solved & ~held, 0 * radius, np.inf)
     evidence = s.evidence._replace(direction=newton.direction, unsolved=unsolved, whole=whole)
     plan = _next_plan(s.plan, settled, fell, direct)
     # Rounding alone can make a long move, but only along a flat direction.
-    near = (distance <= xp.maximum(task.tol, penalty.eps**0.5) * size) | ~(s.fell | fell)
+    near = (distance <= jnp.maximum(task.tol, penalty.eps**0.5) * size) | ~(s.fell | fell)
     return State(end, plan, evidence, radius, holding, s.fell | fell, idle, s.steps, ended), near
 
 
@@ -214,12 +199,12 @@ def _next_plan(plan: Plan, settled: Array, fell: Array, direct: Any) -> Plan:
 
 def _schedule(model: Model, s: State, task: Task) -> tuple[Any, ...]:
     """A single step along the subgradient leaves x where it is, on the face that is to be held."""
-    xp, (x, gradient, subgradient, _), plan = namespace(model.x), s.point, s.plan
+    (x, gradient, subgradient, _), plan = s.point, s.plan
     fewest = select(task.accelerate, plan.fewest_steps, np.int32(_PLAIN_STEPS))
     fewest = select(s.holding, np.int32(1), fewest)
     unchanged, most = (
-        xp.minimum(fewest - 1, _UNCHANGED_STEPS),
-        xp.minimum(fewest + _EXTRA_STEPS, task.budget),
+        jnp.minimum(fewest - 1, _UNCHANGED_STEPS),
+        jnp.minimum(fewest + _EXTRA_STEPS, task.budget),
     )
     # Where the stiff directions may be at rest, try a step that suits the flattest entry.
     factor = select(plan.settled | s.holding | (s.steps == 0), model.widest_factor, plan.factor)
@@ -227,7 +212,6 @@ def _schedule(model: Model, s: State, task: Task) -> tuple[Any, ...]:
     return x, gradient, select(s.holding, -subgradient, gradient), factor, schedule
 
 
-@phase()
 def _choose_face(model: Model, *start: Any) -> tuple[Iterate, Any, Array, Array, Array]:
     """The point after the accelerated steps, its J and S, the next factor, and their number."""
     penalty = model.penalty

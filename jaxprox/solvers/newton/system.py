@@ -8,14 +8,13 @@ can reach from near u form the face of z. A move along it is J w, and Newton's w
 whose matrix is symmetric. For the lasso, J marks the support, and this is least squares on it.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._arrays import namespace, noise, placed, plus_diagonal, positions, taken
+from jaxprox._arrays import noise, placed, plus_diagonal, positions, taken
 from jaxprox._jax.linearize import differentiable, linearize
 from jaxprox._jax.phases import Array, when
 from jaxprox._jax.reductions import sums
@@ -28,7 +27,7 @@ _MOST_DAMPING = 64
 
 
 class Diagonal(NamedTuple):
-    """J of a penalty that treats each entry alone. As an array, it can leave a phase."""
+    """J of a penalty that treats each entry alone."""
 
     slopes: Array
 
@@ -52,7 +51,7 @@ class Face(NamedTuple):
         change = v - self.jacobian(v)
         # Where J is 1, a fused multiply-add would leave a rounding that passes for curvature.
         rounding = abs(change) <= 2 * float(np.finfo(w.dtype).eps) * abs(v)
-        return namespace(w).where(rounding, 0, change) / self.steps
+        return jnp.where(rounding, 0, change) / self.steps
 
     def matrix(self, hessian: Map, damping: float) -> Map:
         def product(w: Array) -> Array:
@@ -60,13 +59,6 @@ class Face(NamedTuple):
             return self.jacobian(gradient_move) / self.root + damping * w
 
         return product
-
-    def block(self, hessian: Array, index: Array) -> Array:
-        """The matrix at `index`, from a copy of the Hessian there. J must be `Diagonal`."""
-        gains = (self.jacobian.slopes / self.root)[index]
-        bends = gains * self.subgradient_move(np.ones_like(self.root))[index]
-        hessian *= np.outer(gains, gains)
-        return plus_diagonal(hessian, bends)
 
 
 def damping(dtype: jnp.dtype) -> float:
@@ -107,36 +99,31 @@ class System:
         self.size = sums(self.moving)[0]
         self.can_factorise = np.True_ if room >= len(like) else self.size <= room
 
-    def factorise(self, wanted: Any, block: Callable[[Array], Array] | None = None) -> None:
-        """On the host, `block` gives the Hessian at an index."""
+    def factorise(self, wanted: Any) -> None:
         like, room, least = self.face.root, self._room, self.damping
 
         def find() -> tuple[Array, cholesky.Cholesky]:
             index = positions(self.moving, room)
-            if block is not None and isinstance(index, np.ndarray):
-                matrix = self.face.block(block(index), index)
-            else:
-                matrix = cholesky.from_products(self.face.matrix(self._hessian, 0), like, index)
-                matrix = plus_diagonal(matrix, (index == len(like)).astype(like.dtype))
+            matrix = cholesky.from_products(self.face.matrix(self._hessian, 0), like, index)
+            matrix = plus_diagonal(matrix, (index == len(like)).astype(like.dtype))
             return index, cholesky.factorise(matrix, None, least, _MOST_DAMPING * least, 4)
 
-        needed = wanted & self.can_factorise & (self.size > 0)
-        if wanted is False or not (isinstance(needed, jax.Array) or needed):
+        if wanted is False:
             return
-        blank = None if isinstance(like, np.ndarray) else cholesky.blank(room, like.dtype)
+        needed, blank = (
+            wanted & self.can_factorise & (self.size > 0),
+            cholesky.blank(room, like.dtype),
+        )
         self._index, self._cholesky = when(needed, find, (np.zeros(room, np.int32), blank))
-        self.direct = namespace(like).isfinite(self._cholesky.factor[-1, -1])
-        self.damping = namespace(like).where(self.direct, self._cholesky.shift, least)
+        self.direct = jnp.isfinite(self._cholesky.factor[-1, -1])
+        self.damping = jnp.where(self.direct, self._cholesky.shift, least)
 
     def solve(self, b: Array, forcing: Any, limit: Any, radius: Array | None = None) -> Solved:
         """A factor's solve counts as one product, and may end outside the `radius`."""
-        xp = namespace(b)
 
         def substitute() -> Solved:
             x = placed(self._cholesky(taken(b, self._index)), self._index, len(b))
             return Solved(x, np.zeros((), b.dtype), np.True_, np.int32(1))
 
-        if xp is np and self.direct and limit > 0:
-            return substitute()
-        out = conjugate_gradients(self.matrix, b, forcing, xp.where(self.direct, 0, limit), radius)
+        out = conjugate_gradients(self.matrix, b, forcing, jnp.where(self.direct, 0, limit), radius)
         return out if self.direct is np.False_ else when(self.direct & (limit > 0), substitute, out)

@@ -1,7 +1,7 @@
 """Chooses the few columns that a model needs, as glmnet, celer and skglm do.
 
 The host gathers just those. Under a trace there is one size, and A itself serves while the set is
-larger than that. Both choose alike, so that they reach the same local minimum.
+larger than that.
 """
 
 from typing import Any, NamedTuple
