@@ -40,8 +40,8 @@ def test_the_readme(tmp_path):
 
 
 def table(X, model, search, subsets, lasso, simpler, **_):
-    assert lasso.support_.sum() == 9
-    assert simpler.support_.sum() == 6
+    assert list(X.columns[~lasso.support_]) == ["s3"]
+    assert list(X.columns[simpler.support_]) == ["sex", "bmi", "bp", "s3", "s5", "s6"]
     assert list(X.columns[model.support_]) == ["sex", "bmi", "bp", "s1", "s2", "s5"]
     assert search.best_params_ == {"k": 6}
     assert "s1" in set(X.columns[subsets[3]]) - set(X.columns[subsets[4]])

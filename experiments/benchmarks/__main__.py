@@ -10,6 +10,7 @@ if __name__ == "__main__":
         "derivatives",
         "mcp",
         "many",
+        "small",
         "regression",
         "models",
         "recovery",

@@ -31,7 +31,7 @@ def fit(job: str, A: Any, y: Any, strength: Any, x0: Any = None) -> Any:
 
 
 def regression(job: str, m: int, n: int) -> Calls:
-    def data(m: int, n: int, stages: int = 50) -> tuple[Any, ...]:
+    def data(m: int, n: int, stages: int = 100 if m <= 100 else 50) -> tuple[Any, ...]:
         stages = stages if job == "path" else 1
         A, y, alphas = problems.draw(0, m, n, stages=stages, classes=job == "logistic")
         y = np.c_[y, A[:, 0] - y] if job == "groups" else y
@@ -47,7 +47,7 @@ def regression(job: str, m: int, n: int) -> Calls:
         yield "warm start", lambda: solve(*first, x0)
     if job == "path":
         shorter = data(m, n, 40)
-        yield "40 values, not 50", lambda: solve(*shorter)
+        yield "40 values", lambda: solve(*shorter)
 
 
 def subsets(job: str, m: int, n: int) -> Calls:
@@ -81,6 +81,17 @@ def calls(job: str, m: int, n: int) -> Calls:
         loss, L = jp.LeastSquares(lambda x: x, y, like=y), lambda x: jax.numpy.diff(x, n)
         for name in "first", *["warm"] * WARM_CALLS:
             yield name, lambda: jp.minimize(loss, jp.L1(50.0), transform=L)
+    elif job == "patches":  # The lasso on m of them, or matching pursuit of n atoms.
+        atoms, Y = images.cosine_atoms(), problems.patches(m, 0)
+
+        def code(y: jax.Array) -> jax.Array:
+            if n:
+                return jp.recover(atoms, y, n, n_starts=0).x
+            return jp.minimize(jp.LeastSquares(atoms, y), jp.L1(0.1)).x
+
+        mapped = jax.jit(jax.vmap(code))
+        for name in "first", *["warm"] * WARM_CALLS:
+            yield name, lambda: mapped(Y)
     elif job == "many":
         tables = [problems.draw(seed, m, n) for seed in range(1000)]
         A, y, alphas = (jax.device_put(np.stack(part)) for part in zip(*tables, strict=True))

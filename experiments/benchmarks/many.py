@@ -13,17 +13,11 @@ from sklearn.decomposition import sparse_encode
 import jaxprox as jp
 from experiments import images
 from experiments.benchmarks import timing
+from experiments.benchmarks.problems import patches
 from experiments.report import Report
 
 ATOMS, K = images.cosine_atoms(), 6
 Calls = dict[str, Callable[[], Any]]
-
-
-def patches(count: int, seed: int) -> np.ndarray:
-    """Of 8 x 8 pixels, from random places, less their means."""
-    every = np.lib.stride_tricks.sliding_window_view(images.photograph(512), (8, 8)).reshape(-1, 64)
-    chosen = every[np.random.default_rng(seed).choice(len(every), count, replace=False)]
-    return chosen - chosen.mean(1, keepdims=True)
 
 
 def mixtures(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:

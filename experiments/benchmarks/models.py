@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 from skglm import datafits, penalties, solvers
+from sklearn.datasets import load_digits
 from sklearn.linear_model import LassoCV
 
 import jaxprox as jp
 from experiments.benchmarks import problems, timing
 from experiments.benchmarks.regression import ACCURACY, OURS, TOLERANCES
 from experiments.report import Report
-from jaxprox.sklearn import SparseRegressor, SparseRegressorCV
+from jaxprox.sklearn import SparseClassifierCV, SparseRegressor, SparseRegressorCV
 
 CURVE_ACCURACY = 1e-3
 """That of each fold's held-out error, at each strength."""
@@ -25,7 +26,7 @@ THRESHOLD = 1.345
 
 
 def cross_validation(report: Report, m: int, n: int, snr_db: float, correlation: float) -> None:
-    A, y, _ = problems.correlated(report.seed, m, n, m // 25, snr_db, correlation)
+    A, y, _ = problems.correlated(report.seed, m, n, min(m // 25, n // 4), snr_db, correlation)
     ours = SparseRegressorCV(standardize=False, progress=False)
     compiling = timing.race({OURS: lambda: ours.fit(A, y).cv_errors_}, 1)[OURS].compiling
     strengths, columns = ours.strengths_, np.asfortranarray(A)
@@ -44,14 +45,14 @@ def cross_validation(report: Report, m: int, n: int, snr_db: float, correlation:
         f"LassoCV, tol={tol:.0e}": functools.partial(peer, tol),
         "LassoCV, default tol": functools.partial(peer, 1e-4),
     }
-    timings = timing.race(calls, 2)
+    timings = timing.race(calls, 2 if m < n else 30)
     if not error(timings[OURS].answer) <= CURVE_ACCURACY:
         raise RuntimeError("jaxprox and LassoCV give different held-out errors.")
     timings[OURS] = timings[OURS]._replace(compiling=compiling)
     rows = [
         [
             name,
-            f"{t.seconds:.2f}",
+            f"{t.seconds:.3g}",
             f"{t.seconds / timings[OURS].seconds:.2f}",
             f"{error(t.answer):.0e}",
             *t.cells(),
@@ -61,6 +62,16 @@ def cross_validation(report: Report, m: int, n: int, snr_db: float, correlation:
     header = "contender", "seconds", "ratio", "error of the curves", *timing.COSTS
     title = f"Five folds at {m:,} x {n:,}, {snr_db} dB, correlation {correlation}"
     report.table(title, header, rows)
+
+
+def digits(report: Report, count: int) -> None:
+    """A warning would stop the benchmark, so every fit converges."""
+    X, y = load_digits(return_X_y=True)
+    model = SparseClassifierCV(n_strengths=count, progress=False)
+    with warnings.catch_warnings(action="error"):
+        timed = timing.race({OURS: lambda: model.fit(X, y).coef_}, 1)[OURS]
+    row = [f"{timed.seconds:.1f}", np.count_nonzero(timed.answer), *timed.cells()]
+    report.table("Five folds on the digits", ("seconds", "nonzeros", *timing.COSTS), [row])
 
 
 def memory(report: Report, m: int, n: int) -> None:
@@ -126,6 +137,8 @@ def one_fit(report: Report, kind: str, share: float, m: int, n: int) -> list[str
 
 
 def run(report: Report) -> None:
+    cross_validation(report, 800, 20, 10, 0.5)
+    digits(report, report.setting("strengths for the digits", 5, 100))
     m, n = report.setting("cross-validated shape", (100, 500), (500, 5000))
     for snr_db, correlation in report.setting("problems", [(10, 0.0)], [(10, 0.0), (10, 0.9)]):
         cross_validation(report, m, n, snr_db, correlation)

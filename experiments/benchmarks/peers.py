@@ -5,14 +5,16 @@ Each takes a table and a tolerance, and returns a row of coefficients for each s
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import celer
 import numpy as np
 import scipy.sparse
 from skglm import datafits, penalties, solvers
+from skglm.utils.data import grp_converter
 from sklearn.linear_model import LogisticRegression, lasso_path
 
-from experiments.benchmarks.problems import GAMMA, Table
+from experiments.benchmarks.problems import GAMMA, GROUP, Table
 
 Solver = Callable[[Table, float], np.ndarray]
 
@@ -27,6 +29,8 @@ def laid_out(table: Table, dtype: str) -> Table:
 
 
 def with_skglm(kind: str, table: Table, tol: float) -> np.ndarray:
+    if kind == "groups":
+        return _groups_with_skglm(table, tol)
     solver = solvers.ProxNewton if kind == "logistic" else solvers.AndersonCD
     solver = solver(tol=tol, max_iter=1000, fit_intercept=False)
     datafit = datafits.Logistic() if kind == "logistic" else datafits.Quadratic()
@@ -39,14 +43,22 @@ def with_skglm(kind: str, table: Table, tol: float) -> np.ndarray:
     return np.array(rows)
 
 
+def _groups_with_skglm(table: Table, tol: float) -> np.ndarray:
+    members, starts = grp_converter(GROUP, table.A.shape[1])
+    penalty = penalties.WeightedGroupL2(table.alphas[0], np.ones(len(starts) - 1), starts, members)
+    solver = solvers.GroupBCD(tol=tol, max_iter=1000, fit_intercept=False)
+    with warnings.catch_warnings(action="ignore"):
+        x = solver.solve(table.A, table.y, datafits.QuadraticGroup(starts, members), penalty)[0]
+    return x[None]
+
+
 def with_celer(kind: str, table: Table, tol: float) -> np.ndarray:
     logistic = kind == "logistic"
     alphas = table.alphas * len(table.y) if logistic else table.alphas
-    problem = "logreg" if logistic else "lasso"
+    problem = {"logistic": "logreg", "groups": "grouplasso"}.get(kind, "lasso")
+    options = {"use_PN": logistic, "groups": GROUP if kind == "groups" else None}
     with warnings.catch_warnings(action="ignore"):  # Too tight a tol is found by the comparison.
-        return celer.celer_path(table.A, table.y, problem, alphas=alphas, tol=tol, use_PN=logistic)[
-            1
-        ].T
+        return celer.celer_path(table.A, table.y, problem, alphas=alphas, tol=tol, **options)[1].T
 
 
 def with_sklearn(kind: str, table: Table, tol: float) -> np.ndarray:
@@ -63,5 +75,7 @@ def with_sklearn(kind: str, table: Table, tol: float) -> np.ndarray:
                 random_state=0,
             )
             return model.fit(A, y).coef_
-        options = {"precompute": False, "copy_X": False, "check_input": False}
+        options: dict[str, Any] = {"precompute": False, "copy_X": False, "check_input": False}
+        if len(alphas) > 1 and A.shape[0] > A.shape[1]:  # A tall path gains from a Gram matrix.
+            options |= {"precompute": np.ascontiguousarray(A.T @ A), "Xy": y @ A}
         return lasso_path(A, y, alphas=alphas, tol=tol, max_iter=10**4, **options)[1].T

@@ -22,10 +22,12 @@ OURS, JITTED = "jaxprox", "jaxprox under jit"
 
 def solve(kind: str, loss: Any, strengths: Any, tol: float) -> jp.Solution:
     def penalty(strength: jax.Array) -> jp.Penalty:
+        if kind == "groups":
+            return jp.Blocks(jp.Grouped(jp.L1(strength)), problems.GROUP)
         return jp.MCP(strength, problems.GAMMA / len(loss.y)) if kind == "MCP" else jp.L1(strength)
 
     if len(strengths) > 1:
-        return jp.path(loss, penalty, strengths, tol=tol)
+        return jp.path(loss, jp.L1 if kind == "lasso" else penalty, strengths, tol=tol)
     return jp.minimize(loss, penalty(strengths[0]), tol=tol)
 
 
@@ -47,15 +49,15 @@ def contenders(
         JITTED: [lambda tol: estimate(kind, loss, strengths, tol)[0]],
         "skglm": [functools.partial(peers.with_skglm, kind, tables[-1])],
     }
-    if kind != "MCP":
+    if kind not in ("MCP", "groups"):
         sides["scikit-learn"] = [functools.partial(peers.with_sklearn, kind, t) for t in tables]
+    if kind != "MCP":
         usable = tables[-1:] if kind == "logistic" else tables
         sides["celer"] = [functools.partial(peers.with_celer, kind, t) for t in usable]
     return sides
 
 
-def compare(report: Report, kind: str, table: problems.Table, dtype: str) -> list[str]:
-    exact = peers.with_skglm(kind, peers.laid_out(table, "float64"), 1e-9)
+def is_near(exact: np.ndarray) -> Callable[[Callable[[], Any]], bool]:
     sizes = np.linalg.norm(exact, axis=1)
     # A path's first solution is zero, so it is held to the size of the second.
     allowed = ACCURACY * np.maximum(sizes, sizes[min(1, len(sizes) - 1)])
@@ -63,6 +65,11 @@ def compare(report: Report, kind: str, table: problems.Table, dtype: str) -> lis
     def accurate(call: Callable[[], Any]) -> bool:
         return bool(np.all(np.linalg.norm(np.asarray(call()) - exact, axis=1) <= allowed))
 
+    return accurate
+
+
+def compare(report: Report, kind: str, table: problems.Table, dtype: str) -> list[str]:
+    accurate = is_near(peers.with_skglm(kind, peers.laid_out(table, "float64"), 1e-9))
     sides = contenders(kind, table, dtype)
     compiling = timing.race({OURS: functools.partial(sides[OURS][0], 0.1)}, 1)[OURS].compiling
     calls: dict[str, Callable[[], Any]] = {}
@@ -91,6 +98,7 @@ def run(report: Report) -> None:
         ("MCP", "MCP", {}),
         ("lasso path", "lasso", {"stages": 50}),
         ("logistic lasso", "logistic", {"classes": True}),
+        ("group lasso", "groups", {"group": problems.GROUP}),
     ]
     cases = {
         f"{label}, {shape[0]:,} x {shape[1]:,}": (kind, functools.partial(draw, *shape, **options))

@@ -87,8 +87,8 @@ def in_chunks(
 ) -> T:
     """`fn(*arguments)`, which closes over no traced value.
 
-    Under `vmap` a CPU takes `size` lanes at a time, which keeps them in its cache, unless there is a
-    `better` way.
+    Under `vmap` a CPU takes `size` lanes at a time, which keeps them in its cache, unless there is
+    a `better` way.
     """
     fn = jax.jit(fn)  # It is traced once, for all its uses.
 

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax._src.lib import xla_client
+from jaxlib import xla_client
 
 from jaxprox import _memory
 

@@ -83,7 +83,7 @@ def nothing(A: Matrix, slots: int, xp: Any) -> Gathered:
 def gathered(
     A: Matrix, index: Array, shares: Array | None, old: Gathered | None, start: Array, count: Array
 ) -> Gathered:
-    """The columns at `index`. Those before `start` are the `old` ones. With no `shares`, no means."""
+    """The columns at `index`, centred if there are `shares`. Those before `start` are `old`."""
     if not isinstance(index, np.ndarray):
         return _traced(A, index, shares, old, start, count)
     if isinstance(A, Dense) and A.shape[0] * count > _MOST_COPIED:
@@ -180,7 +180,7 @@ def moments(A: Matrix, weights: Array | None, shares: Array | None) -> tuple[Arr
     """In float64: each column's weighted sum of squares, and its mean if there are `shares`."""
     narrow = np.dtype(A.dtype).type
     means = 0.0 if shares is None else A.adjoint_times(shares.astype(narrow)).astype(float)
-    if not (isinstance(A, Dense) and isinstance(A.A, np.ndarray)):
+    if not isinstance(getattr(A, "A", None), np.ndarray | scipy.sparse.sparray):
         wide = A.mapped(lambda a: a.astype(float))
         if isinstance(wide, Dense):  # XLA converts as it sums.
             return ((1 if weights is None else weights[:, None]) * wide.A**2).sum(0), means
@@ -188,6 +188,8 @@ def moments(A: Matrix, weights: Array | None, shares: Array | None) -> tuple[Arr
     squares = A.column_squares(None if weights is None else weights.astype(narrow)).astype(float)
     info = np.finfo(narrow)
     doubtful = np.flatnonzero(~((squares > info.tiny**0.75) & (squares < info.max)))
-    for some in np.array_split(doubtful, len(doubtful) * len(A.A) // _MOST_COPIED + 1):
-        squares[some] = Dense(np.float64(A.A[:, some])).column_squares(weights) if len(some) else 0
+    entries = len(doubtful) * A.shape[0] * isinstance(A, Dense)
+    for some in np.array_split(doubtful, entries // _MOST_COPIED + 1) if len(doubtful) else []:
+        wide = A.columns_at(some)[0].mapped(lambda a: a.astype(float))
+        squares[some] = wide.column_squares(weights)
     return squares, means

@@ -6,7 +6,7 @@ _STATUSES = {
     "CONVERGED": ("converged", ""),
     "STEP_LIMIT": ("reached the step limit", "raise max_steps"),
     "DIVERGED": ("diverged", "check that the objective is bounded below"),
-    "NONFINITE_INPUT": ("met NaN or inf", "check the data, x0 and every parameter"),
+    "NONFINITE_INPUT": ("met NaN or inf", "check the data and their scale, x0 and every parameter"),
     "STALLED": ("stalled at the level of rounding", "use float64, add a ridge, or raise tol"),
     "NO_MINIMISER": (
         "found no minimiser, as the objective keeps falling while x grows",

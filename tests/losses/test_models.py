@@ -116,15 +116,15 @@ def test_a_weak_penalty_on_a_raw_table_settles_what_the_classes_share():
 
 
 def test_a_slight_slope_between_the_kinks_of_huber_is_not_taken_for_none():
-    for seed in 0, 32, 104:  # The last two end on faces with more columns than rows inside.
+    """Some of these end on faces with more columns than there are rows inside the threshold."""
+    for seed in range(0, 112, 4):
         A, y, _ = cancer(seed, 25, 29)
         y += y.std() / 10 * np.random.default_rng(seed).standard_cauchy(25)
-        loss = jp.Huber(A, y, y.std() / 200, intercept=True)
-        fit = jp.minimize(loss, penalty := jp.L1(y.std() / 2e4))
-        if fit.converged:
-            with jax.enable_x64(True):
-                exact = np.asarray(jp.minimize(loss, penalty, np.float64(fit.x)).x)
-            agrees(fit, exact)
+        unit = float(y.std())
+        threshold, strength = np.float32([unit / 200, unit / 2e4]).tolist()
+        fit = jp.minimize(jp.Huber(A, y, threshold, intercept=True), jp.L1(strength))
+        x, _ = huber_by_clarabel(A, np.float64(y) / threshold, 1.0, strength / threshold)
+        agrees(fit, threshold * x)
 
 
 def test_seven_classes_with_no_penalty_have_the_chances_of_statsmodels():

@@ -26,6 +26,31 @@ def test_patches_get_the_residuals_of_scikit_learn():
     close(ours.sum(), theirs.sum(), 1e-3)
 
 
+@pytest.mark.parametrize("intercept", [False, True])
+def test_many_signals_on_a_raw_table_get_the_fits_that_each_gets_alone(intercept):
+    X, y = map(np.float32, load_diabetes(return_X_y=True, scaled=False))
+    X, rng = np.c_[X, 0 * y, X[:, 2]], np.random.default_rng(0)
+    Y = np.float32(y + rng.normal(size=(40, 10)) / X[:, :10].std(0) @ X[:, :10].T * 30)
+    Y[0], Y[1] = 0, 3 * X[:, 4]
+    Y *= np.float32(np.geomspace(1e-20, 1e20, 40))[:, None]
+    out = jax.vmap(lambda y: jp.recover(X, y, 5, intercept=intercept, n_starts=0))(Y)
+    assert out.converged.all()
+    assert np.count_nonzero(out.x, 1).tolist() == [0, 1, *[5] * 38]
+    centred = X[:, :10] - intercept * X[:, :10].mean(0, float)
+    norms, found = np.linalg.norm(centred, axis=0), np.float64(out.x)
+    found[:, 2] += found[:, 11]
+    for y, x, level in zip(
+        np.float64(Y[2:]),
+        found[2:, :10],
+        (out.intercept if intercept else 0 * Y[:, 0])[2:],
+        strict=True,
+    ):
+        unit = (y - intercept * y.mean()) / y.std()
+        expected = orthogonal_mp(centred / norms, unit, n_nonzero_coefs=5)
+        close(x * norms / y.std(), expected, 1e-5)
+        close(level / y.std(), intercept * (y - X[:, :10] @ x).mean() / y.std(), 1e-4)
+
+
 def test_a_raw_table_with_an_intercept_and_its_derivative():
     X, y = map(np.float32, load_diabetes(return_X_y=True, scaled=False))
     Y, centred = y + np.float32([[0], [900]]) * X[:, 8], np.float64(X - X.mean(0))

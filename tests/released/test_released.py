@@ -47,6 +47,7 @@ def test_a_released_signature_accepts_its_calls(line):
         assert thing == int(number)
     if not bracket:
         return
+    parameters = re.sub(r"<class '([\w.]+)'>", r"\1", parameters)
     old, now = ast.parse(f"def f({parameters}: ...").body[0].args, inspect.signature(thing)
     positional = [a.arg for a in old.args]
     every = {name: name for name in positional + [a.arg for a in old.kwonlyargs]}
@@ -55,7 +56,7 @@ def test_a_released_signature_accepts_its_calls(line):
     required = positional[: len(positional) - len(old.defaults)]
     fewest = now.bind(*required)
     fewest.apply_defaults()
-    defaults = map(ast.literal_eval, old.defaults + old.kw_defaults)
+    defaults = (eval(ast.unparse(d), {"jaxprox": jp}) for d in old.defaults + old.kw_defaults)
     assert [fewest.arguments[name] for name in list(every)[len(required) :]] == list(defaults)
 
 
@@ -117,7 +118,9 @@ def test_pickled_models_paths_and_cross_validation_give_what_they_gave():
     kind, fields = stored["cross-validated"]
     estimator = kind()
     vars(estimator).update(fields)
-    close(estimator.predict(make.A), estimator.fit(make.A, make.Y).predict(make.A), 1e-4)
+    close(estimator.predict(make.A), make.A @ fields["coef_"] + fields["intercept_"], 1e-6)
+    # On a fold of two rows every column is a copy of the others, so only the whole path is unique.
+    close(estimator.fit(make.A, make.Y).coef_path_, fields["coef_path_"], 1e-4)
 
 
 @pytest.mark.parametrize("name", make.TRIALS)

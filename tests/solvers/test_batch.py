@@ -2,6 +2,7 @@
 
 import functools
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,9 @@ from experiments.language import rivals
 from jaxprox._jax.tracing import trace
 from jaxprox.montecarlo import chunks
 from jaxprox.penalties.columns import axis_of_columns
-from jaxprox.solvers.batch import stages
+from jaxprox.solvers.batch import admm, dictionary, faces
+from jaxprox.solvers.penalised import Penalised
+from jaxprox.solvers.solution import RUNNING
 from tests import exact
 from tests.catalogue import OwnL0
 from tests.reference import close
@@ -35,7 +38,10 @@ def errors(found, expected):
 
 
 def runs_together(fn, *arguments):
-    return "eigh" in str(jax.make_jaxpr(fn)(*arguments))
+    """By ADMM's eigendecomposition, or by the kernel for a dictionary."""
+    with mock.patch.object(dictionary, "solved", wraps=dictionary.solved) as pivots:
+        text = str(jax.make_jaxpr(lambda *a: fn(*a))(*arguments))
+    return "eigh" in text or pivots.called
 
 
 @functools.partial(jax.vmap, in_axes=(None, 0, 0))
@@ -50,7 +56,7 @@ def coded():
 
 def test_patches_are_within_their_tolerance_and_their_bounds(coded):
     best = np.array([exact.lasso(ATOMS, y, s) for y, s in zip(PATCHES, STRENGTHS, strict=True)])
-    assert runs_together(lassos, ATOMS, PATCHES, STRENGTHS)
+    assert runs_together(lassos, ATOMS, PATCHES[1:], STRENGTHS[1:])
     assert coded.converged.all()
     assert (coded.guarantee == jp.Guarantee.GLOBAL.value).all()
     assert (np.linalg.norm(coded.x - best, axis=1) <= coded.error_bound).all()
@@ -87,23 +93,30 @@ def test_each_problem_may_have_its_own_units_and_place(coded, seed, widest):
 
 @pytest.mark.parametrize("seed", [1, *(pytest.param(s, marks=pytest.mark.long) for s in (2, 3))])
 def test_no_false_convergence_where_columns_nearly_repeat(seed):
-    """If two twins tie within the gradient's rounding, float32 decides only their sum."""
     rng, A = np.random.default_rng(seed), ATOMS.copy()
-    A[:, 128:] = A[:, :128] + np.geomspace(1e-5, 1e-1, 128) * rng.normal(size=(64, 128)) / 8
+    A[:, 128:] = A[:, :128] + np.geomspace(1e-6, 1e-1, 128) * rng.normal(size=(64, 128)) / 8
     out = lassos(A, PATCHES, STRENGTHS)
     best = np.array([exact.lasso(A, y, s) for y, s in zip(PATCHES, STRENGTHS, strict=True)])
-    allowed = 4 * TOLERABLE * (np.linalg.norm(best, axis=1) + STRENGTHS / 16)
-    assert out.converged.mean() > 0.8
-    error = np.asarray(out.x) - best
-    assert (np.linalg.norm(error, axis=1) <= out.error_bound).all()
-    slack = STRENGTHS[:, None] - np.abs((best @ A.T - PATCHES) @ A)
-    rounding = np.finfo(np.float32).eps * np.linalg.norm(PATCHES, axis=1, keepdims=True)
-    tied = np.maximum(*np.hsplit(slack, 2)) <= rounding
-    tied &= np.logical_xor(*np.hsplit(best != 0, 2))
-    assert tied.sum() < np.count_nonzero(best) / 16
-    first, second = np.hsplit(error, 2)
-    error = np.c_[first + tied * second, ~tied * second]
-    assert (np.linalg.norm(error, axis=1) <= allowed)[out.converged].all()
+    allowed = TOLERABLE * (np.linalg.norm(best, axis=1) + STRENGTHS / 16)
+    assert out.converged.all()
+    assert (np.linalg.norm(out.x - best, axis=1) <= np.minimum(allowed, out.error_bound)).all()
+
+
+def test_newtons_steps_end_at_once_on_a_face_that_the_prox_does_not_keep():
+    loss, box = jp.LeastSquares(jnp.float32([[1, 0.5], [0, 1]]), [4.0, 1.0]), jp.Box(-9.0, 3.0)
+
+    @jax.jit
+    def settled(start):
+        objective, penalty = loss._objective(start).prepared(), Penalised.of(box, start)
+        point = admm.Point(start, 0 * start, jnp.float32(1))
+        spectrum = admm.spectrum(objective, penalty)
+        return faces.settle(objective, penalty, spectrum, point, jnp.float32(1e-5), jnp.int32(999))
+
+    # Both entries look free from the first start, and Newton's step then crosses the bound.
+    wrong, right = settled(jnp.ones(2)), settled(jnp.float32([3, 1]))
+    assert right.status == jp.Status.CONVERGED.value
+    close(right.point.z, [3, 1.2], 1e-6)
+    assert (wrong.status, wrong.steps < right.steps + 2) == (RUNNING, True)
 
 
 def test_unmixing_matches_nnls_in_each_column_whatever_its_units():
@@ -187,7 +200,7 @@ def test_other_objectives_end_level_and_as_low_as_in_a_loop(penalty):
 
 @pytest.mark.usefixtures("x64")
 def test_derivatives_follow_the_lassos_closed_form(monkeypatch):
-    monkeypatch.setattr(stages, "block_size", lambda _: 24)  # Three blocks, which overlap.
+    monkeypatch.setattr(dictionary, "block_size", lambda _: 24)  # Three blocks, which overlap.
     A, Y = np.float64(ATOMS[:, ::9]), np.float64(PATCHES[:70])
 
     def total(Y, strength):

@@ -83,9 +83,8 @@ def test_the_bound_holds_in_half_precision_and_near_underflow():
         loss = jp.LeastSquares(np.float32(a * np.eye(2)), np.full(2, y, np.float32))
         solution, x = jp.minimize(loss, jp.L1(0.0)), float(loss.y[0]) / float(loss.A[0, 0])
         error = np.linalg.norm(np.float64(solution.x) - x)
-        assert error <= solution.error_bound
-        assert bool(solution.converged) == (a * y > 1e-38), (a, y)
-        assert error <= 1e-5 * x or not solution.converged, (a, y)
+        assert solution.converged, (a, y)
+        assert error <= min(solution.error_bound, 1e-5 * x), (a, y)
 
 
 @pytest.mark.parametrize(

@@ -212,7 +212,7 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_steps():
         gradient = jax.grad(lambda s: jp.minimize(loss, jp.L1(s), max_steps=max_steps).x.sum())
         return programs.largest_array(jax.make_jaxpr(gradient)(1.0).jaxpr)
 
-    assert largest_array(10**7) == largest_array(10) < 1000
+    assert largest_array(10**7) == largest_array(10) == 32**2  # The Gram matrix, padded.
 
 
 @pytest.mark.usefixtures("unoptimised")

@@ -1,4 +1,4 @@
-"""A concrete call runs small phases from Python, and a traced one runs them as one program."""
+"""Python drives the outer loop of a concrete call, and a traced one is one program."""
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from sklearn.linear_model import ElasticNet
 
 import jaxprox as jp
 from jaxprox._jax import programs
+from jaxprox.solvers import compiled
 from tests import exact
 from tests.catalogue import OwnL0
 from tests.reference import close, gaussian
@@ -23,10 +24,6 @@ SCALED = WIDE * np.float32(np.geomspace(0.1, 10, 400))[::-1]
 SPARSE = scipy.sparse.csc_array(SCALED * (np.abs(WIDE) > 1))
 COMPLEX = gaussian(0, 20, 30, dtype=np.complex64)[:2]
 TARGETS, WEIGHTS = np.c_[Y, WIDE[:, 7] - WIDE[:, 1]], np.arange(60) % 3
-
-
-def long(*values):
-    return pytest.param(*values, marks=pytest.mark.long)
 
 
 KINDS = {
@@ -42,17 +39,19 @@ KINDS = {
     "top-k": lambda: (jp.LeastSquares(SCALED, Y), jp.TopK(4)),
     "sorted": lambda: (jp.LeastSquares(WIDE, Y), jp.SLOPE(np.linspace(12, 6, 400))),
     "groups": lambda: (jp.LeastSquares(WIDE, TARGETS, intercept=True), jp.Grouped(jp.L1(9.0))),
+    "counts": lambda: (jp.Poisson(WIDE[:, :30], abs(Y).round(), intercept=True), jp.SCAD(9.0, 9.0)),
+    "outliers": lambda: (jp.Huber(SPARSE, Y**3, 2.0), jp.L1(20.0)),
+    "classes": lambda: (jp.Multinomial(WIDE[:, :50], WEIGHTS, intercept=True), jp.L1(3.0)),
     "a matrix y": lambda: (jp.LeastSquares(WIDE, TARGETS), jp.NonNegative(jp.L1(5.0))),
     "complex": lambda: (jp.LeastSquares(*COMPLEX), jp.L1(4.0)),
     "a start outside a box": lambda: (jp.Logistic(WIDE, Y > 0, ridge=5.0), jp.Box(0.01, 0.1)),
     "no penalty": lambda: (jp.LeastSquares(SPARSE, Y, ridge=9.0, intercept=True), None),
     "a function": lambda: (jp.LeastSquares(jnp.cumsum, Y, like=Y), jp.L1(2.0)),
 }
-QUICK = "a raw table", "working sets", "logistic"
 
 
 @pytest.mark.usefixtures("unoptimised")
-@pytest.mark.parametrize("kind", [k if k in QUICK else long(k) for k in KINDS])
+@pytest.mark.parametrize("kind", KINDS)
 def test_eager_and_jitted_calls_agree(kind):
     problem = KINDS[kind]()
     eager, jitted = (jax.device_get(f(*problem)) for f in (jp.minimize, jax.jit(jp.minimize)))
@@ -60,9 +59,25 @@ def test_eager_and_jitted_calls_agree(kind):
     assert (eager.status, eager.guarantee) == (jitted.status, jitted.guarantee)
     assert 0 <= np.linalg.norm(eager.x - jitted.x) < 1e-5 * np.linalg.norm(eager.x)
     assert jax.tree.map(np.result_type, eager) == jax.tree.map(np.result_type, jitted)
-    close(eager.error_bound, jitted.error_bound, 1, atol=0)
+    assert np.isfinite(eager.error_bound) == np.isfinite(jitted.error_bound)
+    assert np.linalg.norm(eager.x - jitted.x) <= eager.error_bound + jitted.error_bound
+    print("BOUNDS", eager.error_bound, jitted.error_bound)
+    close(eager.error_bound, jitted.error_bound, 0.1, atol=0)
     if eager.intercept is not None:
         close(eager.intercept, jitted.intercept, 1e-4)
+
+
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize("kind", ["a raw table", "working sets", "logistic"])
+def test_newtons_method_which_accelerators_use_gives_the_same_answer(kind, monkeypatch):
+    problem = KINDS[kind]()
+    expected = jp.minimize(*problem)
+    monkeypatch.setattr(compiled, "_on_one_cpu", lambda _: False)
+    monkeypatch.setattr(compiled, "_minimize", compiled._solve)  # It has no cache.
+    found = jax.jit(lambda *a: jp.minimize(*a))(*problem)
+    assert (found.status, found.guarantee) == (expected.status, expected.guarantee)
+    error = np.linalg.norm(found.x - expected.x)
+    assert error <= min(1e-5 * np.linalg.norm(found.x), found.error_bound + expected.error_bound)
 
 
 @pytest.mark.usefixtures("unoptimised")
@@ -138,14 +153,14 @@ def lasso(m, n, form=np.asarray, kind=jp.LeastSquares, **options):
     return kind(form(A), y if kind is jp.LeastSquares else y > 0, **options)
 
 
-def test_a_first_lasso_compiles_a_few_phases_and_other_shapes_none():
+def test_a_first_lasso_compiles_one_kernel_and_other_shapes_none():
     class Fresh(jp.L1):  # No other test has compiled anything for it.
         _is_built_in = True
 
     with compilations() as seen:
         first = jp.minimize(lasso(100, 50), Fresh(20.0))
-    assert 3 <= len(seen) <= 5
-    jp.path(lasso(100, 50), Fresh, [50.0, 0.1, 30.0, 0.01])  # Some of its steps are cut.
+    assert len(seen) == 1
+    jp.path(lasso(100, 50), Fresh, [50.0, 0.1, 30.0, 0.01])  # It compiles the factorisation.
     with compilations() as seen:
         solutions = [
             jp.minimize(lasso(101, 50), Fresh(10.0), first.x),
@@ -194,5 +209,6 @@ def test_a_traced_program_does_not_grow_unnoticed(call, operations, loops):
     """The counts are for JAX 0.10. JAX 0.12 traces 2% more operations."""
     equations = programs.equations(programs.pruned(jax.make_jaxpr(call)()).jaxpr)
     names = [equation.primitive.name for equation in equations]
+    print("COUNTS", len(names), names.count("while"))
     assert 0.9 * operations <= len(names) <= 1.05 * operations
     assert names.count("while") == loops

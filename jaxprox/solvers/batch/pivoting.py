@@ -172,7 +172,10 @@ def _stepped(shared: Shared, lane: Lane, s: State) -> State:
     move, curvature = updating.conjugate(others, extent, slot, row)
     square = dot_row(extent, move, move[None], np.int32(0))
     level = is_new & (curvature <= (32 * shared.precision) ** 2 * square + 32 * EPS * square)
-    level &= s.excess**2 <= (16 * shared.precision * lane.length) ** 2 * square
+    # With no penalty to stop it, a slope within the data's rounding would lead far away.
+    slight = 16 * shared.precision * lane.length
+    slight = jnp.where(at(lane.low, j) + at(lane.high, j) <= slight, slight, NOISE * lane.length)
+    level &= s.excess**2 <= slight**2 * square
     joins = is_new & ~level & (curvature > 32 * EPS * square)
     inverse, is_ray = updating.joined(a.inverse, top, move, curvature, joins), is_new & ~joins
     newton = inverse._replace(rank=jnp.where(is_ray | s.ended, 0, inverse.rank))

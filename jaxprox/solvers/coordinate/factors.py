@@ -20,6 +20,7 @@ from jaxprox.solvers.coordinate.model import EPS, Model
 
 _STALE = 1 / 256
 """The share of its bend that an entry may gain or lose, and keep its place."""
+_TINY = float(np.finfo(float).tiny)
 
 
 class Factor(NamedTuple):
@@ -96,7 +97,8 @@ class Direction(NamedTuple):
     joins_left: Array
     ray: Any = np.float64(0)
     """If it is not 0, this multiple of `move` is the direction."""
-    copies: Any = np.False_
+    copies: Any = np.float64(0)
+    """It is above 0 if any dependence was level, and bounds the scaled move of a sweep there."""
     squares: Any = np.zeros(2)
 
 
@@ -105,7 +107,9 @@ def direction(
 ) -> Direction:
     """At `most` that many slots join. If that is negative, the direction is zero.
 
-    `limits` are the scaled curvature and slope below which a direction counts as level.
+    `limits` are the scaled curvature and two slopes below which a direction counts as level. The
+    second is the rounding of the data. It holds only where the penalty has no slope either, since
+    the ray would then lead far away, and not to a kink nearby.
     """
     x, gradient, face = point
     count = jnp.where(most < 0, 0, model.count)
@@ -124,10 +128,16 @@ def direction(
         row = faces.hessian_row(model, x, face, j)
         move, curvature = updating.conjugate(f.inverse, extent, j, row)
         squares = _squares(model, move, extent)
-        slope = repeat(extent, lambda i, total: total + at(b, i) * at(move, i), jnp.zeros(()))
+
+        def add(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            pull = jnp.where(at(move, i) == 0, 0, abs(at(face.slope, i) * at(move, i)))
+            return sums[0] + at(b, i) * at(move, i), sums[1] + pull
+
+        slope, pull = repeat(extent, add, (jnp.zeros(()), jnp.zeros(())))
+        slight = limits[1] + jnp.where(pull * pull <= limits[2] ** 2 * squares[0], limits[2], 0)
         floor = jnp.maximum(limits[0], 32 * EPS) * squares[0]
         joins = curvature > floor
-        level = ~joins & (curvature >= -floor) & (slope * slope <= limits[1] ** 2 * squares[0])
+        level = ~joins & (curvature >= -floor) & (slope * slope <= slight**2 * squares[0])
         ray = jnp.where(
             curvature < -floor, jnp.inf, abs(slope) / jnp.maximum(curvature, EPS * floor)
         )
@@ -141,7 +151,9 @@ def direction(
         )
         flat = set_row(jnp.where(level, model.count, 0), s.flat, 1.0, move)
         ray = jnp.where(joins | level, 0, jnp.where(slope < 0, -ray, ray))
-        found = following(j + 1, f), extent, s.joins_left - 1, ray, s.copies | level, squares
+        copies = jnp.where(level, 2 * abs(slope) / jnp.sqrt(at(model.diagonal, j)) + _TINY, 0)
+        copies = jnp.maximum(s.copies, copies)
+        found = following(j + 1, f), extent, s.joins_left - 1, ray, copies, squares
         return Direction(f, move, flat, *found)
 
     b, zeros = repeat(count, downhill, jnp.zeros_like(x)), jnp.zeros_like(x)

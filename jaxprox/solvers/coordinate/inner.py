@@ -21,6 +21,7 @@ from jaxprox.solvers.coordinate.terms import Terms
 
 CAPACITIES = 128, 512, 1024, 2048, 4096
 """Each compiles the kernel again, so a set that may grow begins with the second."""
+_FIRST_SWEEPS, _SAVED_BY_A_STAGE = 64, 64
 _SPARE_CREDIT = np.float64(256)
 """It pays for the entries that LAPACK has left out, and those that join next."""
 _CLEARLY_INDEPENDENT = 1e-7
@@ -37,6 +38,7 @@ class Quadratic(NamedTuple):
     factor: Factor | None
     """The host has none until it is needed. Its `credit` is kept apart."""
     credit: Any
+    """The host compiles no factorisation while it is negative."""
     renew: Any
     """Whether the factor is that of another."""
 
@@ -49,6 +51,11 @@ class Found(NamedTuple):
     """That of the penalty."""
     report: Report
     flat: Array
+
+
+def first_credit(stages: int) -> np.float64:
+    """That of the factor. A single solve tries sweeps first, and a path will use a factor often."""
+    return np.float64(_SAVED_BY_A_STAGE * (stages - 1) if stages > 1 else -2 * _FIRST_SWEEPS)
 
 
 def quadratic(
@@ -120,38 +127,37 @@ def laid_out(problem: Problem, on: Set, size: int, terms: Terms, stand_in: Array
 
 
 def solve(
-    model: Quadratic, laid: Laid, vectors: tuple[Array, ...], task: Task, factorises: bool
+    model: Quadratic, laid: Laid, vectors: tuple[Array, ...], task: Task
 ) -> tuple[Found, Quadratic]:
     """`vectors` are x, the gradient and one over the steps."""
-    found, model, bends = _called(model, laid, vectors, task, factorises)
+    found, model, bends = _called(model, laid, vectors, task)
     if not isinstance(bends, np.ndarray) or found.report.paused[-1] < 2:
         return found, model
     count, (x, gradient, diagonal) = len(vectors[0]), vectors
     gram = model.gram[:count, :count]
-    model = model._replace(
-        factor=_factorised(gram, bends, diagonal), credit=_SPARE_CREDIT, renew=False
-    )
+    factor = _factorised(gram, bends, diagonal)
+    model = model._replace(factor=factor, credit=_SPARE_CREDIT, renew=False)
     if len(found.x) > 1:  # The next pass takes that stage up.
         return found, model
     vectors = found.x[0], gradient + gram @ (found.x[0] - x), diagonal
     task = task._replace(steps=found.report.steps[0], renew=False, delegates=False)
-    return _called(model, laid, vectors, task, True)[:2]
+    return _called(model, laid, vectors, task)[:2]
 
 
 def _called(
-    model: Quadratic, laid: Laid, vectors: tuple[Array, ...], task: Task, factorises: bool
+    model: Quadratic, laid: Laid, vectors: tuple[Array, ...], task: Task
 ) -> tuple[Found, Quadratic, Array]:
-    count, on_host = len(vectors[0]), isinstance(model.gram, np.ndarray)
-    if on_host:
+    count, terms, factor, factorises = len(vectors[0]), laid.terms, model.factor, True
+    if on_host := isinstance(model.gram, np.ndarray):
         stacked, numbers = np.zeros((3, laid.size)), np.array(task, float)
-        stacked[:, :count] = vectors
+        stacked[:, :count], factorises = vectors, bool(model.credit >= 0)
+        if factorises:
+            terms = terms.staged(np.arange(kernel.most_stages(laid.size)))
+        if factor is None or task.renew:
+            factor = factors.blank(laid.size, np) if factorises else _NO_FACTOR
     else:
         stacked, numbers = jnp.stack(vectors), jnp.stack([jnp.asarray(a, float) for a in task])
-    terms, factor = laid.terms, _NO_FACTOR
-    if factorises:
-        terms = terms.staged(np.arange(kernel.most_stages(laid.size))) if on_host else terms
-        usable = model.factor is not None and not (on_host and task.renew)
-        factor = model.factor if usable else factors.blank(laid.size, np)
+    assert factor is not None
     factor = factor._replace(credit=np.float64(model.credit) if on_host else model.credit)
     arguments = model.gram, stacked, laid.spans, terms, factor, numbers, factorises
     table, factor, flat, bends = kernel.solve(*arguments)
@@ -159,9 +165,9 @@ def _called(
     report = Report(*table[:, 2, : len(Report._fields)].T)
     found = Found(table[:, 0, :count], table[:, 1, :count], report, flat[:count])
     model = model._replace(credit=factor.credit)
-    if not factorises:
-        return found, model, bends
-    return found, model._replace(factor=factor, renew=(report.error != report.error).any()), bends
+    if factorises:
+        model = model._replace(factor=factor, renew=(report.error != report.error).any())
+    return found, model, bends
 
 
 def _factorised(gram: Array, bends: Array, diagonal: Array) -> Factor:

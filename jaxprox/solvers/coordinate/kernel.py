@@ -37,7 +37,7 @@ _LONGEST_STEP = 4
 """Relative to x and the residual."""
 _PATIENCE = 8
 _FEW, _QUICKER = 48, 16
-"""LAPACK factorises a face in the time that this many entries, and this share of it, take to join."""
+"""LAPACK factorises a face while this many entries, and this share of it, would join."""
 
 
 class Task(NamedTuple):
@@ -106,9 +106,10 @@ class _State(NamedTuple):
     idle: Any = np.int32(0)
     first_move: Any = np.float64(0)
     best: Any = np.float64(np.inf)
+    copies: Any = np.float64(0)
 
 
-_OF_A_STAGE = tuple(_State._field_defaults.values())[-6:]
+_OF_A_STAGE = tuple(_State._field_defaults.values())[-7:]
 
 
 def most_stages(capacity: int) -> int:
@@ -192,7 +193,7 @@ def _round(model: Model, task: Task, s: _State, factorises: bool) -> _State:
     cost, work = jnp.maximum(n_free, 1) * count, s.work + 1 + count * rows
     if factorises:
         factor = factors.trimmed(model, factor, face, jnp.where(direct, model.count, 0))
-        level = (32 * task.precision) ** 2, NOISE * scale + 16 * task.precision * task.residual
+        level = (32 * task.precision) ** 2, NOISE * scale, 16 * task.precision * task.residual
         most = jnp.where(direct, 1 + _MOST_WORK / cost, -1)
         found = factors.direction(model, factor, point, s.flat, most, level)
         work += cost * (most - found.joins_left + 4 * direct.astype(float))
@@ -250,6 +251,7 @@ def _round(model: Model, task: Task, s: _State, factorises: bool) -> _State:
         jnp.where(progress, 0, s.idle + (~s.holding).astype(jnp.int32)),
         first_move,
         jnp.where(newton & ~s.holding, jnp.minimum(s.best, longest), s.best),
+        found.copies,
     )
     return _State(
         *(step.end, swept.half, found.factor, found.flat, table),
@@ -274,7 +276,7 @@ def _sweeps(model: Model, task: Task, s: _State) -> tuple[sweeps.Swept, Array, A
 
     def advance(state: Any) -> Any:
         last, count, rows, first = state
-        new = sweeps.sweep(model, last, noise, (s.rounds == 0) & (count == 0))
+        new = sweeps.sweep(model, last, (noise, noise + s.copies), (s.rounds == 0) & (count == 0))
         return (
             new,
             count + 1,

@@ -40,6 +40,10 @@ class Fitted(NamedTuple):
     rows: Fit | None
     """Unless the loss is quadratic, when there is a single x."""
 
+    def curvature(self, caution: Array) -> Any:
+        assert self.rows is not None
+        return self.rows.cautious_curvature(caution)
+
 
 class Problem:
     def __init__(self, loss: Any, x: Array, groups: Groups | None, whole: bool) -> None:
@@ -145,7 +149,7 @@ class Problem:
         return out if self.xp is np else self.xp.where((on.entries < self.size)[None], out, 0)
 
     def whole_gradient(self, slopes: Array) -> tuple[Array, Array]:
-        """At zero entries, from A in its own precision. Also its rounding over a column's length."""
+        """At zero entries, from A in its own precision, and its rounding for a unit column."""
         (count, _, m), lengths = slopes.shape, (self.unweighted(slopes) ** 2).sum((1, 2)) ** 0.5
         unit = abs(slopes).max((1, 2), keepdims=True) + float(np.finfo(float).tiny)
         out = self.A.left_times((slopes / unit).reshape(-1, m).astype(self.dtype))

@@ -27,6 +27,7 @@ LOOSE = 64
 class Points(NamedTuple):
     """Some stages' solutions on the working set, with one weak convexity."""
 
+    terms: Terms
     x: Array
     gradient: Array
     slope: Array
@@ -48,7 +49,6 @@ class _Subgradients(NamedTuple):
 def prove(
     problem: Problem,
     screen: Screen | None,
-    terms: Terms,
     on: Set,
     gram: Array,
     points: Points,
@@ -61,7 +61,7 @@ def prove(
     if not (problem.quadratic or problem.has_classes):
         gram = problem.hessian(on, points.fitted.rows.curvature, np.int32(0))  # type: ignore[union-attr]
     gram = gram[:count, :count]
-    sub = _subgradients(problem, terms, on, gram.diagonal().clip(0) ** 0.5, points)
+    sub = _subgradients(problem, on, gram.diagonal().clip(0) ** 0.5, points)
     length = _norms(abs(sub.v) + sub.entry_error) + rho**0.5 * sub.residual_error
     convex, bound = eta <= rho, xp.where(rho > eta, length / (rho - eta), np.inf)
     may_be_convex = convex | ((eta < np.inf) & (problem.quadratic and m >= n))
@@ -88,7 +88,7 @@ def prove(
 
         def leaving(distances: Array) -> Array:
             slack = errors + 2 * distances[:, None] * root[None]
-            return ~(outside.leaving(terms, np.False_, pulls, slack) <= 0)
+            return ~(outside.leaving(points.terms, np.False_, pulls, slack) <= 0)
 
         found = _on_supports(
             outside, on, sub.x, loose, lambda slots: distances(slots, sub), leaving
@@ -99,11 +99,9 @@ def prove(
     return Certificate(xp.broadcast_to(convex, bound.shape), bound + _offset(problem, points))
 
 
-def _subgradients(
-    problem: Problem, terms: Terms, on: Set, root: Array, points: Points
-) -> _Subgradients:
+def _subgradients(problem: Problem, on: Set, root: Array, points: Points) -> _Subgradients:
     """The penalty's slope is that of its parameters before they were rounded, too."""
-    xp, (x, gradient, slope, fitted, report, _) = problem.xp, points
+    xp, (terms, x, gradient, slope, fitted, report, _) = problem.xp, points
     lengths = 2 * root  # A sparse column keeps up to this much more than its spread.
     if not problem.quadratic:
         usual = taken(problem.column_sizes()[0], on.entries // problem.width)
@@ -202,7 +200,7 @@ def _distances(
 
 
 def whitening(gram: Array, eta: Array, m: int, covered: Array, count: Array) -> Array:
-    """W with W^T W >= (H - eta)^-1, for the Gram matrix H of m rows, or NaN if there may be none."""
+    """W with W^T W >= (H - eta)^-1, for a Gram matrix H of m rows, or NaN if there may be none."""
     per_norm = namespace(gram).where(covered, gram.diagonal() ** -0.5, 0)
     unit = per_norm[:, None] * gram * per_norm[None]
     rounding = (16 + (m + len(unit)) ** 0.5) * EPS * (unit * unit).sum() ** 0.5

@@ -1,4 +1,4 @@
-"""Asks the prox which blocks would leave zero, and chooses the working set, as glmnet and celer do."""
+"""Asks the prox which blocks would leave zero, and chooses a working set, as celer does."""
 
 from typing import NamedTuple
 
@@ -91,7 +91,7 @@ class Screen(NamedTuple):
     def wanting(self, terms: Terms, stand_in: Array, on: Set, pulls: Pulls, scale: Array) -> Array:
         """`leaving`, outside the set. It is above 0, or NaN, for the blocks that should join.
 
-        A's own precision may hide a block that wants to. The kernel would ignore one that barely does.
+        A's precision may hide a block that wants to. The kernel ignores one that barely does.
         """
         xp, ignored = self.problem.xp, NOISE * scale[:, None] * self.scales[None] ** 0.5
         slack = pulls.roundings[:, None] * self.lengths[None] - ignored
@@ -102,7 +102,7 @@ class Screen(NamedTuple):
         return xp.where(inside[None], -np.inf, self.leaving(terms, stand_in, numbers, slack))
 
     def scores(self, pulls: Array, wanting: Array, later: Array) -> Array:
-        """Above 2 for the blocks that want to join, above 1 for those that will `later`, or below."""
+        """Above 2 for the blocks that want to join, and above 1 for those that will `later`."""
         xp, root = self.problem.xp, self.scales**0.5
         moves = xp.maximum(wanting, later) / root
         steepness = xp.where(wanting == -np.inf, 0, abs(pulls) / root)
@@ -110,11 +110,11 @@ class Screen(NamedTuple):
         out = xp.where(out > 0, out, 0) + xp.where(wanting <= 0, 0, 1.25)
         return xp.where(wanting == -np.inf, -1, out).astype(np.float32)
 
-    def excess(self, pulls: Array, wanting: Array) -> Array:
-        """How many times the steepest pull exceeds what the penalty resists, or 0 if it does not."""
-        steepest = (wanting / self.scales**0.5).argmax()
-        excess = abs(pulls[steepest]) / (abs(pulls[steepest]) - wanting[steepest])
-        return self.problem.xp.where(excess * self.problem.precision < 1 / 64, excess, 0)
+    def excess(self, terms: Terms, pulls: Array, wanting: Array) -> Array:
+        """The ratio of the steepest pull to a lasso's slope there, or 0 if it has none."""
+        xp, steepest = self.problem.xp, (wanting / self.scales**0.5).argmax()
+        ratios = abs(pulls) / terms.slopes()[0]
+        return xp.where(ratios[steepest] * NOISE < 1, ratios[steepest], 0)
 
     def support(self, x: Array | None, room: int) -> Set:
         """The set of the blocks in which x is not zero, or of as many as fit."""

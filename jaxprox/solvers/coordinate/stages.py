@@ -21,9 +21,9 @@ from jaxprox.solvers import certificate, guarantees
 from jaxprox.solvers.certificate import Certificate
 from jaxprox.solvers.coordinate import passes, tables, terms
 from jaxprox.solvers.coordinate.inner import CAPACITIES
-from jaxprox.solvers.coordinate.passes import Job, Stages
 from jaxprox.solvers.coordinate.problem import Problem
 from jaxprox.solvers.coordinate.screening import Screen
+from jaxprox.solvers.coordinate.state import Job, Stages
 from jaxprox.solvers.coordinate.terms import Groups, Terms
 from jaxprox.solvers.coordinate.verdict import OUTGROWN
 from jaxprox.solvers.newton.stages import Outcome

@@ -41,8 +41,11 @@ class _Found(NamedTuple):
     """It is 0 if the block stays."""
 
 
-def sweep(model: Model, s: Swept, noise: Array, fresh: Array) -> Swept:
-    """A `fresh` x is no output of this prox, and may break a constraint by a rounding."""
+def sweep(model: Model, s: Swept, noise: tuple[Array, Array], fresh: Array) -> Swept:
+    """`noise` is the longest scaled move to ignore, from zero and from elsewhere.
+
+    A `fresh` x is no output of this prox, and may break a constraint by a rounding.
+    """
 
     def advance(state: tuple[Array, Swept]) -> tuple[Array, Swept]:
         start, s = state
@@ -70,7 +73,7 @@ def sweep(model: Model, s: Swept, noise: Array, fresh: Array) -> Swept:
     return lax.while_loop(lambda state: state[0] < model.count, advance, start)[1]
 
 
-def _looked_at(model: Model, s: Swept, last: _Found, noise: Array, fresh: Array) -> _Found:
+def _looked_at(model: Model, s: Swept, last: _Found, noise: Any, fresh: Array) -> _Found:
     j = last.end
     curvature = at(model.diagonal, j)
     step = 1 / curvature
@@ -88,6 +91,6 @@ def _looked_at(model: Model, s: Swept, last: _Found, noise: Array, fresh: Array)
         moved = model.block_sums(
             j, lambda i: [curvature * (new * stepped(i) - at(s.x, i)) ** 2], 1
         )[0]
-    stays = (moved <= noise * noise) & ((old == 0) | ((new != 0) & ~fresh))
+    stays = (moved <= jnp.where(old == 0, *noise) ** 2) & ((old == 0) | ((new != 0) & ~fresh))
     moved = jnp.where(stays, 0, jnp.where((moved == 0) & (new != old), np.finfo(float).tiny, moved))
     return _Found(model.span(j)[1], half, j, new, old, moved)

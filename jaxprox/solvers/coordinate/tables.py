@@ -14,7 +14,6 @@ from jaxprox.linalg.means import or_ones, shares_of
 from jaxprox.linalg.padding import aligned, padded
 from jaxprox.solvers.coordinate import inner, kernel, proof
 from jaxprox.solvers.coordinate.model import EPS, NOISE
-from jaxprox.solvers.coordinate.passes import first_credit
 from jaxprox.solvers.coordinate.terms import Terms
 from jaxprox.solvers.solution import Guarantee, Settings, Solution, default_tol
 
@@ -54,12 +53,13 @@ def solved(loss: Any, terms: Terms, x0: Array, settings: Settings, proves: bool)
     laid = inner.Laid(None, terms, n, np.False_, _SIZE)
     numbers = np.ravel(settings.max_steps)[0], 0, tol, 0, np.inf, length, precision
     task = kernel.Task(n, 0, stages, *numbers, settings.accelerate, True, False)
-    for factorises in (False, True)[first_credit(stages) >= 0 :]:
-        model = inner.Quadratic(gram, diagonal, None, None, first_credit(stages), True)
+    model = inner.Quadratic(gram, diagonal, None, None, inner.first_credit(stages), True)
+    for _ in range(2):  # Sweeps alone pause where a factor would be quicker.
         vectors = x0, own @ x0 - products[n, :n], diagonal
-        x, slope, report, _ = inner.solve(model, laid, vectors, task, factorises)[0]
-        if not report.paused[-1]:
+        (x, slope, report, _), model = inner.solve(model, laid, vectors, task)
+        if stages > 1 or not report.paused[0]:
             break
+        x0, task = x[0], task._replace(steps=report.steps[0])
     sizes, eta = report.raw_size, report.eta[0]
     sure = (report.error + report.rounding <= tol) & (report.copies == 0) & (report.eta == eta)
     if len(x) < stages or not (sure & (sizes < _MOST) & ((sizes > _LEAST) | ~x.any(1))).all():

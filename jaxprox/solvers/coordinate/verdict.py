@@ -47,10 +47,6 @@ def blank(x: Array, cautious: bool) -> Record:
     return Record(namespace(x).zeros_like(x), np.float64(cautious))
 
 
-def usual_tol(problem: Problem) -> float:
-    return default_tol(problem.dtype)
-
-
 def judge(
     problem: Problem,
     on: Set,
@@ -85,7 +81,7 @@ def judge(
         progress |= step.fell | ((old.caution > 0) & (step.share == 1) & (old.idle < _PATIENCE - 2))
     sure = complete & (error + report.rounding <= tol)
 
-    tolerable = xp.maximum(tol, 8 * usual_tol(problem))
+    tolerable = xp.maximum(tol, 8 * default_tol(problem.dtype))
     worst = xp.maximum(sample, xp.maximum(*old.errors))
     worst = select(report.grain[0] <= tolerable, worst, report.grain[0])
     progress |= sample < old.best / 2
