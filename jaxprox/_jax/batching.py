@@ -50,11 +50,14 @@ def _(size: int, mapped: list[Any], *arguments: Any) -> tuple[Any, Any]:
     return out, jax.tree.map(lambda _: True, out)
 
 
-def at_own_pace(search: Callable[..., T], *arguments: Any, together: Together | None = None) -> T:
+def at_own_pace(
+    search: Callable[..., T], *arguments: Any, together: Together | None = None, cpu: bool = False
+) -> T:
     """`search(*arguments)`, which has no derivative. Under `vmap`, a CPU takes the lanes in turn.
 
     Side by side, every lane would take as many steps as the slowest, in each of its nested loops.
     If only the arguments are mapped, `together` may offer a better way for all the lanes.
+    A search that suits only a `cpu` is not traced for other platforms, which would take seconds.
     """
     pure, closed_over = hoist(search, *arguments)
     if any(isinstance(a, jax.core.Tracer) for a in closed_over):
@@ -67,7 +70,11 @@ def at_own_pace(search: Callable[..., T], *arguments: Any, together: Together | 
         offer = together and together(Lanes(inputs[1:], tuple(mapped[1:]), size))
 
         def on_cpu() -> Any:
-            return at_own_pace(offer) if offer else lanes.in_turn(lambda lane: mappable(*lane))
+            return (
+                at_own_pace(offer, cpu=cpu)
+                if offer
+                else lanes.in_turn(lambda lane: mappable(*lane))
+            )
 
         def side_by_side() -> Any:
             return lanes.side_by_side(lambda lane: pure(*lane))
@@ -76,7 +83,7 @@ def at_own_pace(search: Callable[..., T], *arguments: Any, together: Together | 
         if not size or any(flag and may_be_sharded(a) for a, flag in pairs):
             out = side_by_side()  # Each device has lanes of its own.
         else:
-            out = lax.platform_dependent(cpu=on_cpu, default=side_by_side)
+            out = on_cpu() if cpu else lax.platform_dependent(cpu=on_cpu, default=side_by_side)
         return out, jax.tree.map(lambda _: True, out)
 
     return mappable(*lax.stop_gradient((closed_over, *jax.tree.map(for_custom_rule, arguments))))

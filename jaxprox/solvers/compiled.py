@@ -35,7 +35,7 @@ def _solve(
     if _on_one_cpu(loss) and (plan := coordinate.planned(*problem, False)):
         pivots = dictionary.applies(loss, plan, x0)
         together = _offer(dictionary.solved if pivots else _by_admm, fewest)
-        out, proof = at_own_pace(coordinate.traced, *problem, together=together)
+        out, proof = at_own_pace(coordinate.traced, *problem, together=together, cpu=True)
     else:
         out = at_own_pace(stages.solved, *problem, together=_offer(batch.solved, fewest))
         proof = at_own_pace(_proved, *problem, out, together=_offer(batch.proved, fewest))

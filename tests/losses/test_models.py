@@ -123,8 +123,18 @@ def test_a_slight_slope_between_the_kinks_of_huber_is_not_taken_for_none():
         unit = float(y.std())
         threshold, strength = np.float32([unit / 200, unit / 2e4]).tolist()
         fit = jp.minimize(jp.Huber(A, y, threshold, intercept=True), jp.L1(strength))
-        x, _ = huber_by_clarabel(A, np.float64(y) / threshold, 1.0, strength / threshold)
-        agrees(fit, threshold * x)
+        # The exact solution on that face is the minimiser if it meets the conditions.
+        B, x = np.c_[A, np.ones(25)], np.float64([*fit.x, fit.intercept])
+        on, signs = x != 0, np.r_[np.sign(x[:-1]), 0]
+        residual = y - B @ x
+        inside, exact = abs(residual) < threshold, np.zeros(30)
+        pull = threshold * np.sign(residual[~inside]) @ B[~inside] - strength * signs
+        inverse = np.linalg.pinv(B[inside][:, on], 0)
+        exact[on] = inverse @ (y[inside] + inverse.T @ pull[on])
+        pulls = np.clip(y - B @ exact, -threshold, threshold) @ B / strength
+        close(pulls[on], np.sign(exact[on]) * abs(signs[on]), 1e-4)
+        assert abs(pulls[~on]).max() < 1
+        agrees(fit, exact[:-1], tol=1e-5)
 
 
 def test_seven_classes_with_no_penalty_have_the_chances_of_statsmodels():

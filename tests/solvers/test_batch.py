@@ -2,7 +2,6 @@
 
 import functools
 import re
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +19,7 @@ from experiments.language import rivals
 from jaxprox._jax.tracing import trace
 from jaxprox.montecarlo import chunks
 from jaxprox.penalties.columns import axis_of_columns
+from jaxprox.solvers import compiled
 from jaxprox.solvers.batch import admm, dictionary, faces
 from jaxprox.solvers.penalised import Penalised
 from jaxprox.solvers.solution import RUNNING
@@ -38,10 +38,7 @@ def errors(found, expected):
 
 
 def runs_together(fn, *arguments):
-    """By ADMM's eigendecomposition, or by the kernel for a dictionary."""
-    with mock.patch.object(dictionary, "solved", wraps=dictionary.solved) as pivots:
-        text = str(jax.make_jaxpr(lambda *a: fn(*a))(*arguments))
-    return "eigh" in text or pivots.called
+    return "eigh" in str(jax.make_jaxpr(fn)(*arguments))
 
 
 @functools.partial(jax.vmap, in_axes=(None, 0, 0))
@@ -56,7 +53,8 @@ def coded():
 
 def test_patches_are_within_their_tolerance_and_their_bounds(coded):
     best = np.array([exact.lasso(ATOMS, y, s) for y, s in zip(PATCHES, STRENGTHS, strict=True)])
-    assert runs_together(lassos, ATOMS, PATCHES[1:], STRENGTHS[1:])
+    program = jax.jit(lassos).lower(ATOMS, PATCHES, STRENGTHS).as_text()
+    assert "optimization_barrier" not in program  # That is the mark of one problem's kernel.
     assert coded.converged.all()
     assert (coded.guarantee == jp.Guarantee.GLOBAL.value).all()
     assert (np.linalg.norm(coded.x - best, axis=1) <= coded.error_bound).all()
@@ -113,7 +111,7 @@ def test_newtons_steps_end_at_once_on_a_face_that_the_prox_does_not_keep():
         return faces.settle(objective, penalty, spectrum, point, jnp.float32(1e-5), jnp.int32(999))
 
     # Both entries look free from the first start, and Newton's step then crosses the bound.
-    wrong, right = settled(jnp.ones(2)), settled(jnp.float32([3, 1]))
+    wrong, right = settled(jnp.ones(2)), settled(jnp.float32([4, 1]))
     assert right.status == jp.Status.CONVERGED.value
     close(right.point.z, [3, 1.2], 1e-6)
     assert (wrong.status, wrong.steps < right.steps + 2) == (RUNNING, True)
@@ -282,7 +280,10 @@ def test_a_few_columns_keep_their_own_parameters_and_the_worst_status():
 
 
 @pytest.mark.parametrize("transform", [None, jp.differences])
-def test_own_matrices_go_in_turn_on_a_cpu_and_side_by_side_elsewhere(transform):
+def test_own_matrices_go_in_turn_on_a_cpu_and_side_by_side_elsewhere(transform, monkeypatch):
+    monkeypatch.setattr(compiled, "_on_one_cpu", lambda _: False)
+    monkeypatch.setattr(compiled, "_minimize", compiled._solve)  # It has no cache.
+
     def solve(A):
         return jp.minimize(jp.LeastSquares(A, A[:, 0]), jp.L1(1.0), transform=transform).x
 

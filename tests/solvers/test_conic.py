@@ -86,6 +86,9 @@ def check(rng, kind, penalty_kind, dtype, layout, solve):
     problem = cp.Problem(cp.Minimize(objective), constraints)
     # Shorter steps keep it from failing on exponential cones.
     problem.solve("CLARABEL", canon_backend="SCIPY", max_step_fraction=0.8, max_iter=1000)
+    if constraints:  # It breaks them a little, and gains by that.
+        with jax.enable_x64(True):
+            units.value = np.asarray(penalty.prox(x.value, 1e-300)) * spreads
     lowest = objective.value
 
     options = {"intercept": intercept} | ({"weights": dtype(weights)} if weighted else {})
@@ -103,11 +106,9 @@ def check(rng, kind, penalty_kind, dtype, layout, solve):
     assert np.all(penalty.value(fit.x) < np.inf)
     units.value = fit.x * spreads
     level.value = (fit.intercept + A.mean(0) @ fit.x if intercept else np.zeros(classes))[None]
-    # Either side may be the less accurate one, but ours may not be higher.
-    scale = abs(lowest) + m
-    assert (
-        -1e-6 * scale <= objective.value - lowest <= (1e-6 if dtype is np.float32 else 1e-8) * scale
-    )
+    excess = (objective.value - lowest) / (abs(lowest) + m)
+    assert excess <= (1e-6 if dtype is np.float32 else 1e-10)
+    assert excess >= -1e-4  # Or the reference would be too loose to show anything.
 
 
 def layout(rng):

@@ -162,7 +162,7 @@ def _judged(job: Job, s: State, trial: _Trial, complete: Array) -> tuple[State, 
 
 
 def _moved_on(job: Job, s: State, trial: _Trial, status: Array) -> tuple[State, Array, Array]:
-    """Past the stages that have ended. Also which of the trial's goes on, and whether it is sound."""
+    """Past the stages that have ended. Also the one that goes on, and whether it is sound."""
     xp, x, report = job.problem.xp, trial.points.x, trial.found.report
     reached = (np.arange(len(x)) == 0) | ((report.steps > 0) & (report.eta == report.eta[0]))
     ended = reached & (status != RUNNING)

@@ -140,8 +140,8 @@ class Screen(NamedTuple):
     ) -> tuple[Set, Array]:
         """With the blocks of the best scores, and the first slot that has changed.
 
-        Few join at a time, and some that are near to it. If most slots are idle, the set is
-        filled anew. `x` is on the old one, and there is a spare slot for every `spare` that it uses.
+        Few join at a time, and some that are near to it. If most slots are idle, the set is filled
+        anew. `x` is on the old one, and there is a spare slot for every `spare` that it uses.
         """
         problem, xp, groups = self.problem, self.problem.xp, self.problem.groups
         used = self.marks(on, x != 0)
