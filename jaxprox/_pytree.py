@@ -34,7 +34,7 @@ class Frozen:
             dataclasses.dataclass(cls, eq=False, repr=False, frozen=True)
             # The guard below serves instead, and a user's own @dataclass may now add its own.
             del cls.__setattr__, cls.__delattr__
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, cls._with_keys, cls._unflatten, cls._flatten)
         if cls.__module__.startswith("jaxprox."):
             jax.export.register_pytree_node_serialization(
                 cls,
@@ -43,7 +43,11 @@ class Frozen:
                 deserialize_auxdata=lambda data: _tuples(json.loads(data)),
             )
 
-    def _flatten(self) -> tuple[list[tuple[GetAttrKey, Any]], _Layout]:
+    def _with_keys(self) -> tuple[list[tuple[GetAttrKey, Any]], _Layout]:
+        leaves, layout = self._flatten()
+        return list(zip(map(GetAttrKey, layout[0]), leaves, strict=True)), layout
+
+    def _flatten(self) -> tuple[list[Any], _Layout]:
         fields = vars(self)
         dynamic = getattr(self, "_dynamic", None)
         if dynamic is None:
@@ -53,7 +57,7 @@ class Frozen:
                 if name not in self._static and not _is_static(value)
             )
         static = tuple((name, value) for name, value in fields.items() if name not in dynamic)
-        return [(GetAttrKey(name), _held(fields[name])) for name in dynamic], (dynamic, static)
+        return [_held(fields[name]) for name in dynamic], (dynamic, static)
 
     @classmethod
     def _unflatten(cls, layout: _Layout, leaves: Any) -> Self:
@@ -64,8 +68,8 @@ class Frozen:
 
     def _with(self, **changes: Any) -> Self:
         """A copy with some fields replaced by leaves, and no validation."""
-        dynamic, (_, static) = self._flatten()
-        leaves = {key.name: leaf for key, leaf in dynamic} | changes
+        values, (names, static) = self._flatten()
+        leaves = dict(zip(names, values, strict=True)) | changes
         kept = tuple((name, value) for name, value in static if name not in changes)
         return self._unflatten((tuple(leaves), kept), leaves.values())
 

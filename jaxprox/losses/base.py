@@ -66,9 +66,9 @@ class Loss(Frozen, abc.ABC):
 
     def _parameter(self, field: str, rule: Rule, x: PyTree) -> Any:
         """A field, if it is stored, as a real array of the kind and the precision of `x`."""
-        value, name, dtype = vars(self).get(field), field.lstrip("_"), tree_dtype(x)
-        if value is None:
+        if (value := vars(self).get(field)) is None:
             return None
+        name, dtype = field.lstrip("_"), tree_dtype(x)
         if isinstance(x, np.ndarray):
             return np.asarray(_inputs.checked(value, name, rule), dtype)
         return _inputs.parameter(value, name, rule, dtype)

@@ -11,6 +11,7 @@ from sklearn.utils.validation import validate_data
 
 from jaxprox import _inputs
 from jaxprox._inputs import ArrayLike
+from jaxprox._ranges import NONNEGATIVE
 from jaxprox.losses.huber import Huber
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import LinearLoss
@@ -22,6 +23,7 @@ from jaxprox.penalties.l1 import L1
 from jaxprox.sklearn import weights as sample_weights
 from jaxprox.sklearn.folds import CrossValidated, Rows
 from jaxprox.sklearn.linear import PRIOR_DEVIATION, TABLE, LinearClassifier, never
+from jaxprox.sklearn.small import Lassos
 
 _LOSSES = "squared", "huber", "poisson"
 
@@ -130,6 +132,13 @@ class SparseRegressorCV(RegressorMixin, CrossValidated):
             return Huber(X, y, self.threshold_, ridge=self.ridge, **options)
         kind = Poisson if self.loss == "poisson" else LeastSquares
         return kind(X, y, ridge=self.ridge, **options)
+
+    def _lassos(self, rows: Rows) -> Lassos | None:
+        plain = self.loss == "squared" and self.penalty is L1
+        if not (plain and Lassos.serve(rows.X, len(self.strengths_))):
+            return None
+        ridge = float(_inputs.checked(self.ridge, "ridge", NONNEGATIVE.scalar()))
+        return Lassos(rows.X, rows.y, self.strengths_, ridge)
 
     def _errors(self, y: np.ndarray, scores: np.ndarray) -> np.ndarray:
         if self.loss == "huber":

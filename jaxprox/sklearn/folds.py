@@ -1,6 +1,7 @@
 """Chooses a penalty's strength by cross-validation along its path, as glmnet does."""
 
 import abc
+import functools
 import gc
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from jaxprox.losses.linear import LinearLoss
 from jaxprox.penalties.base import Penalty
 from jaxprox.sklearn import standardising
 from jaxprox.sklearn.linear import LinearModel, in_precision_of, require_finite
+from jaxprox.sklearn.small import Lassos
 from jaxprox.sklearn.standardising import Scaling
 from jaxprox.solvers import strengths as default_strengths
 from jaxprox.solvers.minimize import along, minimize
@@ -84,11 +86,12 @@ class CrossValidated(LinearModel, abc.ABC):
             self.strengths_, start = self._strengths(rows, everything)
             total = len(self.strengths_) * (len(folds) + 1)
             with _bar(total, self.progress) as bar:
-                held_out = [self._held_out(rows, train, test, start, bar) for train, test in folds]
+                follow = functools.partial(self._path, rows, self._lassos(rows), start, bar)
+                held_out = [self._held_out(rows, follow(train)[0], test) for train, test in folds]
                 self.cv_errors_, statuses = (np.stack(a, 1) for a in zip(*held_out, strict=True))
                 best = self._best([rows.weights[test].sum(dtype=float) for _, test in folds])
-                loss, scaling = self._problem(rows, everything)
-                path, x = self._path(loss, scaling, start, bar, best)
+                path, x = follow(everything, best)
+            loss, scaling = self._problem(rows, everything)
             fit = jax.device_get(minimize(loss, self.penalty(self.strengths_[best]), x))
         self.strength_ = float(self.strengths_[best])
         path.coefs[best], path.intercepts[best] = _in_units(scaling, fit)
@@ -147,21 +150,33 @@ class CrossValidated(LinearModel, abc.ABC):
         values, start = default_strengths.of(loss, self.penalty, None, count, None, minimize)
         return np.asarray(values, float), start
 
+    def _lassos(self, rows: Rows) -> Lassos | None:
+        """A quicker way to the paths, if there is one."""
+        return None
+
     def _path(
-        self, loss: LinearLoss, scaling: Scaling, start: Any, bar: "tqdm[Any]", wanted: int = 0
+        self,
+        rows: Rows,
+        lassos: Lassos | None,
+        start: Any,
+        bar: "tqdm[Any]",
+        index: np.ndarray,
+        wanted: int = 0,
     ) -> tuple[Path, np.ndarray]:
         """Also the solver's own x at the `wanted` strength."""
-        options = {"tol": _PATH_TOL, "proves": False, "progress": bar.update}
-        fits = jax.device_get(along(loss, self.penalty, self.strengths_, start, **options))
-        require_finite(fits.status, loss.A)
-        x = fits.x[wanted].copy()
-        return Path(*_in_units(scaling, fits, 1), fits.status), x
+        flags = bool(self.fit_intercept), self.standardize
+        if found := lassos and lassos.path(index, rows.shares(index), *flags, _PATH_TOL):
+            fits, scaling = found
+            bar.update(len(fits.x))
+        else:
+            loss, scaling = self._problem(rows, index)
+            options: Any = {"tol": _PATH_TOL, "proves": False, "progress": bar.update}
+            fits = jax.device_get(along(loss, self.penalty, self.strengths_, start, **options))
+            require_finite(fits.status, loss.A)
+        return Path(*_in_units(scaling, fits, 1), fits.status), fits.x[wanted].copy()
 
-    def _held_out(
-        self, rows: Rows, train: np.ndarray, test: np.ndarray, start: Any, bar: "tqdm[Any]"
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _held_out(self, rows: Rows, path: Path, test: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean error and the status at each strength."""
-        path, _ = self._path(*self._problem(rows, train), start, bar)
         if not len(test):
             return np.full(len(path.coefs), np.nan), path.statuses
         errors, total = np.zeros(len(path.coefs)), rows.weights[test].sum(dtype=float)

@@ -28,23 +28,28 @@ def rows_of(
     X, n = X[rows], X.shape[1]
     if not standardize:
         return X, Scaling(np.zeros(n), np.ones(n))
-    shifts, rounding = np.zeros(n, X.dtype), (_ROUNDINGS * float(np.finfo(X.dtype).eps)) ** 2
+    shifts, rounding = np.zeros(n, X.dtype), 0.0
     if is_sparse := scipy.sparse.issparse(X):
         X.sum_duplicates()
         means, squares = shares @ X, shares @ X.astype(float).power(2)
-        rounding = max(rounding, len(rows) * np.finfo(float).eps)
+        rounding = len(rows) * float(np.finfo(float).eps)
     else:
         if intercept:
             shifts = np.einsum("i,ij->j", shares, X).astype(X.dtype)
             X -= shifts
         means, squares = np.einsum("i,ij->j", shares, X), np.einsum("i,ij,ij->j", shares, X, X)
-    variances = squares - intercept * means**2
-    varies = variances > rounding * (squares + shifts.astype(float) ** 2)
     if not np.isfinite(squares).all():
         raise ValueError(f"X is out of the range of {X.dtype}; rescale it.")
-    factors = varies / np.where(varies, variances, 1) ** 0.5
+    variances, squares = squares - intercept * means**2, squares + shifts.astype(float) ** 2
+    scaling = Scaling(shifts.astype(float), factors(variances, squares, X.dtype, rounding))
     if is_sparse:
-        X.data *= factors[X.indices]
+        X.data *= scaling.factors[X.indices]
     else:
-        X *= factors
-    return X, Scaling(shifts.astype(float), factors)
+        X *= scaling.factors
+    return X, scaling
+
+
+def factors(variances: Any, squares: Any, dtype: np.dtype, rounding: float = 0) -> np.ndarray:
+    """That of a column is 0 if it varies only within its rounding."""
+    varies = variances > max(rounding, (_ROUNDINGS * float(np.finfo(dtype).eps)) ** 2) * squares
+    return varies / np.where(varies, variances, 1) ** 0.5

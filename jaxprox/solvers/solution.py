@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import functools
+import operator
 from typing import Any, Self
 
 import jax
@@ -121,6 +122,7 @@ jax.tree_util.register_pytree_with_keys(
     Solution,
     lambda s: ([(GetAttrKey(name), getattr(s, name)) for name in _FIELDS], _Caller(s._caller)),
     lambda caller, leaves: Solution(*leaves)._from(caller.name),
+    lambda s: (operator.attrgetter(*_FIELDS)(s), _Caller(s._caller)),
 )
 jax.export.register_pytree_node_serialization(
     Solution,

@@ -130,7 +130,8 @@ def test_a_slight_slope_between_the_kinks_of_huber_is_not_taken_for_none():
         inside, exact = abs(residual) < threshold, np.zeros(30)
         pull = threshold * np.sign(residual[~inside]) @ B[~inside] - strength * signs
         inverse = np.linalg.pinv(B[inside][:, on], 0)
-        exact[on] = inverse @ (y[inside] + inverse.T @ pull[on])
+        for _ in range(2):  # The second time refines it.
+            exact[on] += inverse @ ((y - B @ exact)[inside] + inverse.T @ pull[on])
         pulls = np.clip(y - B @ exact, -threshold, threshold) @ B / strength
         close(pulls[on], np.sign(exact[on]) * abs(signs[on]), 1e-4)
         assert abs(pulls[~on]).max() < 1

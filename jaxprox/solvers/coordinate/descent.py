@@ -77,11 +77,16 @@ def next_caution(caution: Array, step: Descent) -> Array:
     return select(step.share == 1, less, more)
 
 
-def has_drifted(old: Any, new: Any, tol: Array) -> Array:
-    """A few rows may decide a flat direction, but a loose `tol` needs only the rows as a whole."""
+def has_drifted(problem: Problem, old: Any, new: Any, tol: Array) -> Array:
+    """A few rows may decide a flat direction, but a loose `tol` needs only the rows as a whole.
+
+    Not so with kinks, where a row that has crossed one is wrong by all of its curvature.
+    """
     old, new = (c.diagonal() if isinstance(c, Chances) else c for c in (old, new))
     room = _DRIFT * old - abs(new - old)
-    return ~select(tol >= _LOOSE, room.sum() >= 0, room.min() >= 0)
+    return ~select(
+        (tol >= _LOOSE) & (not problem.formulas.has_kinks), room.sum() >= 0, room.min() >= 0
+    )
 
 
 def recedes(problem: Problem, on: Set, laid: Laid, x: Array, gradient: Array, last: Array) -> Array:

@@ -232,7 +232,7 @@ def _remodelled(job: Job, s: State, start: Array, grown: Array, paused: Array) -
     curvature, stale = s.model.curvature, np.False_
     if s.fitted is not None:
         new = s.fitted.curvature(s.record.caution)
-        stale = descent.has_drifted(curvature, new, job.settings.tol) & ~paused
+        stale = descent.has_drifted(job.problem, curvature, new, job.settings.tol) & ~paused
         curvature, start = select(stale, (new, np.int32(0)), (curvature, start))
     model = when(
         grown | stale,

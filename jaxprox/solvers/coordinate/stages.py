@@ -106,16 +106,15 @@ def on_the_host(
     progress: Callable[[int], Any] | None = None,
 ) -> Solution | None:
     """Its fields are NumPy's. It is None if the support outgrew the largest working set."""
-    solution = None
     with np.errstate(all="ignore"):
-        if plan.groups is None and tables.applies(loss, plan.terms, x0, settings, proves):
-            with jax.enable_x64(True):
-                solution = tables.solved(loss, plan.terms, x0, settings, proves)
-            if solution is not None and progress is not None:
-                progress(len(solution.x))
-        solution = solution or _by_passes(
-            *phases.to_host((loss, x0)), plan, settings, proves, progress
-        )
+        with jax.enable_x64(True):
+            solution = (
+                None if plan.groups else tables.solved(loss, plan.terms, x0, settings, proves)
+            )
+        if solution is None:
+            solution = _by_passes(*phases.to_host((loss, x0)), plan, settings, proves, progress)
+        elif progress is not None:
+            progress(len(solution.x))
     return solution if settings.of_a_path else jax.tree.map(lambda a: a[0], solution)
 
 

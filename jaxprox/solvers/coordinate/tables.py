@@ -23,28 +23,48 @@ _LEAST, _MOST = 1e-30, 1e30
 """Solutions of other sizes may not suit the user's precision."""
 
 
-def applies(loss: Any, terms: Terms, x0: Array, settings: Settings, proves: bool) -> bool:
-    """For a penalty of single entries."""
-    (m, n), stages = loss.A.shape, np.size(settings.max_steps)
-    small = n <= _SIZE and m * n <= _MOST_ENTRIES and stages <= kernel.most_stages(_SIZE)
-    plain = loss._is_quadratic and x0.ndim == 1 and not hasattr(loss.A, "nse")
-    staged = terms.lasso is not None and settings.default_start
-    return plain and small and not staged and (m >= n or not proves)
+def is_small(shape: tuple[int, ...], stages: int) -> bool:
+    m, n = shape
+    return n <= _SIZE and m * n <= _MOST_ENTRIES and stages <= kernel.most_stages(_SIZE)
 
 
 def solved(loss: Any, terms: Terms, x0: Array, settings: Settings, proves: bool) -> Solution | None:
-    """Its fields are NumPy's, and have a first axis for the stages."""
-    dtype, (m, n), stages = x0.dtype, loss.A.shape, np.size(settings.max_steps)
-    parts, precision = loss._parts(np.zeros(0)), float(np.finfo(dtype).eps)
-    weights, table = parts["weights"], np.empty((n + 1, m))
+    """For a penalty of single entries. The fields are NumPy's, with an axis for the stages."""
+    (m, n), staged = loss.A.shape, terms.lasso is not None and settings.default_start
+    plain = loss._is_quadratic and x0.ndim == 1 and not hasattr(loss.A, "nse") and not staged
+    if not (plain and is_small((m, n), np.size(settings.max_steps)) and (m >= n or not proves)):
+        return None
+    parts, table = loss._parts(np.zeros(0)), np.empty((n + 1, m))
     table[:n], table[n] = np.asarray(loss.A).T, np.asarray(loss.y)
-    if loss.intercept:
-        table, means = gathered.centred(table, shares_of(or_ones(weights, table[n])))
+    problem = *products(table, parts["weights"], loss.intercept), m, parts["ridge"]
+    return of_products(*problem, terms, x0, settings, proves)
+
+
+def products(table: Array, weights: Array | None, intercept: bool) -> tuple[Array, Array | None]:
+    """Those of the table's rows, which are the columns of A and then y. Also their means."""
+    means = None
+    if intercept:
+        table, means = gathered.centred(table, shares_of(or_ones(weights, table[-1])))
     table = table if weights is None else table * weights**0.5
-    products, gram = table @ table.T, aligned((_SIZE, _SIZE), float, zeroed=True)
+    return table @ table.T, means
+
+
+def of_products(
+    products: Array,
+    means: Array | None,
+    m: int,
+    ridge: Array | None,
+    terms: Terms,
+    x0: Array,
+    settings: Settings,
+    proves: bool,
+) -> Solution | None:
+    """JAX must allow float64."""
+    dtype, n, stages = x0.dtype, len(x0), np.size(settings.max_steps)
+    precision, gram = float(np.finfo(dtype).eps), aligned((_SIZE, _SIZE), float, zeroed=True)
     gram[:n, :n], length, diagonal = products[:n, :n], products[n, n] ** 0.5, gram.diagonal()[:n]
-    if parts["ridge"] is not None:
-        gram[range(n), range(n)] += parts["ridge"]
+    if ridge:
+        gram[range(n), range(n)] += ridge
     own, x0, tol = gram[:n, :n], np.asarray(x0, float), max(float(settings.tol), precision)
     if not diagonal.min() > 0:
         return None
@@ -82,5 +102,5 @@ def solved(loss: Any, terms: Terms, x0: Array, settings: Settings, proves: bool)
         report.error.astype(dtype),
         guarantee=np.full(stages, Guarantee.GLOBAL if proves else Guarantee.STATIONARY, np.int32),
         error_bound=bound.astype(dtype),
-        intercept=(means[n] - x @ means[:n]).astype(dtype) if loss.intercept else None,
+        intercept=None if means is None else (means[n] - x @ means[:n]).astype(dtype),
     )
