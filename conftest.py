@@ -12,7 +12,8 @@ import optax
 import pytest
 
 import jaxprox as jp
-from jaxprox._jax import mappings
+from jaxprox._jax import loops, mappings
+from jaxprox.solvers import compiled
 
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -81,6 +82,26 @@ def unoptimised() -> Iterator[None]:
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
+def kernels_on_any_jax(monkeypatch: pytest.MonkeyPatch) -> None:
+    """Traced calls use the kernels for small problems too, though JAX 0.10 runs them slowly."""
+    if not loops.ARE_NATIVE:
+        monkeypatch.setattr(loops, "ARE_NATIVE", True)
+        _without_a_cache(monkeypatch)
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch: pytest.MonkeyPatch) -> None:
+    """Traced calls choose the methods that they would choose there."""
+    monkeypatch.setattr(compiled, "_on_one_cpu", lambda _: False)
+    _without_a_cache(monkeypatch)
+
+
+def _without_a_cache(monkeypatch: pytest.MonkeyPatch) -> None:
+    for name in "_minimize", "_path":
+        monkeypatch.setattr(compiled, name, compiled._solve)
 
 
 @pytest.fixture

@@ -10,7 +10,6 @@ import pytest
 import jaxprox as jp
 from jaxprox import _bits as bits
 from jaxprox.linalg.matrices import Dense
-from jaxprox.solvers import compiled
 from tests.catalogue import ROWS, OwnROWL, build
 
 
@@ -56,9 +55,8 @@ def solvers(A, y):
 
 
 @pytest.mark.parametrize("calls", [operators, solvers])
-def test_values_and_gradients_lower_for_cuda_and_tpu(calls, monkeypatch):
-    monkeypatch.setattr(compiled, "_on_one_cpu", lambda _: False)
-    monkeypatch.setattr(compiled, "_minimize", compiled._solve)  # It has no cache.
+@pytest.mark.usefixtures("as_on_an_accelerator")
+def test_values_and_gradients_lower_for_cuda_and_tpu(calls):
     total = jax.value_and_grad(lambda A, y: sum(out.sum() for out in calls(A, y)), (0, 1))
     shapes = (jax.ShapeDtypeStruct(shape, jnp.float32) for shape in [(8, 4), (8,)])
     text = jax.export.export(jax.jit(total), platforms=["cuda", "tpu"])(*shapes).mlir_module()

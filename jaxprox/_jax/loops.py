@@ -5,7 +5,7 @@ call, nested loops included. So these take a vector a few entries at a time, up 
 need not be static, and a spare slot costs nothing. A vector's length is a multiple of `CHUNK`.
 
 XLA copies an array that a loop's body both writes and reads, unless each read leads to the write.
-So a loop here either reads an array or fills it. JAX 0.10 makes kernels of the innermost loops.
+So a loop here either reads an array or fills it.
 """
 
 import itertools
@@ -20,6 +20,8 @@ from jax import Array, lax
 
 T = TypeVar("T")
 CHUNK = 16
+ARE_NATIVE = jax.__version_info__ >= (0, 11)
+"""JAX 0.10 makes kernels of the innermost loops alone, and runs the rest an operation at a time."""
 _MOST_KERNELS, _FEWEST_LANES = 8, 128
 _ZERO, _ONE, _STRIDE = np.int32(0), np.int32(1), np.int32(CHUNK)
 

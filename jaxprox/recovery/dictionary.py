@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox._arrays import matmul
+from jaxprox._jax import loops
 from jaxprox._jax.double import in_double
 from jaxprox._jax.loops import CHUNK, add_row, at, largest, on_every_core, put, repeat, set_row
 from jaxprox._jax.queues import Lanes
@@ -41,7 +42,7 @@ def offer(n_slots: int, lanes: Lanes) -> Callable[[], Solution] | None:
     ):
         return None
     pays = loss.A.shape[1] <= min(_MOST_COLUMNS, _COLUMNS_FOR_EACH * lanes.size)
-    if not (pays and loss.y.ndim == 2 and loss.A.dtype == np.float32):
+    if not (pays and loops.ARE_NATIVE and loss.y.ndim == 2 and loss.A.dtype == np.float32):
         return None
 
     def solve() -> Solution:

@@ -27,6 +27,7 @@ def test_patches_get_the_residuals_of_scikit_learn():
 
 
 @pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.usefixtures("kernels_on_any_jax")
 def test_many_signals_on_a_raw_table_get_the_fits_that_each_gets_alone(intercept):
     X, y = map(np.float32, load_diabetes(return_X_y=True, scaled=False))
     X, rng = np.c_[X, 0 * y, X[:, 2]], np.random.default_rng(0)

@@ -19,7 +19,6 @@ from experiments.language import rivals
 from jaxprox._jax.tracing import trace
 from jaxprox.montecarlo import chunks
 from jaxprox.penalties.columns import axis_of_columns
-from jaxprox.solvers import compiled
 from jaxprox.solvers.batch import admm, dictionary, faces
 from jaxprox.solvers.penalised import Penalised
 from jaxprox.solvers.solution import RUNNING
@@ -196,7 +195,7 @@ def test_other_objectives_end_level_and_as_low_as_in_a_loop(penalty):
     assert objective(out.x).sum() < 1.02 * objective(alone).sum()
 
 
-@pytest.mark.usefixtures("x64")
+@pytest.mark.usefixtures("x64", "kernels_on_any_jax")
 def test_derivatives_follow_the_lassos_closed_form(monkeypatch):
     monkeypatch.setattr(dictionary, "block_size", lambda _: 24)  # Three blocks, which overlap.
     A, Y = np.float64(ATOMS[:, ::9]), np.float64(PATCHES[:70])
@@ -280,9 +279,8 @@ def test_a_few_columns_keep_their_own_parameters_and_the_worst_status():
 
 
 @pytest.mark.parametrize("transform", [None, jp.differences])
-def test_own_matrices_go_in_turn_on_a_cpu_and_side_by_side_elsewhere(transform, monkeypatch):
-    monkeypatch.setattr(compiled, "_on_one_cpu", lambda _: False)
-    monkeypatch.setattr(compiled, "_minimize", compiled._solve)  # It has no cache.
+@pytest.mark.usefixtures("as_on_an_accelerator")
+def test_own_matrices_go_in_turn_on_a_cpu_and_side_by_side_elsewhere(transform):
 
     def solve(A):
         return jp.minimize(jp.LeastSquares(A, A[:, 0]), jp.L1(1.0), transform=transform).x

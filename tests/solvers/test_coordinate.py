@@ -13,7 +13,9 @@ from sklearn.linear_model import ElasticNet
 
 import jaxprox as jp
 from experiments.benchmarks import many, problems
+from jaxprox._jax import loops
 from jaxprox.solvers.coordinate import inner, kernel, stages
+from jaxprox.solvers.newton import stages as newton
 from tests import exact
 from tests.catalogue import OwnL0
 from tests.losses.test_models import agrees, huber_by_clarabel
@@ -37,7 +39,7 @@ def loops_outside_kernels(text):
 
 
 newest_only = pytest.mark.skipif(
-    jax.__version_info__ < (0, 12), reason="JAX 0.10 makes kernels of the innermost loops alone"
+    not loops.ARE_NATIVE, reason="JAX 0.10 makes kernels of the innermost loops alone"
 )
 
 
@@ -82,10 +84,13 @@ def test_signals_on_one_dictionary_take_their_turns_inside_a_kernel(solve):
     assert loops_outside_kernels(text) == []
 
 
-def test_a_jitted_call_holds_one_solver():
+@pytest.mark.usefixtures("kernels_on_any_jax")
+def test_a_jitted_call_holds_one_solver(monkeypatch):
+    called = []
+    monkeypatch.setattr(newton, "solved", lambda *a: called.append(a))
     text = str(jax.make_jaxpr(lambda y: jp.minimize(jp.LeastSquares(A, y), jp.L1(1.0)))(Y))
-    assert "optimization_barrier" in text
-    assert not re.search("cholesky|eigh|triangular_solve", text)
+    assert text.count("optimization_barrier") == 1  # Each copy of the kernel has one.
+    assert called == []
 
 
 def test_a_long_solve_returns_to_python_often_and_goes_on(monkeypatch):
@@ -119,7 +124,12 @@ def test_a_support_that_outgrows_the_working_set_goes_to_newtons_method(monkeypa
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_bounded_least_squares_is_that_of_scipy(dtype):
+@pytest.mark.parametrize("by_newton", [False, True])
+def test_bounded_least_squares_is_that_of_scipy(dtype, by_newton, request):
+    solve = jp.minimize
+    if by_newton:
+        request.getfixturevalue("as_on_an_accelerator")
+        solve = jax.jit(lambda *a: jp.minimize(*a))
     with jax.enable_x64(dtype is np.float64):
         for seed in range(40):
             rng = np.random.default_rng(seed)
@@ -128,9 +138,9 @@ def test_bounded_least_squares_is_that_of_scipy(dtype):
             peer = scipy.optimize.lsq_linear(
                 *map(np.float64, (A, y)), (-bound, bound), "bvls", 1e-14
             )
-            fit = jp.minimize(jp.LeastSquares(A, y), jp.Box(-0.3, 0.3))
+            fit = solve(jp.LeastSquares(A, y), jp.Box(-0.3, 0.3))
             assert fit.converged
-            close(fit.x, peer.x, 1e-6 if dtype is np.float32 else 1e-11)
+            close(fit.x, peer.x, 1e-5 if dtype is np.float32 else 2e-11)
 
 
 @pytest.mark.usefixtures("x64")

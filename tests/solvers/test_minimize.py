@@ -205,6 +205,7 @@ def test_implicit_derivatives(shape, kind, build):
     check_derivatives(solve, (A, y, 1.1, 0.8), h=1e-6)
 
 
+@pytest.mark.usefixtures("kernels_on_any_jax")
 def test_the_memory_of_a_gradient_does_not_grow_with_the_steps():
     loss = jp.LeastSquares(*gaussian(0, 10, 30)[:2])
 

@@ -12,7 +12,6 @@ from sklearn.linear_model import ElasticNet
 
 import jaxprox as jp
 from jaxprox._jax import programs
-from jaxprox.solvers import compiled
 from tests import exact
 from tests.catalogue import OwnL0
 from tests.reference import close, gaussian
@@ -51,7 +50,7 @@ KINDS = {
 BY_NEWTON = "top-k", "sorted", "complex", "a function"
 
 
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.usefixtures("unoptimised", "kernels_on_any_jax")
 @pytest.mark.parametrize("kind", KINDS)
 def test_eager_and_jitted_calls_agree(kind):
     problem = KINDS[kind]()
@@ -68,13 +67,11 @@ def test_eager_and_jitted_calls_agree(kind):
         close(eager.intercept, jitted.intercept, 1e-4)
 
 
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.usefixtures("unoptimised", "as_on_an_accelerator")
 @pytest.mark.parametrize("kind", ["a raw table", "working sets", "logistic"])
-def test_newtons_method_which_accelerators_use_gives_the_same_answer(kind, monkeypatch):
+def test_newtons_method_which_accelerators_use_gives_the_same_answer(kind):
     problem = KINDS[kind]()
     expected = jp.minimize(*problem)
-    monkeypatch.setattr(compiled, "_on_one_cpu", lambda _: False)
-    monkeypatch.setattr(compiled, "_minimize", compiled._solve)  # It has no cache.
     found = jax.jit(lambda *a: jp.minimize(*a))(*problem)
     assert (found.status, found.guarantee) == (expected.status, expected.guarantee)
     error = np.linalg.norm(found.x - expected.x)
@@ -191,6 +188,7 @@ def test_paths_on_a_function_share_a_program_whatever_their_length():
     close(path.x, jp.soft(Y[None], [[3.0], [2.0], [1.0], [0.5], [0.1]]), 1e-5)
 
 
+@pytest.mark.usefixtures("kernels_on_any_jax")
 @pytest.mark.parametrize(
     ("call", "operations", "loops"),
     [

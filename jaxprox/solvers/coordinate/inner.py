@@ -53,9 +53,10 @@ class Found(NamedTuple):
     flat: Array
 
 
-def first_credit(stages: int) -> np.float64:
-    """That of the factor. A single solve tries sweeps first, and a path will use a factor often."""
-    return np.float64(_SAVED_BY_A_STAGE * (stages - 1) if stages > 1 else -2 * _FIRST_SWEEPS)
+def first_credit(stages: int, on_host: bool) -> np.float64:
+    """A path will use a factor often. For one stage, the host would rather sweep than compile."""
+    debt = 2 * _FIRST_SWEEPS * (on_host and stages == 1)
+    return np.float64(_SAVED_BY_A_STAGE * (stages - 1) - debt)
 
 
 def quadratic(

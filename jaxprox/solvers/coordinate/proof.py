@@ -180,7 +180,8 @@ def _distances(
     covered = chosen & ((diagonal > 0) | (eta > 0))
     unbalanced = ((sub.x != 0) & (sub.v != 0) & (chosen & ~covered)[None]).any(1)
     index = np.flatnonzero(covered) if xp is np else slice(None)
-    inverse = whitening(gram[index][:, index], eta, problem.A.shape[0], covered[index], on.count)
+    count = None if problem.whole or xp is np else on.count
+    inverse = whitening(gram[index][:, index], eta, problem.A.shape[0], covered[index], count)
     column_squares = (inverse * inverse).sum(0)
     norm = column_squares.sum() ** 0.5
     ratio = (1 + eta * norm * norm) ** 0.5
@@ -199,13 +200,17 @@ def _distances(
     return xp.where(length < np.inf, norm * length, np.inf), ratio * length
 
 
-def whitening(gram: Array, eta: Array, m: int, covered: Array, count: Array) -> Array:
-    """W with W^T W >= (H - eta)^-1, for a Gram matrix H of m rows, or NaN if there may be none."""
-    per_norm = namespace(gram).where(covered, gram.diagonal() ** -0.5, 0)
+def whitening(gram: Array, eta: Array, m: int, covered: Array, count: Array = None) -> Array:
+    """W with W^T W >= (H - eta)^-1, for a Gram matrix H of m rows, or NaN if there may be none.
+
+    With the `count` of slots in use, a trace spends no time on the others.
+    """
+    xp = namespace(gram)
+    per_norm = xp.where(covered, gram.diagonal() ** -0.5, 0)
     unit = per_norm[:, None] * gram * per_norm[None]
     rounding = (16 + (m + len(unit)) ** 0.5) * EPS * (unit * unit).sum() ** 0.5
-    unit = plus_diagonal(unit, -rounding - eta * per_norm**2)
-    if not isinstance(unit, np.ndarray):
+    unit = plus_diagonal(unit, xp.where(covered, -rounding - eta * per_norm**2, 1))
+    if count is not None:
         return updating.inverse_factor(unit, covered, count) * per_norm[None]
     return cholesky.inverse_factor(unit) * per_norm[None] if len(unit) else unit
 

@@ -10,9 +10,8 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 
 from jaxprox._inputs import PyTree
-from jaxprox._jax import phases
+from jaxprox._jax import loops, phases
 from jaxprox._jax.double import in_double
-from jaxprox._jax.loops import CHUNK
 from jaxprox._jax.phases import Array
 from jaxprox._jax.versions import Versioned
 from jaxprox.linalg.gathered import BLOCK
@@ -68,6 +67,8 @@ def planned(
         fits = size <= _LARGEST_TRACED or not whole
         fits &= settings.default_start or np.count_nonzero(x0) <= _LARGEST_TRACED
         return Plan(parts, groups, whole, CAPACITIES[-1]) if fits else None
+    if whole and not loops.ARE_NATIVE:  # Newton's method would be several times as quick.
+        return None
     # Without a ridge, a penalty that is concave on each side needs no more blocks than equations.
     equations, room = loss.A.shape[0] * (size // len(x0)), size
     if (
@@ -77,7 +78,7 @@ def planned(
         and (form.convex or settings.default_start)
     ):
         room = min(size, (equations * 5 // 4 + 2 * BLOCK) * largest)
-    room += -room % (CHUNK if room <= 4 * BLOCK else BLOCK)
+    room += -room % (loops.CHUNK if room <= 4 * BLOCK else BLOCK)
     if isinstance(loss.A, BCOO) and (
         room * loss.A.shape[0] > _MOST_DENSIFIED or room > max(1024, 4 * loss.A.nse**0.5)
     ):

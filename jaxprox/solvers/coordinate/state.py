@@ -89,7 +89,7 @@ def first(job: Job, x0: Array, stands_in: bool) -> State:
         fitted = problem.at(on, x[None])
         curvature = fitted.curvature(record.caution)
     model = inner.quadratic(problem, on, curvature, None, np.int32(0))
-    model = model._replace(credit=inner.first_credit(job.length))
+    model = model._replace(credit=inner.first_credit(job.length, problem.xp is np))
     most = job.most_stages(model)
     continued = job.terms.factor is not None and problem.A.shape[0] < problem.A.shape[1]
     factor, width = np.float64(np.inf) if continued else None, most if problem.whole else 2

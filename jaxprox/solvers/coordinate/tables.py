@@ -73,7 +73,7 @@ def of_products(
     laid = inner.Laid(None, terms, n, np.False_, _SIZE)
     numbers = np.ravel(settings.max_steps)[0], 0, tol, 0, np.inf, length, precision
     task = kernel.Task(n, 0, stages, *numbers, settings.accelerate, True, False)
-    model = inner.Quadratic(gram, diagonal, None, None, inner.first_credit(stages), True)
+    model = inner.Quadratic(gram, diagonal, None, None, inner.first_credit(stages, True), True)
     for _ in range(2):  # Sweeps alone pause where a factor would be quicker.
         vectors = x0, own @ x0 - products[n, :n], diagonal
         (x, slope, report, _), model = inner.solve(model, laid, vectors, task)
@@ -87,7 +87,7 @@ def of_products(
 
     bound = np.full(stages, np.inf)
     if proves:
-        inverse, root = proof.whitening(own, eta, m, np.True_, n), diagonal**0.5
+        inverse, root = proof.whitening(own, eta, m, np.True_), diagonal**0.5
         squares, v = (inverse * inverse).sum(0), (x @ own - products[n, :n] + slope) @ inverse.T
         scale = (NOISE + m**0.5 * EPS) * (abs(x) @ root + length)
         errors = scale[:, None] * root[None] + precision * abs(slope) * (x != 0)
