@@ -16,12 +16,14 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+
+from jaxprox._jax.phases import Array
 
 T = TypeVar("T")
 CHUNK = 16
 ARE_NATIVE = jax.__version_info__ >= (0, 11)
-"""JAX 0.10 makes kernels of the innermost loops alone, and runs the rest an operation at a time."""
+"""JAX 0.10 makes kernels of the innermost loops alone, and runs the others step by step."""
 _MOST_KERNELS, _FEWEST_LANES = 8, 128
 _ZERO, _ONE, _STRIDE = np.int32(0), np.int32(1), np.int32(CHUNK)
 
@@ -39,7 +41,7 @@ def put(a: Array, value: Any, *index: Any) -> Array:
     return lax.dynamic_update_slice(a, value, index, allow_negative_indices=False)
 
 
-def repeat(count: Any, body: Callable[[Array, T], T], state: T, start: Any = _ZERO) -> T:
+def repeat(count: Any, body: Callable[[Array, Any], T], state: Any, start: Any = _ZERO) -> T:
     """`lax.fori_loop`, which stays a loop and counts in 32 bits."""
     return _counted(start, count, _ONE, body, state)
 

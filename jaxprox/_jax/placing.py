@@ -19,7 +19,7 @@ def on_the_device(tree: T) -> T:
         return jax.device_put(tree)
     sharding = _sharding(device)
 
-    def put(leaf: Any) -> jax.Array:
+    def put(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
             return leaf
         place = sharding, [np.asarray(leaf)], [device]

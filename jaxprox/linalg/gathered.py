@@ -25,7 +25,7 @@ _MOST_COPIED = 2**22
 
 class _Unconverted(NamedTuple):
     A: np.ndarray
-    index: np.ndarray
+    columns: np.ndarray
 
 
 class Gathered(NamedTuple):

@@ -12,12 +12,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxprox._arrays import matmul
 from jaxprox._jax import loops
 from jaxprox._jax.double import in_double
 from jaxprox._jax.loops import CHUNK, add_row, at, largest, on_every_core, put, repeat, set_row
+from jaxprox._jax.phases import Array
 from jaxprox._jax.queues import Lanes
 from jaxprox.linalg import gathered
 from jaxprox.linalg.matrices import Dense

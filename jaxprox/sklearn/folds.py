@@ -173,7 +173,8 @@ class CrossValidated(LinearModel, abc.ABC):
             options: Any = {"tol": _PATH_TOL, "proves": False, "progress": bar.update}
             fits = jax.device_get(along(loss, self.penalty, self.strengths_, start, **options))
             require_finite(fits.status, loss.A)
-        return Path(*_in_units(scaling, fits, 1), fits.status), fits.x[wanted].copy()
+        path = Path(*_in_units(scaling, fits, 1), np.asarray(fits.status))
+        return path, np.array(fits.x[wanted])
 
     def _held_out(self, rows: Rows, path: Path, test: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean error and the status at each strength."""

@@ -45,4 +45,4 @@ class Lassos:
         settings = Settings(np.float64(tol), self.limits, np.True_, True)
         with jax.enable_x64(True):
             fits = tables.of_products(*problem, self.parts[0], self.start, settings, False)
-        return fits and (fits, Scaling(np.zeros(len(squares)), factors[:-1]))
+        return None if fits is None else (fits, Scaling(np.zeros(len(squares)), factors[:-1]))

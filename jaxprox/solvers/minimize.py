@@ -189,7 +189,7 @@ def along(
     array = _inputs.floating(values, "values")
     _inputs.require_ndim(array.shape, "values", 1)
     settings, length = _settings(x0, start, L, max_steps, tol, True), len(array)
-    known = np.zeros(0) if _inputs.is_traced(array) else array
+    known: Any = np.zeros(0) if _inputs.is_traced(array) else array
     known = np.asarray(known, jax.dtypes.canonicalize_dtype(array.dtype))
     if any(penalty is kind for kind in _OF_ONE_NUMBER) and known.ndim == 1 and len(known):
         checked = [penalty(value) for value in (known.min(), known.max())]

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxprox._arrays import matmul
 from jaxprox._jax.double import in_double
 from jaxprox._jax.loops import CHUNK, at, dot_row, on_every_core, put, repeat, set_row
+from jaxprox._jax.phases import Array
 from jaxprox._jax.queues import Lanes
 from jaxprox.linalg import gathered, sparse
 from jaxprox.linalg.means import or_ones, shares_of
@@ -89,7 +89,7 @@ def _solved(lanes: Lanes) -> tuple[Outcome, Certificate]:
         limits = lanes.side_by_side(lambda lane: jnp.atleast_1d(lane[3].max_steps))
         limit = lanes.side_by_side(slopes) if own else slopes(lanes.one(0))[None]
         each = matmul(y, columns.T), y if precision == EPS else None, (y * y).sum(1) ** 0.5, limits
-        kernel = functools.partial(_in_turn, shared, inverse_roots, _rank(loss))
+        kernel: Any = functools.partial(_in_turn, shared, inverse_roots, _rank(loss))
         if own:
             x, gradient, reports = on_every_core(lambda a: kernel(*a), (*each, limit))
         else:
@@ -109,9 +109,8 @@ def _solved(lanes: Lanes) -> tuple[Outcome, Certificate]:
             otherwise=jnp.full(steps.shape, np.int32(RUNNING)),
         )
         arrays = x, gradient, jnp.broadcast_to(scales[:n], x.shape), jnp.ones_like(error)
-        out = Outcome(
-            *(a.astype(dtype) for a in arrays), status, steps.astype(jnp.int32), error.astype(dtype)
-        )
+        fields = *(a.astype(dtype) for a in arrays), status, steps.astype(jnp.int32)
+        out = Outcome._make((*fields, error.astype(dtype)))
         found = jax.vmap(jax.vmap(concluded))(out), Certificate(usable, bound.astype(dtype))
         return found if settings.of_a_path else jax.tree.map(lambda a: a[:, 0], found)
 
@@ -141,7 +140,7 @@ def _in_turn(
         own = signal if len(slopes) > 1 else np.int32(0)
         data = at(products, signal), None if y is None else at(y, signal), at(lengths, signal)
         sides = (at(slopes, own, stage, np.int32(side)) for side in (0, 1))
-        lane = Lane(*data, *sides, at(limits, signal, stage))
+        lane = Lane._make((*data, *sides, at(limits, signal, stage)))
         s = pivoting.solve(shared, lane, active)
         a = s.active
 

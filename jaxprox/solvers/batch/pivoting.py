@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxprox._jax.loops import add_row, at, dot_row, first, largest, put, repeat, set_row
+from jaxprox._jax.phases import Array
 from jaxprox.linalg import updating
 from jaxprox.solvers.coordinate.model import EPS, NOISE
 
@@ -138,7 +139,7 @@ def _priced(shared: Shared, lane: Lane, s: State) -> State:
     )
     if lane.y is not None:
         m = jnp.where(refines, np.int32(len(lane.y)), 0)
-        residual = combined(m, lane.y, -1.0, shared.columns)  # type: ignore[arg-type]
+        residual = combined(m, lane.y, -1.0, shared.columns)
 
     def gather(i: Array, downhill: Array) -> Array:
         j = jnp.maximum(at(a.index, i), 0)

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxprox._jax.loops import add_row, at, put, repeat
+from jaxprox._jax.phases import Array
 from jaxprox.solvers.coordinate.model import EPS, Model
 
 _MOST_TRIALS = 12
@@ -108,8 +109,8 @@ class _Kink(NamedTuple):
 class Step(NamedTuple):
     end: Point
     share: Array
-    kink: _Kink
-    """The first on the way."""
+    kink: Any
+    """The first `_Kink` on the way."""
     fall: Array
     cut: Array
     """Whether the face has become smaller."""

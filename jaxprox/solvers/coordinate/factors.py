@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxprox._jax.loops import add_row, at, first, put, repeat, set_row
+from jaxprox._jax.phases import Array
 from jaxprox.linalg import updating
 from jaxprox.linalg.padding import aligned
 from jaxprox.solvers.coordinate import faces

@@ -149,6 +149,8 @@ def _called(
     model: Quadratic, laid: Laid, vectors: tuple[Array, ...], task: Task
 ) -> tuple[Found, Quadratic, Array]:
     count, terms, factor, factorises = len(vectors[0]), laid.terms, model.factor, True
+    stacked: Array
+    numbers: Array
     if on_host := isinstance(model.gram, np.ndarray):
         stacked, numbers = np.zeros((3, laid.size)), np.array(task, float)
         stacked[:, :count], factorises = vectors, bool(model.credit >= 0)
@@ -186,4 +188,4 @@ def _factorised(gram: Array, bends: Array, diagonal: Array) -> Factor:
     return factor._replace(inverse=factor.inverse._replace(rank=np.int32(len(index))))
 
 
-_NO_FACTOR = Factor(Inverse(None, np.int32(0)), None, None, None)  # type: ignore[arg-type]
+_NO_FACTOR = Factor(Inverse(None, np.int32(0)), None, None, None)

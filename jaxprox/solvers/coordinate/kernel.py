@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxprox._jax.loops import at, put, repeat, set_row
-from jaxprox._jax.phases import phase
+from jaxprox._jax.phases import Array, phase
 from jaxprox.solvers.coordinate import faces, factors, sweeps
 from jaxprox.solvers.coordinate.faces import Face, Point
 from jaxprox.solvers.coordinate.factors import Factor
@@ -221,7 +221,8 @@ def _round(model: Model, task: Task, s: _State, factorises: bool) -> _State:
     paused = ((work > _MOST_WORK) | asks) & ~s.holding & ~done & ~halts
     finished, eta = done | halts | paused, _weak_convexity(model)
 
-    step, share = faces.Step(point, None, None, np.float64(0), np.False_, None), np.float64(0)
+    share: Array = np.float64(0)
+    step = faces.Step(point, share, None, share, np.False_, None)
     noise = 16 * EPS * (abs(face.value) + size * (jnp.sqrt(sizes.pull) + EPS * scale))
     if factorises:
         share = jnp.minimum(
@@ -291,7 +292,7 @@ def _sweeps(model: Model, task: Task, s: _State) -> tuple[sweeps.Swept, Array, A
             changing & (count < most) & ~s.holding & (rows * model.count.astype(float) < _MOST_WORK)
         )
 
-    start = sweeps.Swept(s.point.x, s.point.gradient, s.half), *[jnp.zeros(())] * 3
+    start: Any = sweeps.Swept(s.point.x, s.point.gradient, s.half), *[jnp.zeros(())] * 3
     return lax.while_loop(goes_on, advance, start)
 
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxprox._jax.loops import at, repeat
+from jaxprox._jax.phases import Array
 from jaxprox.solvers.coordinate.terms import Term, Terms
 
 EPS = float(np.finfo(float).eps)

@@ -136,7 +136,7 @@ def _task(job: Job, s: State, start: Fitted, terms: Any) -> Task:
     steps = select(s.stand_in, limit // 2, limit), s.record.steps
     numbers = settings.tol, forcing, radius, residual, problem.precision, settings.accelerate
     delegates = xp is np and problem.groups is None
-    return Task(s.on.count, *stages, *steps, *numbers, s.model.renew, delegates)
+    return Task._make((s.on.count, *stages, *steps, *numbers, s.model.renew, delegates))
 
 
 def _lowered(factor: Array, excess: Array, wanting: Array, x: Array) -> Array:

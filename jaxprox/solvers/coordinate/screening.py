@@ -171,6 +171,7 @@ class Screen(NamedTuple):
             block, starts = xp.asarray(groups.blocks)[last], xp.asarray(groups.starts)
             partial = (last + 1 < starts[block + 1]) & (count > start)
             count -= select(partial, last + 1 - starts[block], np.int32(0))
+        places: Array
         if xp is np:
             places = np.concatenate([on.places[:start], best[: count - start]])
         else:

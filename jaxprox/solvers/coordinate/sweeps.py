@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxprox._jax.loops import add_row, at, put
+from jaxprox._jax.phases import Array
 from jaxprox.solvers.coordinate.model import Model
 
 
@@ -91,6 +92,7 @@ def _looked_at(model: Model, s: Swept, last: _Found, noise: Any, fresh: Array) -
         moved = model.block_sums(
             j, lambda i: [curvature * (new * stepped(i) - at(s.x, i)) ** 2], 1
         )[0]
-    stays = (moved <= jnp.where(old == 0, *noise) ** 2) & ((old == 0) | ((new != 0) & ~fresh))
+    ignored = jnp.where(old == 0, noise[0], noise[1])
+    stays = (moved <= ignored * ignored) & ((old == 0) | ((new != 0) & ~fresh))
     moved = jnp.where(stays, 0, jnp.where((moved == 0) & (new != old), np.finfo(float).tiny, moved))
     return _Found(model.span(j)[1], half, j, new, old, moved)

@@ -15,7 +15,7 @@ from jaxprox.linalg.padding import aligned, padded
 from jaxprox.solvers.coordinate import inner, kernel, proof
 from jaxprox.solvers.coordinate.model import EPS, NOISE
 from jaxprox.solvers.coordinate.terms import Terms
-from jaxprox.solvers.solution import Guarantee, Settings, Solution, default_tol
+from jaxprox.solvers.solution import Guarantee, Settings, Solution, Status, default_tol
 
 _SIZE = inner.CAPACITIES[0]
 _MOST_ENTRIES = 2**20
@@ -85,7 +85,7 @@ def of_products(
     if len(x) < stages or not (sure & (sizes < _MOST) & ((sizes > _LEAST) | ~x.any(1))).all():
         return None
 
-    bound = np.full(stages, np.inf)
+    bound: Array = np.full(stages, np.inf)
     if proves:
         inverse, root = proof.whitening(own, eta, m, np.True_), diagonal**0.5
         squares, v = (inverse * inverse).sum(0), (x @ own - products[n, :n] + slope) @ inverse.T
@@ -95,12 +95,13 @@ def of_products(
         if not bound.max() <= proof.LOOSE * max(tol, default_tol(dtype)) * sizes.max():
             return None
         bound += (precision / 2 + NOISE) * sizes
+    codes: Array = np.zeros(stages, np.int32)
     return Solution(
         x.astype(dtype),
-        np.zeros(stages, np.int32),
+        codes + Status.CONVERGED.value,
         report.steps.astype(np.int32),
         report.error.astype(dtype),
-        guarantee=np.full(stages, Guarantee.GLOBAL if proves else Guarantee.STATIONARY, np.int32),
+        guarantee=codes + (Guarantee.GLOBAL if proves else Guarantee.STATIONARY).value,
         error_bound=bound.astype(dtype),
         intercept=None if means is None else (means[n] - x @ means[:n]).astype(dtype),
     )

@@ -42,7 +42,7 @@ class Groups(NamedTuple):
     def of(cls, labels: np.ndarray) -> "Groups":
         entries = np.argsort(labels, axis=None, kind="stable").astype(np.int32)
         starts = np.r_[0, np.bincount(labels.ravel()).cumsum()]
-        return cls(entries, np.int32(labels.ravel()[entries]), np.int32(starts))
+        return cls(entries, labels.ravel()[entries].astype(np.int32), starts.astype(np.int32))
 
 
 class Form(NamedTuple):
