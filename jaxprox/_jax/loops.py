@@ -22,8 +22,8 @@ from jaxprox._jax.phases import Array
 
 T = TypeVar("T")
 CHUNK = 16
-ARE_NATIVE = jax.__version_info__ >= (0, 11)
-"""JAX 0.10 makes kernels of the innermost loops alone, and runs the others step by step."""
+ARE_NATIVE = jax.__version_info__ >= (0, 12)
+"""An older JAX makes kernels of the innermost loops alone, and runs the others step by step."""
 _MOST_KERNELS, _FEWEST_LANES = 8, 128
 _ZERO, _ONE, _STRIDE = np.int32(0), np.int32(1), np.int32(CHUNK)
 

@@ -39,7 +39,7 @@ def loops_outside_kernels(text):
 
 
 newest_only = pytest.mark.skipif(
-    not loops.ARE_NATIVE, reason="JAX 0.10 makes kernels of the innermost loops alone"
+    not loops.ARE_NATIVE, reason="An older JAX makes kernels of the innermost loops alone"
 )
 
 
