@@ -116,10 +116,8 @@ def run(report: Report) -> None:
         "best peer / ours",
         *timing.COSTS,
     )
-    for dtype in report.setting("dtypes", ["float32"], ["float32", "float64"]):
-        with jax.enable_x64(dtype == "float64"):
-            rows = [
-                [label, *compare(report, kind, table(), dtype)]
-                for label, (kind, table) in cases.items()
-            ]
-        report.table(f"Milliseconds in {dtype}", header, rows)
+    rows = [
+        [label, *compare(report, kind, table(), "float32")]
+        for label, (kind, table) in cases.items()
+    ]
+    report.table("Milliseconds in float32", header, rows)

@@ -114,6 +114,16 @@ def test_a_long_solve_returns_to_python_often_and_goes_on(monkeypatch):
     assert pauses.count(1) > 10
 
 
+def test_no_step_limit_passes_for_convergence():
+    A, y, _ = gaussian(1, 80, 60, dtype=np.float32)
+    A = A.cumsum(1)
+    loss, expected = jp.LeastSquares(A, y), exact.lasso(A, y, 0.5)
+    fits = [jp.minimize(loss, jp.L1(0.5), max_steps=limit) for limit in range(200)]
+    assert {int(fit.status) for fit in fits} == {jp.Status.CONVERGED, jp.Status.STEP_LIMIT}
+    for fit in filter(lambda fit: fit.converged, fits):
+        agrees(fit, expected, tol=1e-5)
+
+
 def test_a_support_that_outgrows_the_working_set_goes_to_newtons_method(monkeypatch):
     monkeypatch.setattr(stages, "CAPACITIES", (128, 200))
     A, y, _ = gaussian(0, 50, 400, dtype=np.float32)
@@ -209,14 +219,15 @@ def test_the_right_one_of_two_columns_that_nearly_repeat():
         agrees(jp.minimize(jp.LeastSquares(A, y), jp.L1(8.0)), exact.lasso(A, y, 8.0))
 
 
-@pytest.mark.parametrize(("m", "n", "correlation"), [(100, 300, 0.99), (100, 1000, 0.0)])
-def test_a_support_that_fills_the_rows(m, n, correlation):
-    for seed in range(4):
+@pytest.mark.parametrize("solve", [jp.minimize, jax.jit(jp.minimize)], ids=["eager", "jit"])
+def test_a_support_that_fills_the_rows(solve):
+    m, n = 60, 400
+    for seed, correlation in enumerate([0.0, 0.99] * 4):
         A, y, _ = problems.correlated(seed, m, n, 10, 10, correlation)
         strength = np.float32(1e-5 * abs(y @ A).max())
         expected = exact.lasso(A, y, strength)
         assert np.count_nonzero(expected) >= m - 2
-        agrees(jp.minimize(jp.LeastSquares(A, y), jp.L1(strength)), expected, tol=1e-5)
+        agrees(solve(jp.LeastSquares(A, y), jp.L1(strength)), expected, tol=1e-5)
 
 
 def test_huber_with_a_tiny_threshold():

@@ -192,20 +192,20 @@ def test_paths_on_a_function_share_a_program_whatever_their_length():
 @pytest.mark.parametrize(
     ("call", "operations", "loops"),
     [
-        (lambda: jp.minimize(lasso(100, 50), jp.L1(1.0)), 2690, 13),
-        (lambda: jp.minimize(lasso(50, 5000), jp.L1(1.0), np.ones(5000)), 2840, 13),
-        (lambda: jp.minimize(lasso(50, 5000), jp.L0(1.0)), 3420, 16),
+        (lambda: jp.minimize(lasso(100, 50), jp.L1(1.0)), 2990, 48),
+        (lambda: jp.minimize(lasso(50, 5000), jp.L1(1.0), np.ones(5000)), 3230, 51),
+        (lambda: jp.minimize(lasso(50, 5000), jp.L0(1.0)), 4090, 54),
         (
             lambda: jp.minimize(lasso(50, 5000, kind=jp.Logistic, intercept=True), jp.L1(1.0)),
-            5080,
-            22,
+            4740,
+            60,
         ),
-        (lambda: jp.path(lasso(50, 5000), jp.L1, np.ones(30)), 2840, 13),
+        (lambda: jp.path(lasso(50, 5000), jp.L1, np.ones(30)), 3190, 51),
     ],
     ids=["small", "wide", "a jump", "logistic", "path"],
 )
 def test_a_traced_program_does_not_grow_unnoticed(call, operations, loops):
-    """The counts are for JAX 0.10. JAX 0.12 traces 2% more operations."""
+    """The counts are for JAX 0.10. JAX 0.12 traces 2% fewer operations."""
     equations = programs.equations(programs.pruned(jax.make_jaxpr(call)()).jaxpr)
     names = [equation.primitive.name for equation in equations]
     assert 0.9 * operations <= len(names) <= 1.05 * operations

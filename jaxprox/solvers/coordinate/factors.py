@@ -40,8 +40,10 @@ def blank(size: int, xp: Any) -> Factor:
     return Factor(inverse, xp.full(size, np.inf), xp.zeros(2), np.zeros(()))
 
 
-def emptied(model: Model, factor: Factor, wanted: Array) -> Factor:
-    bends = repeat(jnp.where(wanted, model.count, 0), lambda j, b: put(b, jnp.inf, j), factor.bends)
+def emptied(factor: Factor, wanted: Array) -> Factor:
+    """Also in the spare slots, which an earlier and larger set may have used."""
+    slots = jnp.where(wanted, np.int32(len(factor.bends)), 0)
+    bends = repeat(slots, lambda j, b: put(b, jnp.inf, j), factor.bends)
     inverse = factor.inverse._replace(rank=jnp.where(wanted, 0, factor.inverse.rank))
     return Factor(inverse, bends, jnp.where(wanted, 0, factor.traces), factor.credit)
 
@@ -142,7 +144,7 @@ def direction(
         ray = jnp.where(
             curvature < -floor, jnp.inf, abs(slope) / jnp.maximum(curvature, EPS * floor)
         )
-        inverse = updating.joined(f.inverse, model.count, move, curvature, joins)
+        inverse = updating.joined(f.inverse, np.int32(len(x)), move, curvature, joins)
         bends = put(f.bends, jnp.where(joins, at(face.bend, j), jnp.inf), j)
         f = Factor(
             inverse,
@@ -152,7 +154,10 @@ def direction(
         )
         flat = set_row(jnp.where(level, model.count, 0), s.flat, 1.0, move)
         ray = jnp.where(joins | level, 0, jnp.where(slope < 0, -ray, ray))
-        copies = jnp.where(level, 2 * abs(slope) / jnp.sqrt(at(model.diagonal, j)) + _TINY, 0)
+        empty = (at(row, j) == 0) & (at(x, j) == 0)  # Such a column hides no other direction.
+        copies = jnp.where(
+            level & ~empty, 2 * abs(slope) / jnp.sqrt(at(model.diagonal, j)) + _TINY, 0
+        )
         copies = jnp.maximum(s.copies, copies)
         found = following(j + 1, f), extent, s.joins_left - 1, ray, copies, squares
         return Direction(f, move, flat, *found)

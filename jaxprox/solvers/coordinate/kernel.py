@@ -174,20 +174,22 @@ def _round(model: Model, task: Task, s: _State, factorises: bool) -> _State:
     scale, steps = size + task.residual, s.steps + n_sweeps
     first_move = jnp.where(s.rounds == 0, first_move, s.first_move)
     settled = moved <= jnp.maximum(_SHORT_SWEEP * task.tol * size, task.forcing * first_move)
-    settled &= ~s.holding
+    settled &= n_sweeps > 0
     halts = (steps >= task.max_steps) | ~(size < task.radius) | ~(moved < jnp.inf)
     halts |= s.idle >= _PATIENCE
 
     factor, lacking, n_free = s.factor, sizes.free, sizes.free
     if factorises:
         renew = (begins & (task.renew > 0)) | (s.idle == _PATIENCE // 2) | (model.spans is not None)
-        factor = factors.emptied(model, factor, renew)
+        factor = factors.emptied(factor, renew | jnp.isnan(factor.traces[0]))
         lacking = factors.lacking(model, factor, face)
     factor = factor._replace(credit=factor.credit + 2 * n_sweeps)
     many = (task.delegates > 0) & (lacking > _FEW + n_free / _QUICKER) & ~s.holding
     direct = (jnp.where(many, _FEW + n_free / _QUICKER, lacking) <= factor.credit) | s.holding
-    direct &= steps < task.max_steps
-    direct &= ~settled | ((task.forcing == 0) & (factor.inverse.rank > 0))
+    # After a Newton step, what error is left may lie where the sweeps cannot see it.
+    measures = s.stepped | (factorises & (n_free <= _FEW)) | (direct & (factor.inverse.rank > 0))
+    direct = jnp.where(settled, measures & (task.forcing == 0), direct) & (steps < task.max_steps)
+    settled &= (steps < task.max_steps) | ~s.stepped
     asks = direct & many & ~halts
     direct, settled = direct & ~asks, settled & ~asks
     cost, work = jnp.maximum(n_free, 1) * count, s.work + 1 + count * rows
