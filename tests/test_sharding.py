@@ -7,7 +7,10 @@ from pathlib import Path
 import pytest
 
 
-@pytest.mark.parametrize("names", ["operators trials rows", "solvers own_shard_map"])
+@pytest.mark.parametrize(
+    "names",
+    [pytest.param("operators trials rows", marks=pytest.mark.optimised), "solvers own_shard_map"],
+)
 def test_on_four_devices(names):
     command = [sys.executable, "-W", "error", "-m", "tests.on_four_devices", *names.split()]
     root = Path(__file__).parents[1]

@@ -26,7 +26,11 @@ from tests.test_functions import compilations
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
-@pytest.mark.parametrize("estimator", [SparseRegressor(), SparseClassifier(k=2, max_k=2)], ids=repr)
+@pytest.mark.parametrize(
+    "estimator",
+    [SparseRegressor(), pytest.param(SparseClassifier(k=2, max_k=2), marks=pytest.mark.optimised)],
+    ids=repr,
+)
 def test_the_estimator_checks(estimator):
     with warnings.catch_warnings(action="ignore", category=SkipTestWarning):
         results = check_estimator(estimator)

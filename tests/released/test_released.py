@@ -141,6 +141,7 @@ def test_an_interrupted_checkpoint_resumes(release, stored, name, tmp_path):
         close(*jax.tree.leaves((got, wanted)), 1e-3, atol=0)
 
 
+@pytest.mark.optimised
 def test_a_checkpoint_whose_trials_call_recover_resumes(tmp_path):
     path = shutil.copy(HERE / "8367d17" / "recover.npz", tmp_path)
     result = jp.monte_carlo(jax.random.key(1), make.recover_trial, make.N_TRIALS, checkpoint=path)

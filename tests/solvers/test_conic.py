@@ -121,6 +121,7 @@ CASES = list(enumerate(itertools.product(LOSSES, PENALTIES)))
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 
+@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize(("seed", "kinds"), CASES, ids=["-".join(case) for _, case in CASES])
 def test_eager_calls(seed, kinds):
     rng = np.random.default_rng(seed)
