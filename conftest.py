@@ -13,6 +13,7 @@ import pytest
 
 import jaxprox as jp
 from jaxprox._jax import loops, mappings
+from jaxprox._jax.compiling import jit
 from jaxprox.solvers import compiled
 
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -89,19 +90,20 @@ def kernels_on_any_jax(monkeypatch: pytest.MonkeyPatch) -> None:
     """Traced calls use the kernels for small problems too, though JAX 0.10 runs them slowly."""
     if not loops.ARE_NATIVE:
         monkeypatch.setattr(loops, "ARE_NATIVE", True)
-        _without_a_cache(monkeypatch)
+        _with_a_new_cache(monkeypatch)
 
 
 @pytest.fixture
 def as_on_an_accelerator(monkeypatch: pytest.MonkeyPatch) -> None:
     """Traced calls choose the methods that they would choose there."""
     monkeypatch.setattr(compiled, "_on_one_cpu", lambda _: False)
-    _without_a_cache(monkeypatch)
+    _with_a_new_cache(monkeypatch)
 
 
-def _without_a_cache(monkeypatch: pytest.MonkeyPatch) -> None:
+def _with_a_new_cache(monkeypatch: pytest.MonkeyPatch) -> None:
+    fresh = jit("fewest", large=True)(compiled._solve)
     for name in "_minimize", "_path":
-        monkeypatch.setattr(compiled, name, compiled._solve)
+        monkeypatch.setattr(compiled, name, fresh)
 
 
 @pytest.fixture

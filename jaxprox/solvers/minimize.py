@@ -70,7 +70,7 @@ def minimize(
             1e-6 in float64. Trend filtering has a method of its own, with the usual default.
         step: If given, only forward-backward steps of this length are taken. The default scales
             them entry by entry, and adds working sets and Newton steps.
-        max_steps: The most steps to take. A product with the Hessian counts as one.
+        max_steps: The most steps to take. A sweep or a product with the Hessian counts as one.
         tol: The distance to the limit at which to stop, relative to `x`. The default is 1e-5 in
             float32 and 2e-11 in float64. The loop also ends once rounding stops its progress.
         accelerate: If False, there is no momentum, and a Newton step only after each 1,000 steps.

@@ -117,12 +117,15 @@ def layout(rng):
     return shape, intercept, weighted, ridged, sparse
 
 
-CASES = list(enumerate(itertools.product(LOSSES, PENALTIES)))
+CASES = [
+    pytest.param(seed, kinds, id="-".join(kinds), marks=[pytest.mark.long] * (seed % 5 in (1, 4)))
+    for seed, kinds in enumerate(itertools.product(LOSSES, PENALTIES))
+]
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 
 @pytest.mark.usefixtures("unoptimised")
-@pytest.mark.parametrize(("seed", "kinds"), CASES, ids=["-".join(case) for _, case in CASES])
+@pytest.mark.parametrize(("seed", "kinds"), CASES)
 def test_eager_calls(seed, kinds):
     rng = np.random.default_rng(seed)
     for dtype in [np.float32, np.float64] * 2:
