@@ -16,6 +16,7 @@ from jaxprox.linalg import gathered, sparse
 from jaxprox.linalg.means import or_ones, shares_of
 from jaxprox.solvers.batch import pivoting
 from jaxprox.solvers.batch.pivoting import Active, Lane, Shared
+from jaxprox.solvers.batch.stages import block_size
 from jaxprox.solvers.certificate import Certificate
 from jaxprox.solvers.coordinate import terms
 from jaxprox.solvers.coordinate.model import EPS, NOISE
@@ -24,7 +25,6 @@ from jaxprox.solvers.newton.stages import Outcome
 from jaxprox.solvers.solution import RUNNING, Status, concluded, first_that_holds, tolerable
 
 _MOST_SLOTS, _MOST_COLUMNS = 256, 2048
-_BLOCK_ENTRIES = 2**19
 
 
 def applies(loss: Any, plan: Plan, x0: Array) -> bool:
@@ -35,10 +35,6 @@ def applies(loss: Any, plan: Plan, x0: Array) -> bool:
 
 def _rank(loss: Any) -> int:
     return loss.A.shape[1] if "ridge" in vars(loss) else min(loss.A.shape)
-
-
-def block_size(entries: int) -> int:
-    return max(_BLOCK_ENTRIES // entries, 256)
 
 
 def solved(lanes: Lanes) -> tuple[Outcome, Certificate]:
