@@ -12,9 +12,7 @@ import optax
 import pytest
 
 import jaxprox as jp
-from jaxprox._jax import loops, mappings
-from jaxprox._jax.compiling import jit
-from jaxprox.solvers import compiled
+from jaxprox._jax import loops, mappings, platforms
 
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -88,22 +86,14 @@ def unoptimised() -> Iterator[None]:
 @pytest.fixture
 def kernels_on_any_jax(monkeypatch: pytest.MonkeyPatch) -> None:
     """Traced calls use the kernels for small problems too, though JAX 0.10 runs them slowly."""
-    if not loops.ARE_NATIVE:
-        monkeypatch.setattr(loops, "ARE_NATIVE", True)
-        _with_a_new_cache(monkeypatch)
+    monkeypatch.setattr(loops, "ARE_NATIVE", True)
 
 
 @pytest.fixture
-def as_on_an_accelerator(monkeypatch: pytest.MonkeyPatch) -> None:
-    """Traced calls choose the methods that they would choose there."""
-    monkeypatch.setattr(compiled, "_on_one_cpu", lambda _: False)
-    _with_a_new_cache(monkeypatch)
-
-
-def _with_a_new_cache(monkeypatch: pytest.MonkeyPatch) -> None:
-    fresh = jit("fewest", large=True)(compiled._solve)
-    for name in "_minimize", "_path":
-        monkeypatch.setattr(compiled, name, fresh)
+def as_on_an_accelerator() -> Iterator[None]:
+    """Every choice is the one that would be made there."""
+    with platforms.assuming(cpu=False):
+        yield
 
 
 @pytest.fixture

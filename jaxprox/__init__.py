@@ -2,7 +2,7 @@
 
 import sys as _sys
 
-from jaxprox import _pickling, checks, optax
+from jaxprox import _pickling, checks, methods, optax
 from jaxprox._version import __version__
 from jaxprox.losses.huber import Huber
 from jaxprox.losses.least_squares import LeastSquares
@@ -45,9 +45,12 @@ from jaxprox.shrinkage.elementwise import firm, hard, soft
 from jaxprox.shrinkage.ordered import erowl, rowl
 from jaxprox.solvers import rules
 from jaxprox.solvers.forward_backward import forward_backward
-from jaxprox.solvers.minimize import minimize, path
+from jaxprox.solvers.methods.base import Method
+from jaxprox.solvers.minimize import minimize
+from jaxprox.solvers.path import path
 from jaxprox.solvers.solution import Guarantee, Solution, Status
-from jaxprox.solvers.splitting.transforms import differences
+from jaxprox.solvers.solve import solve, unroll
+from jaxprox.solvers.transforms import differences
 
 __all__ = [
     "L0",
@@ -69,6 +72,7 @@ __all__ = [
     "LogSum",
     "Logistic",
     "Lp",
+    "Method",
     "MonteCarloResult",
     "Multinomial",
     "NonNegative",
@@ -96,6 +100,7 @@ __all__ = [
     "gaussian_problem",
     "hard",
     "in_prox",
+    "methods",
     "minimize",
     "monte_carlo",
     "optax",
@@ -106,11 +111,13 @@ __all__ = [
     "rowl",
     "rules",
     "soft",
+    "solve",
     "sparse_problem",
     "sparse_signal",
     "sure",
     "system_mismatch",
+    "unroll",
 ]
 
 _pickling.keep_moved_modules()
-_pickling.use_public_names([_sys.modules[__name__], checks])
+_pickling.use_public_names([_sys.modules[__name__], checks, methods])

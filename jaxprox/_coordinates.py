@@ -28,6 +28,7 @@ class Coordinates:
         self.sizes = [math.prod(a.shape) * w for a, w in zip(leaves, self._widths, strict=True)]
         self._ends = list(itertools.accumulate(self.sizes, initial=0))
         self.complex = 2 in self._widths
+        self._is_plain = not self.complex and jax.tree_util.treedef_is_leaf(self._structure)
         self.size, self.dtype = self._ends[-1], tree_dtype(like)
         self.eps = float(np.finfo(self.dtype).eps)
 
@@ -64,18 +65,19 @@ class Coordinates:
 
     def parts(self, v: Array) -> list[Array]:
         """The stretch of `v` that each array takes."""
-        return [v[start:end] for start, end in itertools.pairwise(self._ends)]
+        return [v[..., start:end] for start, end in itertools.pairwise(self._ends)]
 
     def wrap(self, fn: Callable[[PyTree], PyTree]) -> Callable[[Array], Array]:
         return lambda v: self.flat(fn(self.tree(v)))
 
     def _split(self, v: Array, join: Callable[[Array], Array]) -> PyTree:
-        if isinstance(v, np.ndarray) and not self.complex:  # The host has only single arrays.
-            return v.reshape(self._leaves[0][0])
+        """On the host, `v` may have leading axes."""
+        if isinstance(v, np.ndarray) and self._is_plain:
+            return v.reshape(v.shape[:-1] + self._leaves[0][0])
 
         def leaf(like: tuple[tuple[int, ...], np.dtype], width: int, part: Array) -> Array:
-            part = namespace(part).asarray(part, real_dtype(like[1]))
-            return join(part.reshape(*like[0], 2)) if width == 2 else part.reshape(like[0])
+            part, shape = namespace(part).asarray(part, real_dtype(like[1])), v.shape[:-1] + like[0]
+            return join(part.reshape(*shape, 2)) if width == 2 else part.reshape(shape)
 
         leaves = map(leaf, self._leaves, self._widths, self.parts(v))
         return jax.tree.unflatten(self._structure, list(leaves))

@@ -8,6 +8,7 @@ from types import ModuleType
 MOVES = {
     "jaxprox.solvers.least_squares": "jaxprox.losses.least_squares",
     "jaxprox.solvers.losses": "jaxprox.losses.smooth",
+    "jaxprox.solvers.splitting.transforms": "jaxprox.solvers.transforms",
     "jaxprox.solvers.recover": "jaxprox.recovery.recover",
 }
 """Released modules that held a public name, and where that name is now."""
@@ -15,6 +16,8 @@ MOVES = {
 
 def keep_moved_modules() -> None:
     sys.modules.update({old: sys.modules[new] for old, new in MOVES.items()})
+    # This module is still there, but has lost one of its two public names.
+    vars(sys.modules["jaxprox.solvers.minimize"])["path"] = sys.modules["jaxprox.solvers.path"].path
 
 
 def use_public_names(modules: Iterable[ModuleType]) -> None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxprox._jax import platforms, programs
 from jaxprox._jax.closures import for_custom_rule, hoist
 from jaxprox._jax.meshes import may_be_sharded
 from jaxprox._jax.opaque import sparse_jvp, with_rule
@@ -16,6 +17,8 @@ from jaxprox._jax.queues import Lanes
 
 T = TypeVar("T")
 Together = Callable[[Lanes], Callable[[], Any] | None]
+_BLOCK_ENTRIES = 2**25
+"""Those of the largest array in a block of lanes, on an accelerator."""
 
 
 def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -50,40 +53,38 @@ def _(size: int, mapped: list[Any], *arguments: Any) -> tuple[Any, Any]:
     return out, jax.tree.map(lambda _: True, out)
 
 
-def at_own_pace(
-    search: Callable[..., T], *arguments: Any, together: Together | None = None, cpu: bool = False
-) -> T:
+def at_own_pace(search: Callable[..., T], *arguments: Any, together: Together | None = None) -> T:
     """`search(*arguments)`, which has no derivative. Under `vmap`, a CPU takes the lanes in turn.
 
-    Side by side, every lane would take as many steps as the slowest, in each of its nested loops.
-    If only the arguments are mapped, `together` may offer a better way for all the lanes.
-    A search that suits only a `cpu` is not traced for other platforms, which would take seconds.
+    Side by side, every lane takes as many steps as the slowest, in each of its nested loops. An
+    accelerator takes them so, a block at a time. If only the arguments are mapped, `together` may
+    offer a better way for all the lanes.
     """
     pure, closed_over = hoist(search, *arguments)
     if any(isinstance(a, jax.core.Tracer) for a in closed_over):
         together = None  # It would trace them again, after their trace has ended.
     mappable = jax.custom_batching.custom_vmap(pure)
 
+    def side_by_side(lanes: Lanes) -> T:
+        return lanes.side_by_side(lambda lane: pure(*lane))
+
     @mappable.def_vmap
     def _(size: int, mapped: list[Any], *inputs: Any) -> tuple[Any, Any]:
-        lanes = Lanes(inputs, tuple(mapped), size)
-        offer = together and together(Lanes(inputs[1:], tuple(mapped[1:]), size))
-
-        def on_cpu() -> Any:
-            return (
-                at_own_pace(offer, cpu=cpu)
-                if offer
-                else lanes.in_turn(lambda lane: mappable(*lane))
-            )
-
-        def side_by_side() -> Any:
-            return lanes.side_by_side(lambda lane: pure(*lane))
+        def by_platform(*inputs: Any) -> T:
+            lanes = Lanes(inputs, tuple(mapped), size)
+            if offer := together and together(Lanes(inputs[1:], tuple(mapped[1:]), size)):
+                return at_own_pace(offer)
+            if platforms.on_cpu():
+                return lanes.in_turn(lambda lane: mappable(*lane))
+            entries = programs.largest_array(jax.make_jaxpr(pure)(*lanes.one(0)).jaxpr)
+            most = max(_BLOCK_ENTRIES // entries, 1)
+            return at_own_pace(lambda: lanes.in_blocks(side_by_side, most))
 
         pairs = zip(*map(jax.tree.leaves, (inputs, mapped)), strict=True)
         if not size or any(flag and may_be_sharded(a) for a, flag in pairs):
-            out = side_by_side()  # Each device has lanes of its own.
+            out = side_by_side(Lanes(inputs, tuple(mapped), size))  # Each device has its own.
         else:
-            out = on_cpu() if cpu else lax.platform_dependent(cpu=on_cpu, default=side_by_side)
+            out = platforms.lazily(by_platform, *inputs)
         return out, jax.tree.map(lambda _: True, out)
 
     return mappable(*lax.stop_gradient((closed_over, *jax.tree.map(for_custom_rule, arguments))))
@@ -99,7 +100,9 @@ def in_chunks(
     """
     fn = jax.jit(fn)  # It is traced once, for all its uses.
 
-    def together(lanes: Lanes) -> Callable[[], T]:
+    def together(lanes: Lanes) -> Callable[[], T] | None:
+        if not platforms.on_cpu():
+            return None
         offer = better and better(lanes)
         return offer or (lambda: lanes.in_blocks(lambda b: b.side_by_side(lambda a: fn(*a)), size))
 

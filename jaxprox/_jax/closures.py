@@ -28,6 +28,11 @@ def hoist(
     return pure, list(map(for_custom_rule, closed.consts))
 
 
+def as_pytree(fn: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+    """`fn` for arguments like these, with the arrays that it closes over as its leaves."""
+    return jax.tree_util.Partial(*hoist(fn, *args))
+
+
 def without_derivative(fn: Callable[[], Any]) -> Any:
     """`fn()`, as a constant. Nothing in it is differentiated, not even what it closes over."""
     pure, closed_over = hoist(fn)

@@ -23,6 +23,7 @@ _RULES = {
     "custom_vmap_call": {"rule"},
 }
 """Python functions that only a transformation calls. They are new objects at every trace."""
+_IGNORED = _RULES | {"jit": {"name"}, "jaxprox_by_platform": {"again"}}
 
 
 class Digest(NamedTuple):
@@ -113,7 +114,7 @@ class _Writer:
         self.say(f"{name} {getattr(eqn.ctx, 'threefry_partitionable', None)}")
         if name in _RULES:
             self.rules.append(eqn)
-        n_rules, skipped = len(self.rules), {"name"} if name == "jit" else _RULES.get(name, ())
+        n_rules, skipped = len(self.rules), _IGNORED.get(name, ())
         for key in sorted(eqn.params.keys() - skipped):
             self.say(key)
             self.write(eqn.params[key])

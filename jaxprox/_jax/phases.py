@@ -15,23 +15,36 @@ import optax
 from jax import lax
 
 from jaxprox import _memory
-from jaxprox._jax import batching
+from jaxprox._jax import batching, platforms
 from jaxprox._jax.compiling import is_eager, jit
 
 Array: TypeAlias = Any
 """In code that runs both ways: a JAX array, or a NumPy array or scalar."""
 T = TypeVar("T")
 _ON_HOST = bool, np.bool, np.ndarray
+_MOST_FETCHED = 2**24
 
 
 def fits_the_host(tree: Any) -> bool:
-    """Whether nothing is traced, and NumPy can read every array where it is."""
+    """Whether nothing is traced, and the arrays are on the default device.
+
+    If that is an accelerator they must be small, since a CPU is then done before it has compiled.
+    """
     if not is_eager() or not jax.sharding.get_abstract_mesh().empty:
         return False
     device, arrays = _memory.default_device(), jax.tree.leaves(tree)
-    return device.platform == "cpu" and all(
-        a.devices() == {device} for a in arrays if isinstance(a, jax.Array)
-    )
+    if not all(a.devices() == {device} for a in arrays if isinstance(a, jax.Array)):
+        return False
+    return platforms.on_cpu() or (sum(map(np.size, arrays)) <= _MOST_FETCHED and bool(_cpu()))
+
+
+@functools.cache
+def _cpu() -> Any:
+    """None if JAX has been told to use no CPU."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
 
 
 def to_host(tree: T) -> T:
@@ -39,7 +52,7 @@ def to_host(tree: T) -> T:
 
 
 def phase(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Outside a trace, the function is compiled and returns NumPy arrays.
+    """Outside a trace, the function is compiled for the CPU, and returns NumPy arrays.
 
     Only there are the named arguments static, so that a branch on one compiles if it is taken.
     """
@@ -49,11 +62,20 @@ def phase(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
         @functools.wraps(fn)
         def call(*args: Any) -> T:
-            return to_host(compiled(*args)) if is_eager() else fn(*args)
+            if not is_eager():
+                return fn(*args)
+            if platforms.on_cpu():
+                return to_host(compiled(*args))
+            with jax.default_device(_cpu()), platforms.assuming(cpu=True):
+                return call(*jax.tree.map(_fetched, args))
 
         return call
 
     return decorate
+
+
+def _fetched(leaf: Any) -> Any:
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
 def static_on_the_host(flag: Any) -> Any:
@@ -75,7 +97,12 @@ def each(fn: Callable[[Any], T], items: Any) -> T:
         return lax.map(fn, items)
     leaves, structure = jax.tree.flatten(items)
     results = [fn(jax.tree.unflatten(structure, item)) for item in zip(*leaves, strict=True)]
-    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+    return stacked(results)
+
+
+def stacked(trees: list[T]) -> T:
+    """On the host."""
+    return jax.tree.map(lambda *parts: np.stack(parts), *trees)
 
 
 def detached(tree: T) -> T:

@@ -12,7 +12,7 @@ Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
 """Gives an equation's results from its operands."""
 
 CALLS = {"jit": "jaxpr"} | dict.fromkeys(
-    ["custom_jvp_call", "custom_vjp_call", "jaxprox_whole"], "call_jaxpr"
+    ["custom_jvp_call", "custom_vjp_call", "jaxprox_whole", "jaxprox_by_platform"], "call_jaxpr"
 )
 """The primitives that only call a jaxpr, and the parameter that holds it."""
 

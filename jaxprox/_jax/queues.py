@@ -22,6 +22,10 @@ class Lanes:
     """A flag for each leaf."""
     size: int
 
+    @classmethod
+    def of_one(cls, tree: Any) -> Self:
+        return cls(tree, jax.tree.map(lambda _: False, tree), 1)
+
     def beside(self, arrays: Any) -> "Lanes":
         """The pair of this tree and one that is mapped throughout."""
         flags = jax.tree.map(lambda _: True, arrays)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 
 from jaxprox._inputs import PyTree
-from jaxprox._jax import lanes
+from jaxprox._jax import lanes, platforms
 from jaxprox._jax.closures import hoist
 from jaxprox._jax.opaque import sparse_jvp, with_rule
 
@@ -39,7 +39,7 @@ def repeat(update: Callable[[PyTree], PyTree], x0: PyTree, count: int) -> PyTree
         own_matrices = any(m and a.ndim > 2 for a, m in zip(closed_over, mapped[0], strict=True))
         if size >= _FEWEST_LANES and not own_matrices:
             on_cpu = functools.partial(_with_lanes_last, program, count, size, mapped[0])
-        x = lax.platform_dependent(closed_over, x, cpu=on_cpu, default=usual)
+        x = platforms.either(closed_over, x, cpu=on_cpu, default=usual)
         return x, jax.tree.map(lambda _: True, x)
 
     # The derivative is that of the plain scan, since `custom_vmap` has none in reverse.

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax import platforms
+
 _CACHED_ENTRIES = 2**17
 
 
@@ -53,4 +55,4 @@ def in_batches(kernel: Callable[..., Array], m: Array, *others: Array) -> Array:
         out = lax.map(lambda batch: kernel(*batch), list(map(split, args)))
         return out.reshape(-1, out.shape[-1])[:rows].reshape(*m.shape[:-1], -1)
 
-    return lax.platform_dependent(m, *others, cpu=on_cpu, default=kernel)
+    return platforms.either(m, *others, cpu=on_cpu, default=kernel)

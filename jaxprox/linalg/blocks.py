@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._arrays import adjoint, matmul, plus_diagonal
+from jaxprox._jax import platforms
 from jaxprox._jax.factorise import in_turn
 
 _THREADED_INVERSE, _THREADED_FACTOR, _WORTH_THREADS = 32, 128, 512
@@ -38,7 +39,7 @@ def _chosen(
             :n, :n
         ]
 
-    return lax.platform_dependent(matrix, cpu=on_cpu, default=whole)
+    return platforms.either(matrix, cpu=on_cpu, default=whole)
 
 
 def _factor(matrix: Array) -> Array:

@@ -25,7 +25,7 @@ from jaxprox._arrays import (
     weighted,
 )
 from jaxprox._inputs import PyTree
-from jaxprox._jax import reverse_rules
+from jaxprox._jax import platforms, reverse_rules
 from jaxprox._jax.indexing import take_columns
 from jaxprox._jax.meshes import may_be_sharded
 from jaxprox._jax.phases import Array
@@ -196,7 +196,7 @@ class Dense(Matrix):
             return lax.fori_loop(0, count, add, first)
 
         if on_cpu_only:
-            return lax.platform_dependent(cpu=in_blocks, default=lambda: term(self.A, v))
+            return platforms.either(cpu=in_blocks, default=lambda: term(self.A, v))
         return in_blocks()
 
     def dense_columns(self, index: Array) -> Array:

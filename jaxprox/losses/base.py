@@ -55,6 +55,11 @@ class Loss(Frozen, abc.ABC):
         """Whether it has an A that is no function."""
         return not callable(getattr(self, "A", abs))
 
+    @property
+    def _has_smoothness(self) -> bool:
+        """Whether its objective has a `kappa`."""
+        return self._smoothness is not None
+
     def _result_like(self, x0: PyTree, x: PyTree) -> PyTree:
         """A solution in the dtype of the user's input, which may be less than single precision."""
         return optax.tree.cast_like(x, _inputs.as_tree(x0, "x0"))

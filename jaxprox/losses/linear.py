@@ -38,6 +38,7 @@ class LinearLoss(Loss):
     weights = None
     ridge = 0.0
     _is_quadratic = False
+    _has_smoothness = True
 
     def __init__(
         self,

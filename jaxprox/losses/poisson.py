@@ -47,6 +47,7 @@ class Poisson(RowLoss):
     """
 
     offset = None
+    _has_smoothness = False
 
     def __init__(
         self,

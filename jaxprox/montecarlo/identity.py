@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 
+from jaxprox import _memory
 from jaxprox._jax import programs
 from jaxprox._jax.digests import digest, digest_of_values, on_the_host
 from jaxprox._jax.tracing import Traced
@@ -30,7 +31,7 @@ _OTHER_TRIAL = "was made by another trial, or with other settings or data"
 
 def of(trial: Traced, key: Array, n_trials: int) -> Identity:
     program, leaves = trial.program, jax.tree.leaves_with_path(trial.program.shapes)
-    software = f"jaxprox {__version__}, jax {jax.__version__}, {jax.default_backend()}"
+    software = f"jaxprox {__version__}, jax {jax.__version__}, {_memory.default_device().platform}"
     mesh = f", mesh {dict(jax.sharding.get_abstract_mesh().shape)}" * program.digest.on_a_mesh
     text = program.digest.text + digest_of_values(trial.values).text
     return Identity(

@@ -81,4 +81,7 @@ def one(penalty: PyTree, flags: list[bool], j: int) -> PyTree:
     """That of column j, from the results of `split`."""
     leaves, structure = jax.tree.flatten(penalty)
     pairs = zip(leaves, flags, strict=True)
-    return jax.tree.unflatten(structure, [np.asarray(a)[j] if flag else a for a, flag in pairs])
+    return jax.tree.unflatten(
+        structure,
+        [(a if _inputs.is_traced(a) else np.asarray(a))[j] if flag else a for a, flag in pairs],
+    )

@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxprox._jax import platforms
 from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.indexing import gather, read, scatter_add, write
 from jaxprox._jax.rowwise import rowwise
@@ -199,4 +200,4 @@ def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
 @functools.cache
 def _blocks(ordered: bool) -> Callable[..., tuple[Array, ...]]:
     on_cpu = functools.partial(_sweep, ordered=ordered)
-    return rowwise(lambda *a: lax.platform_dependent(*a, cpu=on_cpu, default=bisection.blocks))
+    return rowwise(lambda *a: platforms.either(*a, cpu=on_cpu, default=bisection.blocks))

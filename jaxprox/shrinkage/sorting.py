@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._bits import float_bits
+from jaxprox._jax import platforms
 from jaxprox._jax.indexing import gather, read, scatter_add, write
 from jaxprox._jax.rowwise import rowwise
 from jaxprox._jax.storing import stored
@@ -30,7 +31,7 @@ def sort(m: Array) -> tuple[Array, Array]:
 @rowwise
 def ranks(m: Array) -> Array:
     keys = ~float_bits(jnp.abs(stored(m)))  # abs clears the sign bit of -0 and NaN.
-    return lax.platform_dependent(keys, cpu=_on_cpu, default=_by_argsort)
+    return platforms.either(keys, cpu=_on_cpu, default=_by_argsort)
 
 
 def _on_cpu(keys: Array) -> Array:

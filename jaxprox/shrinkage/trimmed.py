@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._bits import largest_float
+from jaxprox._jax import platforms
 from jaxprox._jax.rowwise import in_batches
 from jaxprox._jax.storing import stored
 from jaxprox.shrinkage.elementwise import scale_threshold, share_of, soft_magnitudes
@@ -100,7 +101,7 @@ def _last_level(share: Callable[[Array, Array], Array], m: Array, k: Array) -> A
 
     if m.shape[-1] > _LONGEST_UNROLLED or m.size < _FEWEST_UNROLLED * m.shape[-1]:
         return by_rows(m)
-    return lax.platform_dependent(m, cpu=lambda m: in_batches(by_columns, m), default=by_rows)
+    return platforms.either(m, cpu=lambda m: in_batches(by_columns, m), default=by_rows)
 
 
 def _bisect(holds: Callable[[Array], Array], m: Array) -> Array:

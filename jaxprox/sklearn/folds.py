@@ -22,8 +22,9 @@ from jaxprox.sklearn import standardising
 from jaxprox.sklearn.linear import LinearModel, in_precision_of, require_finite
 from jaxprox.sklearn.small import Lassos
 from jaxprox.sklearn.standardising import Scaling
-from jaxprox.solvers import strengths as default_strengths
-from jaxprox.solvers.minimize import along, minimize
+from jaxprox.solvers.driver import Outcome
+from jaxprox.solvers.minimize import minimize
+from jaxprox.solvers.path import along, default_values
 from jaxprox.solvers.solution import Solution
 
 _PATH_TOL = 1e-2
@@ -147,7 +148,7 @@ class CrossValidated(LinearModel, abc.ABC):
             return np.sort(np.asarray(given, float))[::-1], None
         count = _inputs.integer(self.n_strengths, "n_strengths", 1)
         loss, _ = self._problem(rows, everything)
-        values, start = default_strengths.of(loss, self.penalty, None, count, None, minimize)
+        values, start = default_values(loss, self.penalty, None, count, None, minimize)
         return np.asarray(values, float), start
 
     def _lassos(self, rows: Rows) -> Lassos | None:
@@ -165,6 +166,7 @@ class CrossValidated(LinearModel, abc.ABC):
     ) -> tuple[Path, np.ndarray]:
         """Also the solver's own x at the `wanted` strength."""
         flags = bool(self.fit_intercept), self.standardize
+        fits: Solution | Outcome
         if found := lassos and lassos.path(index, rows.shares(index), *flags, _PATH_TOL):
             fits, scaling = found
             bar.update(len(fits.x))
@@ -203,7 +205,9 @@ class CrossValidated(LinearModel, abc.ABC):
         return int(np.argmax(mean <= mean[best] + self.cv_standard_error_[best]))
 
 
-def _in_units(scaling: Scaling, fit: Solution, axis: int = 0) -> tuple[np.ndarray, np.ndarray]:
+def _in_units(
+    scaling: Scaling, fit: Solution | Outcome, axis: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
     """`axis` is that of the features."""
     return scaling.undone(
         np.moveaxis(fit.x, axis, -1), 0 if fit.intercept is None else fit.intercept

@@ -13,6 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxprox import _memory
 from jaxprox._inputs import ArrayLike
 from jaxprox.sklearn import weights as sample_weights
 from jaxprox.solvers import advice
@@ -24,7 +25,7 @@ PRIOR_DEVIATION = 2.5
 
 
 def in_precision_of(X: Any) -> AbstractContextManager[Any]:
-    return jax.enable_x64(X.dtype == np.float64 and jax.default_backend() != "tpu")
+    return jax.enable_x64(X.dtype == np.float64 and _memory.default_device().platform != "tpu")
 
 
 def require_finite(status: ArrayLike, X: Any) -> None:

@@ -21,6 +21,11 @@ _FOR_A_CALLER = {
         "DIVERGED": _SHORTER_STEP,
         "NONFINITE_INPUT": "check the data, x0, the step and every parameter",
     },
+    "solve": {
+        "DIVERGED": "check the method, and shorten any step that it takes",
+        "NONFINITE_INPUT": "check the data, x0 and the method's parameters",
+        "STALLED": "use float64 or raise tol; if many x are equally good, add a ridge or use tol=0",
+    },
     "search": {
         "STEP_LIMIT": "use float64, or allow fewer columns",
         "NONFINITE_INPUT": "check the data and their scale",
@@ -31,6 +36,7 @@ _FOR_A_CALLER = {
         "STALLED": "pass X in float64, standardise it, or raise ridge",
     },
 }
+_FOR_A_CALLER["unroll"] = _FOR_A_CALLER["solve"] | {"STEP_LIMIT": ""}
 
 
 def in_words(status: str, caller: str) -> str:

@@ -1,68 +1,76 @@
 """A matrix y whose penalty is a sum over its columns: a problem for each, judged by itself."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxprox import _inputs
 from jaxprox._arrays import namespace
 from jaxprox._inputs import PyTree
-from jaxprox._jax.compiling import jit
 from jaxprox._jax.queues import Lanes
-from jaxprox.losses.base import Loss
 from jaxprox.penalties import columns
-from jaxprox.solvers import compiled, host
-from jaxprox.solvers.batch import admm
-from jaxprox.solvers.batch import stages as batch
-from jaxprox.solvers.penalised import Traits
-from jaxprox.solvers.solution import Settings, Solution, Status, first_that_holds
+from jaxprox.solvers.problem import Problem, Stages
+from jaxprox.solvers.solution import Solution, Status, first_that_holds
+
+Solve = Callable[[Problem], Solution]
 
 _WORST_FIRST = Status.NONFINITE_INPUT, Status.DIVERGED, Status.STEP_LIMIT
 """Any other failure comes after these, and before CONVERGED."""
 
 
-def axis_of(loss: Loss, penalty: PyTree, x0: PyTree) -> int | None:
+def axis_of(problem: Problem) -> int | None:
     """As `penalties.columns.axis_of_columns`. It is None too unless there are several columns."""
-    if not loss._has_matrix or np.ndim(vars(loss)["y"]) != 2 or x0.shape[1] < 2:
+    loss, _, x0, _, transform, step = problem
+    if not loss._has_matrix or transform is not None or step is not None:
         return None
-    return columns.axis_of_columns(penalty, x0)
+    several = np.ndim(loss.y) == 2 and x0.shape[1] > 1
+    return columns.axis_of_columns(problem.one_penalty, x0) if several else None
 
 
-def fewest(loss: Any, penalty: PyTree, x0: Array, settings: Settings) -> int:
-    """The number of columns that are solved together. ADMM finds the better support for a jump."""
-    jumps = settings.default_start and Traits.of(penalty, True).jumps
-    return 2 if jumps and admm.repays(loss.A.shape, x0.shape[1]) else batch.fewest(loss)
+def like_one(problem: Problem, axis: int) -> Problem:
+    """The problem of the first column, with any y."""
+    y, x0 = (_inputs.zeros_like(a)[:, 0] for a in (problem.loss.y, problem.x0))
+    penalty = _penalties(problem, axis)(0)
+    return problem._replace(loss=problem.loss._with(y=y), penalty=penalty, x0=x0)
 
 
-def on_the_host(loss: Any, penalty: PyTree, x0: Array, settings: Settings, axis: int) -> Solution:
-    y, starts = np.asarray(loss.y), np.asarray(x0)
-    parts = [columns.split(p, axis) for p in host.stages_of(penalty, settings)]
-
-    def column(j: int) -> Solution:
-        each = [columns.one(*part, j) for part in parts]
-        own = each if settings.of_a_path else each[0]
-        return host.solve(loss._with(y=y[:, j]), own, starts[:, j], settings)
-
-    found = map(column, range(y.shape[1]))
-    return _joined(jax.tree.map(lambda *fields: np.stack(fields), *found))
-
-
-@jit("axis", "least", large=True)
-def solve(
-    loss: Any, penalty: PyTree, x0: Array, settings: Settings, axis: int, least: int
-) -> Solution:
-    penalty, flags = columns.split(penalty, axis, settings.of_a_path)
-
-    def one(lane: Any) -> Solution:
-        return compiled.solve(loss._with(y=lane[0]), lane[1], lane[2], settings, least)
-
-    return _joined(
-        Lanes((loss.y.T, penalty, x0.T), [True, flags, True], x0.shape[1]).side_by_side(one)
-    )
+def in_turn(solve: Solve, problem: Problem, axis: int) -> Solution:
+    """On the host."""
+    loss, penalties = problem.loss, _penalties(problem, axis)
+    each = [
+        solve(problem._replace(loss=loss._with(y=y), penalty=penalties(j), x0=x0))
+        for j, (y, x0) in enumerate(
+            zip(np.asarray(loss.y).T, np.asarray(problem.x0).T, strict=True)
+        )
+    ]
+    joined = _joined(jax.tree.map(lambda *fields: np.stack(fields), *each))
+    return joined._from(method=each[-1].method)
 
 
-def _joined(each: Any) -> Solution:
+def as_lanes(solve: Solve, problem: Problem, axis: int) -> Solution:
+    """Under a trace."""
+    loss, penalty, x0 = problem[:3]
+    penalty, flags = columns.split(penalty, axis, problem.settings.of_a_path)
+
+    def one(lane: PyTree) -> Solution:
+        return solve(problem._replace(loss=loss._with(y=lane[0]), penalty=lane[1], x0=lane[2]))
+
+    lanes = Lanes((loss.y.T, penalty, x0.T), [True, flags, True], x0.shape[1])
+    return _joined(lanes.side_by_side(one))
+
+
+def _penalties(problem: Problem, axis: int) -> Callable[[int], PyTree]:
+    """That of each column."""
+    if isinstance(problem.penalty, Stages):
+        parts = [columns.split(penalty, axis) for penalty in problem.penalty.each]
+        return lambda j: Stages([columns.one(*part, j) for part in parts])
+    part = columns.split(problem.penalty, axis, problem.settings.of_a_path)
+    return lambda j: columns.one(*part, j)
+
+
+def _joined(each: PyTree) -> Solution:
     """Its fields have a first axis for the columns. The worst of them speaks for all."""
     xp = namespace(each.status)
     cases = (((each.status == code.value).any(0), code) for code in _WORST_FIRST)
@@ -79,6 +87,5 @@ def _joined(each: Any) -> Solution:
 
 def _length(bounds: Array) -> Array:
     xp, most = namespace(bounds), bounds.max(0)
-    with np.errstate(all="ignore"):
-        length = most * ((bounds / most[None]) ** 2).sum(0) ** 0.5
+    length = most * ((bounds / most[None]) ** 2).sum(0) ** 0.5
     return xp.where((most > 0) & (most < np.inf), length, most)

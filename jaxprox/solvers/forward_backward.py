@@ -1,24 +1,16 @@
 """The paper's iteration (section 5), with any shrinkage function."""
 
-import dataclasses
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxprox import _arrays, _inputs, _memory
+from jaxprox import _arrays, _inputs
 from jaxprox._inputs import ArrayLike, PyTree
-from jaxprox._jax.tracing import trace
-from jaxprox._ranges import NONNEGATIVE, POSITIVE
 from jaxprox.losses.base import Loss, require_loss
-from jaxprox.solvers import progress
-from jaxprox.solvers.proximal_gradient import runs
-from jaxprox.solvers.proximal_gradient.schemes import Plain, PrimalDual
-from jaxprox.solvers.solution import Solution, default_tol
-from jaxprox.solvers.splitting import transforms
-
-_Map = Callable[[PyTree], PyTree]
+from jaxprox.solvers import progress, solve, transforms
+from jaxprox.solvers.methods.forward_backward import ForwardBackward, Shrinking
+from jaxprox.solvers.methods.primal_dual import PrimalDual
+from jaxprox.solvers.solution import Solution
 
 
 def forward_backward(
@@ -33,6 +25,8 @@ def forward_backward(
     record: bool = False,
 ) -> Solution:
     """Iterates `x <- shrink(x - step * loss.grad(x))`, or its primal-dual form.
+
+    Without a transform, it is `solve` with `jp.methods.ForwardBackward(shrink, step)`.
 
     Args:
         loss: Any of those that `minimize` takes, but not None.
@@ -62,42 +56,10 @@ def forward_backward(
         [2. 0.] converged
     """
     require_loss(loss)
-    _inputs.function(shrink, "shrink", "lambda x: jp.soft(x, 0.1), or a penalty's prox")
-    max_steps = _inputs.integer(max_steps, "max_steps")
-    bound, start = loss._bind(x0)
-    dtype = _arrays.tree_dtype(start)
-    step = _inputs.parameter(step, "step", POSITIVE.scalar(), dtype)
-    L, shrunk = (None, start) if transform is None else transforms.bind(transform, start)
-    if tol is None:
-        tol = default_tol(dtype) if L is None else progress.default_tol(dtype)
-    tol = _inputs.checked(tol, "tol", NONNEGATIVE.scalar())
-    if record:  # Two histories, and a copy of one as it is joined to x0.
-        kept = start if L is None else (start, shrunk)
-        n_bytes = 3 * max_steps * sum(a.nbytes for a in jax.tree.leaves(kept))
-        what = f"record=True with max_steps={max_steps}"
-        _memory.require(n_bytes, what, "lower max_steps", _memory.default_device())
-    traced = trace(_shape_keeping(shrink), shrunk)
-    problem = bound, Plain(traced, step) if L is None else PrimalDual(traced, step, L), start
-    if max_steps and not _inputs.is_traced(tol) and tol == 0:
-        solution = (runs.fixed_count_recorded if record else runs.fixed_count)(*problem, max_steps)
-    else:
-        limits = np.int32(max_steps), _inputs.parameter(tol, "tol", NONNEGATIVE, dtype)
-        if record:
-            solution = runs.to_tolerance_recorded(*problem, *limits, max_steps)
-        else:
-            solution = runs.to_tolerance(*problem, *limits)
-    return dataclasses.replace(solution, x=loss._result_like(x0, solution.x))._from("step")
-
-
-def _shape_keeping(shrink: _Map) -> _Map:
-    def checked(half: PyTree) -> PyTree:
-        out = shrink(half)
-        got, wanted = (jax.tree.map(jnp.shape, tree) for tree in (out, half))
-        if got != wanted:
-            raise ValueError(
-                f"shrink must keep the shape {wanted}, but returned {got}; to sweep a parameter, "
-                "put jax.vmap around the solver."
-            )
-        return jax.tree.map(lambda a, like: jnp.asarray(a).astype(like.dtype), out, half)
-
-    return checked
+    method: Shrinking = ForwardBackward(shrink, step)
+    bound = loss._bind(x0)
+    if transform is not None:
+        tol = progress.default_tol(_arrays.tree_dtype(bound[1])) if tol is None else tol
+        stops = _inputs.is_traced(tol) or bool(np.any(tol))
+        method = PrimalDual(shrink, step, transforms.bind(transform, bound[1])[0], stops)
+    return solve.run(method, loss, x0, bound, max_steps, tol, bool(record), "step")

@@ -10,37 +10,31 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
-from jaxprox._coordinates import Coordinates
+from jaxprox._arrays import Carry, norm
 from jaxprox._inputs import PyTree
 from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.batching import branchless
 from jaxprox._jax.closures import hoist
-from jaxprox._jax.linearize import by_autodiff
+from jaxprox._jax.linearize import by_autodiff, linearize
 from jaxprox._jax.opaque import sparse_jvp, with_rule
 from jaxprox.linalg import krylov
 from jaxprox.linalg.krylov import Map
-from jaxprox.solvers.newton.system import Face, System
+from jaxprox.solvers import progress
+from jaxprox.solvers.methods.newton.system import Face, System
 from jaxprox.solvers.penalised import Penalised
-from jaxprox.solvers.proximal_gradient.iteration import Iteration
 
 _LONGEST_SOLVE, _LARGEST_FACTOR = 5000, 512
+_MOST_REPEATS = 20_000
 
 
-def of_iteration(
-    iteration: Iteration,
-    x: PyTree,
-    converged: Array,
-    solve: Callable[..., Array] | None = None,
-) -> PyTree:
-    """`x`, as the fixed point of any iteration, in whatever that closes over."""
-    c = Coordinates(x)
-    gradient, shrink = c.wrap(iteration.gradient), c.wrap(iteration.shrink)
-    x = attach(
-        solve or _by_bicgstab, lambda x: iteration.step * gradient(x), shrink, c.flat(x), converged
-    )
-    return c.tree(x)
+def linearised(scaled_gradient: Map, shrink: Map, x: PyTree) -> Map:
+    """1 - T' for T(x) = shrink(x - scaled_gradient(x)), so that a small curvature cannot cancel."""
+    move, hessian = linearize(scaled_gradient, x)
+    jacobian = linearize(shrink, optax.tree.sub(x, move))[1]
+    return lambda v: optax.tree.add(optax.tree.sub(v, jacobian(v)), jacobian(hessian(v)))
 
 
 def of_minimiser(
@@ -66,7 +60,7 @@ def of_minimiser(
     )
 
 
-def _by_bicgstab(scaled_gradient: Map, shrink: Map, x: Array, rhs: Array) -> Array:
+def by_bicgstab(scaled_gradient: Map, shrink: Map, x: Array, rhs: Array) -> Array:
     def solve(matrix: Map, b: Array) -> Array:
         def roughly(r: Array) -> krylov.Solved:
             return krylov.bicgstab(
@@ -75,8 +69,39 @@ def _by_bicgstab(scaled_gradient: Map, shrink: Map, x: Array, rhs: Array) -> Arr
 
         return krylov.refined(matrix, roughly, b, jnp.ones_like(b))
 
-    matrix = Iteration(scaled_gradient, shrink, jnp.ones((), x.dtype)).linearised(x)
-    return lax.custom_linear_solve(matrix, rhs, solve, solve)
+    return lax.custom_linear_solve(linearised(scaled_gradient, shrink, x), rhs, solve, solve)
+
+
+def by_repeating(
+    _: Map, step: Map, x: Array, rhs: Array, count: int | None = None, tol: float | None = None
+) -> Array:
+    """Repeats the linearised step until its first `count` entries settle, as the method itself did.
+
+    Krylov methods break down where a part of the state is not unique. In reverse such a part may
+    even grow at a steady rate, which no derivative sees. So it is the rate that must settle.
+    """
+    eps, jacobian = float(jnp.finfo(rhs.dtype).eps), linearize(step, x)[1]
+
+    def solve(may_drift: bool, matrix: Map, b: Array) -> Array:
+        def advance(state: Carry) -> Carry:
+            old, old_rate, streak, steps = state
+            length = progress.window(steps)
+            new = lax.fori_loop(0, length, lambda _, a: a + (b - matrix(a)), old)
+            rate, steps = (new - old)[:count] / length.astype(b.dtype), steps + length
+            size = jnp.maximum(norm(new[:count]), norm(b) / 64) / steps.astype(b.dtype)
+            steady = norm(rate - old_rate) <= (tol or eps**0.6) * size
+            steady &= may_drift | (norm(rate) <= (tol or eps**0.4) * size)
+            return new, rate, jnp.where(steady, streak + 1, 0), steps
+
+        def unsettled(state: Carry) -> Array:
+            return (state[2] < 2) & (state[3] < _MOST_REPEATS) & jnp.isfinite(state[1]).all()
+
+        first = jnp.zeros_like(b), b[:count], jnp.int32(0), jnp.int32(0)
+        out, _, streak, _ = lax.while_loop(unsettled, advance, first)
+        return jnp.where(streak == 2, out, jnp.nan)
+
+    solvers = partial(solve, False), partial(solve, count is None)
+    return lax.custom_linear_solve(lambda v: v - jacobian(v), rhs, *solvers)
 
 
 def _by_newton(

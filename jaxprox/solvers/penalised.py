@@ -44,7 +44,7 @@ class Traits(NamedTuple):
     @classmethod
     def of(cls, penalty: PyTree, real: bool) -> "Traits":
         nodes = jax.tree.map(
-            _unwrapped, penalty, is_leaf=lambda p: isinstance(p, Versioned | Penalty)
+            unwrapped, penalty, is_leaf=lambda p: isinstance(p, Versioned | Penalty)
         )
         found = trees.listed(nodes)
         return cls(
@@ -112,7 +112,7 @@ class Penalised:
     def stand_in(self, steps: Array) -> Callable[[Array, Array, Array], Array]:
         """Under a trace: a continuous prox for the first steps, which takes a delta first."""
         c = self.coordinates
-        stages = trees.first_stages(_unwrapped(self.penalty), c.real_tree(steps))
+        stages = trees.first_stages(unwrapped(self.penalty), c.real_tree(steps))
 
         def shrink(delta: Array, steps: Array, half: Array) -> Array:
             leaves = stages, c.tree(half), c.real_tree(steps)
@@ -133,7 +133,7 @@ class Penalised:
     def _run(self, kernel: Callable[..., Array], x: Array | None, *steps: Array) -> Array:
         c = self.coordinates
         if not is_eager():
-            return kernel(_unwrapped(self.penalty), c, x, *steps)
+            return kernel(unwrapped(self.penalty), c, x, *steps)
         wide = rounded(c, c.n_rows) if self.traits.alike else c
         x = None if x is None else padded(x, wide.size)
         out = _as_phase(
@@ -155,7 +155,7 @@ def positive(diagonal: Array) -> Array:
     return xp.where(diagonal == 0, xp.where(largest > 0, largest, 1), diagonal)
 
 
-def _unwrapped(penalty: PyTree) -> PyTree:
+def unwrapped(penalty: PyTree) -> PyTree:
     return penalty.tree if isinstance(penalty, Versioned) else penalty
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import enum
-import functools
 import operator
 from typing import Any, Self
 
@@ -89,11 +88,20 @@ class Solution:
     values: Array | None = None
 
     _caller = "minimize"
+    _method = None
 
-    def _from(self, caller: str) -> Self:
-        """Names the kind of call that made this new solution, for `message`."""
-        object.__setattr__(self, "_caller", caller)
+    def _from(self, caller: str | None = None, method: str | None = None) -> Self:
+        """Names the kind of call that made this new solution, and the method."""
+        vars(self).update(_caller=caller or self._caller, _method=method or self._method)
         return self
+
+    @property
+    def method(self) -> str | None:
+        """The name of the method that ran, or None after a search for subsets. Not under `jit`.
+
+        It is no leaf of the pytree. Under `vmap`, it is the method that one problem would get.
+        """
+        return self._method
 
     @property
     def converged(self) -> Array:
@@ -111,49 +119,30 @@ class Solution:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Caller:
-    """It only words the message, so the results of all solvers have one structure."""
+class _Origin:
+    """These are only words, so the results of all solvers have one structure."""
 
-    name: str = dataclasses.field(compare=False)
+    caller: str = dataclasses.field(compare=False)
+    method: str | None = dataclasses.field(default=None, compare=False)
 
 
 _FIELDS = [f.name for f in dataclasses.fields(Solution)]
 jax.tree_util.register_pytree_with_keys(
     Solution,
-    lambda s: ([(GetAttrKey(name), getattr(s, name)) for name in _FIELDS], _Caller(s._caller)),
-    lambda caller, leaves: Solution(*leaves)._from(caller.name),
-    lambda s: (operator.attrgetter(*_FIELDS)(s), _Caller(s._caller)),
+    lambda s: ([(GetAttrKey(f), getattr(s, f)) for f in _FIELDS], _Origin(s._caller, s._method)),
+    lambda origin, leaves: Solution(*leaves)._from(origin.caller, origin.method),
+    lambda s: (operator.attrgetter(*_FIELDS)(s), _Origin(s._caller, s._method)),
 )
 jax.export.register_pytree_node_serialization(
     Solution,
     serialized_name="jaxprox.Solution",
-    serialize_auxdata=lambda caller: caller.name.encode(),
-    deserialize_auxdata=lambda name: _Caller(bytes(name).decode()),
+    serialize_auxdata=lambda origin: f"{origin.caller} {origin.method or ''}".encode(),
+    deserialize_auxdata=lambda words: _Origin(*bytes(words).decode().split()),
 )
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["tol", "max_steps", "accelerate"],
-    meta_fields=["default_start"],
-)
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    tol: Any
-    max_steps: Any
-    accelerate: Any
-    default_start: bool
-    """Whether the user gave no x0."""
-
-    @property
-    def of_a_path(self) -> bool:
-        """`max_steps` then has an entry for each penalty."""
-        return np.ndim(self.max_steps) > 0
-
-    def _replace(self, **changes: Any) -> Self:
-        return dataclasses.replace(self, **changes)
-
-
+THRESHOLD_SHARE = 1 / 16
+"""An entry is known only as well as its threshold is, so this much of that counts as its size."""
 RUNNING = -1
 """The status inside a loop that has not ended."""
 

@@ -19,7 +19,8 @@ from experiments.language import rivals
 from jaxprox._jax.tracing import trace
 from jaxprox.montecarlo import chunks
 from jaxprox.penalties.columns import axis_of_columns
-from jaxprox.solvers.batch import admm, dictionary, faces
+from jaxprox.solvers.methods.active_set import method as active_set
+from jaxprox.solvers.methods.shared_admm import admm, faces
 from jaxprox.solvers.penalised import Penalised
 from jaxprox.solvers.solution import RUNNING
 from tests import exact
@@ -197,7 +198,7 @@ def test_other_objectives_end_level_and_as_low_as_in_a_loop(penalty):
 
 @pytest.mark.usefixtures("x64", "kernels_on_any_jax")
 def test_derivatives_follow_the_lassos_closed_form(monkeypatch):
-    monkeypatch.setattr(dictionary, "block_size", lambda _: 24)  # Three blocks, which overlap.
+    monkeypatch.setattr(active_set, "block_size", lambda _: 24)  # Three blocks, which overlap.
     A, Y = np.float64(ATOMS[:, ::9]), np.float64(PATCHES[:70])
 
     def total(Y, strength):

@@ -14,8 +14,8 @@ from sklearn.linear_model import ElasticNet
 import jaxprox as jp
 from experiments.benchmarks import many, problems
 from jaxprox._jax import loops
-from jaxprox.solvers.coordinate import inner, kernel, stages
-from jaxprox.solvers.newton import stages as newton
+from jaxprox.solvers.methods.coordinate import inner, kernel, method
+from jaxprox.solvers.methods.newton.method import Newton
 from tests import exact
 from tests.catalogue import OwnL0
 from tests.losses.test_models import agrees, huber_by_clarabel
@@ -87,7 +87,7 @@ def test_signals_on_one_dictionary_take_their_turns_inside_a_kernel(solve):
 @pytest.mark.usefixtures("kernels_on_any_jax")
 def test_a_jitted_call_holds_one_solver(monkeypatch):
     called = []
-    monkeypatch.setattr(newton, "solved", lambda *a: called.append(a))
+    monkeypatch.setattr(Newton, "search", lambda *a: called.append(a))
     text = str(jax.make_jaxpr(lambda y: jp.minimize(jp.LeastSquares(A, y), jp.L1(1.0)))(Y))
     assert text.count("optimization_barrier") == 1  # Each copy of the kernel has one.
     assert called == []
@@ -125,7 +125,7 @@ def test_no_step_limit_passes_for_convergence():
 
 
 def test_a_support_that_outgrows_the_working_set_goes_to_newtons_method(monkeypatch):
-    monkeypatch.setattr(stages, "CAPACITIES", (128, 200))
+    monkeypatch.setattr(method, "CAPACITIES", (128, 200))
     A, y, _ = gaussian(0, 50, 400, dtype=np.float32)
     peer = ElasticNet(50.05 / 50, l1_ratio=0.05 / 50.05, fit_intercept=False, tol=1e-13)
     expected = peer.set_params(max_iter=10**5).fit(np.float64(A), np.float64(y)).coef_

@@ -1,1 +1,0 @@
-"""Least squares for many problems that share a matrix."""

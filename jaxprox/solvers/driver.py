@@ -1,0 +1,267 @@
+"""Runs the method that `plan.py` has chosen, and does all that is the same for every method.
+
+    for each stage of a path, from where the last one ended:        `along`
+        repeat the method's step, until it has a status or no steps are left        `iterate`
+    prove what can be proved of each x, give it its derivative, and build the Solution
+
+A call is one compiled program, or Python drives those loops "on the host". That changes no method.
+"""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxprox._arrays import Carry, namespace
+from jaxprox._coordinates import Coordinates
+from jaxprox._inputs import PyTree
+from jaxprox._jax import phases, platforms
+from jaxprox._jax.batching import at_own_pace
+from jaxprox._jax.closures import without_derivative
+from jaxprox._jax.compiling import is_eager, jit
+from jaxprox._jax.queues import Lanes
+from jaxprox.penalties import trees
+from jaxprox.solvers import columns
+from jaxprox.solvers.bounds import Certificate
+from jaxprox.solvers.problem import Problem, Settings
+from jaxprox.solvers.solution import RUNNING, Guarantee, Solution, Status
+from jaxprox.solvers.transforms import Transform
+
+State = TypeVar("State", bound=Any)
+
+
+class Outcome(NamedTuple):
+    """What a method has found. For a path, each field but the last has an axis for the stages."""
+
+    x: Array
+    """As one real vector."""
+    status: Array
+    steps: Array
+    residual: Array
+    kept: Any = None
+    """What the method's own proof and derivative need."""
+    proof: Certificate | None = None
+    """On the host it always comes with the search."""
+    intercept: Array | None = None
+    """On the host."""
+    common: Any = None
+    """As `kept`, for all the stages."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver(abc.ABC):
+    """A method of the table. Its fields are what its program depends on, beyond the problem."""
+
+    name: ClassVar[str]
+    runs_on_the_host: ClassVar[bool] = False
+    proves_as_it_goes: ClassVar[bool] = False
+    """Whether `search` gives the proof under a trace too."""
+    in_step: ClassVar[bool] = False
+    """Whether the lanes of a `vmap` do best side by side, even on a CPU."""
+
+    @classmethod
+    @abc.abstractmethod
+    def fitted(cls, problem: Problem, on_host: bool, named: bool) -> Self | None:
+        """None if it cannot solve the problem."""
+
+    @abc.abstractmethod
+    def search(self, problem: Problem) -> Outcome:
+        """It is never differentiated. On the host it may raise `GivenUpError`."""
+
+    def prove(self, problem: Problem, found: Outcome) -> Certificate:
+        """Unless it `proves_as_it_goes`."""
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def differentiable(self, stage: Problem, found: Outcome) -> Array:
+        """`found.x`, with the derivative of a minimiser."""
+
+
+class Together(Solver):
+    """One for many problems that share a matrix. A lane holds a `Problem`."""
+
+    @abc.abstractmethod
+    def search_all(self, lanes: Lanes) -> Outcome: ...
+
+    def prove_all(self, lanes: Lanes) -> Certificate:
+        """Here a lane also holds its `Outcome`."""
+        raise NotImplementedError
+
+    def search(self, problem: Problem) -> Outcome:
+        return jax.tree.map(lambda a: a[0], self.search_all(Lanes.of_one(problem)))
+
+
+class GivenUpError(Exception):
+    """Another method may do better. It holds the `Outcome` for the case that none is allowed."""
+
+
+class Choice(NamedTuple):
+    solver: Solver
+    together: Together | None
+    """It takes over from the `fewest` lanes up, if they share their matrix."""
+    fewest: int
+
+
+class Plan(NamedTuple):
+    name: str
+    axis: int | None
+    """Where the penalty sees the columns of x, if each is a problem of its own."""
+    on_cpu: Choice | None = None
+    elsewhere: Choice | None = None
+    on_host: tuple[Solver, ...] = ()
+    """If Python drives, the methods to try in turn."""
+
+
+def run(plan: Plan, problem: Problem) -> Solution:
+    """On the host, the solution's fields are NumPy's."""
+    if plan.on_host:
+        solve = functools.partial(_on_the_host, plan.on_host)
+        with np.errstate(all="ignore"):
+            return (
+                solve(problem) if plan.axis is None else columns.in_turn(solve, problem, plan.axis)
+            )
+    problem = problem._replace(
+        penalty=trees.for_jit(problem.penalty, problem.penalised, problem.one_penalty),
+        settings=problem.settings._replace(proves=True, progress=None),
+    )
+    program = _of_many if problem.settings.of_a_path or plan.axis is not None else _of_one
+    return program(plan, not is_eager(), *problem)._from(method=plan.name)
+
+
+def along(
+    problem: Problem, advance: Callable[..., tuple[Carry, Any]], carry: Carry, *each: Any
+) -> Any:
+    """What `advance(carry, stage, *items)` gives for each stage, beside the next one's carry."""
+    settings = problem.settings
+    if is_eager():
+        results = []
+        for stage in problem.stages():
+            carry, result = advance(carry, stage)
+            results.append(result)
+            if settings.progress is not None:
+                settings.progress(1)
+        return phases.stacked(results) if settings.of_a_path else results[0]
+    if not settings.of_a_path:
+        return advance(carry, problem, *each)[1]
+    items = problem.penalty, settings.max_steps, *each
+    return lax.scan(lambda c, a: advance(c, problem.stage(*a[:2]), *a[2:]), carry, items)[1]
+
+
+def iterate(advance: Callable[[State, Array], State], state: State, max_steps: Array) -> State:
+    """Repeats `advance(state, steps left)`. A state has a `status` and a count of its `steps`."""
+
+    def running(s: State) -> Array:
+        return (s.status == RUNNING) & (s.steps < max_steps)
+
+    def once(s: State) -> State:
+        # Under vmap a lane that has ended runs on. With no steps to spend, it holds up no other.
+        return advance(s, phases.select(running(s), max_steps - s.steps, np.int32(0)))
+
+    return phases.while_loop(running, once, state)
+
+
+def _on_the_host(solvers: tuple[Solver, ...], problem: Problem) -> Solution:
+    for solver in solvers:
+        try:
+            found = solver.search(problem)
+            break
+        except GivenUpError as error:
+            (found,) = error.args
+    x = Coordinates(problem.x0).tree(found.x)
+    return _solution(x, found, found.intercept)._from(method=solver.name)
+
+
+def _program(
+    plan: Plan,
+    differentiable: bool,
+    loss: Any,
+    penalty: PyTree,
+    x0: PyTree,
+    settings: Settings,
+    transform: Transform | None,
+    step: Array | None,
+) -> Solution:
+    problem = Problem(loss, penalty, x0, settings, transform, step)
+    solve = functools.partial(_traced, plan, differentiable)
+    return solve(problem) if plan.axis is None else columns.as_lanes(solve, problem, plan.axis)
+
+
+_of_one = jit("plan", "differentiable", like="x0", large=True)(_program)
+_of_many = jit("plan", "differentiable", large=True)(_program)
+
+
+def _traced(plan: Plan, differentiable: bool, problem: Problem) -> Solution:
+    def choice() -> Any:
+        return plan.on_cpu if platforms.on_cpu() else plan.elsewhere
+
+    if plan.on_cpu == plan.elsewhere:
+        found = _searched(choice(), problem)
+    else:  # Such methods have one derivative, so only the search depends on the platform.
+        found = platforms.lazily(lambda p: _searched(choice(), p), lax.stop_gradient(problem))
+    solver, objective = choice().solver, problem.loss._objective(problem.x0)
+
+    def finish(penalty: PyTree, max_steps: Array, own: Outcome) -> Solution:
+        stage, own = problem.stage(penalty, max_steps), own._replace(common=found.common)
+        x = Coordinates(stage.x0).tree(
+            solver.differentiable(stage, own) if differentiable else own.x
+        )
+        return _solution(x, own, objective.intercept(x))
+
+    # Derivatives are attached outside a path's scan, which would drop their rule at second order.
+    items = problem.penalty, problem.settings.max_steps, found._replace(common=None)
+    return (jax.vmap(finish) if problem.settings.of_a_path else finish)(*items)
+
+
+def _searched(choice: Choice, problem: Problem) -> Outcome:
+    """Under `vmap`, the lanes go together, in turn or in blocks."""
+    solver, together, fewest = choice
+    if solver.in_step:
+        found = without_derivative(lambda: solver.search(problem))
+        return found._replace(proof=without_derivative(lambda: solver.prove(problem, found)))
+
+    def search_all(lanes: Lanes) -> Outcome:
+        assert together is not None
+        lanes = Lanes(lanes.tree[0], lanes.mapped[0], lanes.size)
+        found = together.search_all(lanes)
+        if solver.proves_as_it_goes and not together.proves_as_it_goes:
+            return found._replace(proof=together.prove_all(lanes.beside(found)))
+        return found
+
+    def offer(way: Any, lanes: Lanes) -> Callable[[], Any] | None:
+        loss = lanes.mapped[0].loss
+        if together and lanes.size >= fewest and not any(jax.tree.leaves(loss._with(y=False))):
+            return functools.partial(way, lanes)
+        return None
+
+    found = at_own_pace(solver.search, problem, together=functools.partial(offer, search_all))
+    if solver.proves_as_it_goes:
+        return found
+    # The proof has a call of its own, so that it is dropped if nothing reads it.
+    prove_all = functools.partial(offer, together and together.prove_all)
+    return found._replace(proof=at_own_pace(solver.prove, problem, found, together=prove_all))
+
+
+def _solution(x: PyTree, found: Outcome, intercept: Array | None) -> Solution:
+    assert found.proof is not None
+    (convex, bound, settles), status = found.proof, found.status
+    sound = (status != Status.DIVERGED.value) & (status != Status.NONFINITE_INPUT.value)
+    sound &= status != Status.NO_MINIMISER.value
+    where, (none, stationary, best) = namespace(bound).where, _GUARANTEES
+    has_limit = sound if settles is None else sound & settles
+    return Solution(
+        x,
+        status,
+        found.steps,
+        found.residual,
+        guarantee=where(has_limit, where(convex, best, stationary), none),
+        error_bound=where(sound & (found.steps > 0), bound, bound.dtype.type(np.inf)),
+        intercept=intercept,
+    )
+
+
+_GUARANTEES = tuple(map(np.int32, Guarantee))

@@ -1,0 +1,1 @@
+"""Many lassos on one dictionary, each by an active-set method in a kernel."""

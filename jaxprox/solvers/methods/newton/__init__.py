@@ -1,0 +1,1 @@
+"""Proximal Newton steps on working sets, for any loss and any penalty."""

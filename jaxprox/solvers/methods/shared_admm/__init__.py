@@ -1,0 +1,1 @@
+"""Many least-squares problems on one matrix, by ADMM and Newton steps."""

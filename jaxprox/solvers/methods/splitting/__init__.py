@@ -1,0 +1,1 @@
+"""ADMM and the method of multipliers, for a penalty on a linear transform."""

@@ -1,0 +1,133 @@
+"""Minimises loss(x) + penalty(z) with z = L x, by the augmented Lagrangian.
+
+    take off the level of x that L does not see, and probe the scales of the loss and of L
+    repeat:
+        lower the Lagrangian in x, take the prox in z, and move the multiplier
+        adapt the couplings
+    until the moves and the residuals are within tol, and the duality gap agrees
+
+`admm.py` moves x by a few products at each step. `multipliers.py` minimises in x by Newton steps.
+"""
+
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxprox import _arrays
+from jaxprox._coordinates import Coordinates
+from jaxprox.solvers import driver, progress
+from jaxprox.solvers.bounds import Certificate, recedes
+from jaxprox.solvers.driver import Outcome, Solver
+from jaxprox.solvers.methods.splitting import admm, certificate, derivative, metric, multipliers
+from jaxprox.solvers.methods.splitting.metric import Metric
+from jaxprox.solvers.methods.splitting.split import Iterate, Split, baseline
+from jaxprox.solvers.problem import Problem, Settings
+from jaxprox.solvers.solution import RUNNING, Status, concluded, default_tol, first_that_holds
+
+_MOST_FACTORISED = 2048
+
+
+class _Splitting(Solver):
+    """It keeps the last `Iterate`. The stages have the level and the `Metric` in common."""
+
+    factorises: ClassVar[bool]
+
+    @classmethod
+    def fitted(cls, problem: Problem, on_host: bool, named: bool) -> Self | None:
+        if problem.transform is None:
+            return None
+        return None if cls.factorises and Coordinates(problem.x0).size > _MOST_FACTORISED else cls()
+
+    def search(self, problem: Problem) -> Outcome:
+        settings, bare = problem.settings, self._split(problem._replace(penalty=None))
+        level, x = baseline(bare)
+        bare = bare.about(level)
+
+        def units(_: None, stage: Problem) -> tuple[None, metric.Units]:
+            return None, metric.units_of(bare.under(stage.penalty), x)
+
+        largest = driver.along(problem, units, None) if bare.objective.is_absent else None
+        first = problem
+        if settings.of_a_path:
+            largest = largest and jax.tree.map(lambda a: a[largest.size.max(1).argmax()], largest)
+            first = problem.stage(
+                *jax.tree.map(lambda a: a[0], (problem.penalty, settings.max_steps))
+            )
+        scales = metric.measure(bare, x, largest)
+
+        def advance(last: Iterate, stage: Problem) -> tuple[Iterate, Outcome]:
+            out = _solve(bare.under(stage.penalty), scales, last, stage.settings)
+            carried = Iterate(*out[:4], 0 * out.steps, last.status, last.residual)
+            found = Outcome(out.x + level, out.status, out.steps, out.residual, out)
+            return optax.tree.where(_arrays.all_finite(carried[:4]), carried, last), found
+
+        start = _start(bare.under(first.penalty), scales, x, first.settings)
+        return driver.along(problem, advance, start)._replace(common=(level, scales))
+
+    def prove(self, problem: Problem, found: Outcome) -> Certificate:
+        level, scales = found.common
+        bare = self._split(problem._replace(penalty=None)).about(level)
+
+        def one(_: None, stage: Problem, out: Iterate) -> tuple[None, Certificate]:
+            return None, certificate.certify(bare.under(stage.penalty), scales, out)
+
+        return driver.along(problem, one, None, found.kept)
+
+    def differentiable(self, stage: Problem, found: Outcome) -> Array:
+        return derivative.attach(
+            self._split(stage), found.common[1], found.kept._replace(x=found.x)
+        )
+
+    def _split(self, problem: Problem) -> Split:
+        loss, penalty, x0, _, transform, _ = problem
+        assert transform is not None
+        return Split(loss._objective(x0), penalty, transform, x0, self.factorises)
+
+
+class Admm(_Splitting):
+    name, factorises = "admm", False
+
+
+class Multipliers(_Splitting):
+    name, factorises = "multipliers", True
+
+
+def _start(problem: Split, scales: Metric, x: Array, settings: Settings) -> Iterate:
+    z, one = problem.transform(x), jnp.ones((), problem.dtype)
+    coupling = jnp.ones_like(problem.etas)
+    start = Iterate(x, z, 0 * z, coupling, jnp.int32(0), jnp.int32(RUNNING), jnp.inf * one)
+    if settings.default_start and problem.penalised.traits.jumps:
+        return admm.first_stage(problem, scales, start, settings.max_steps)
+    return start
+
+
+def _solve(problem: Split, scales: Metric, start: Iterate, settings: Settings) -> Iterate:
+    if settings.tol is None:
+        tol = (default_tol if problem.small else progress.default_tol)(problem.dtype)
+        settings = settings._replace(tol=jnp.full((), tol, problem.dtype))
+    first = problem.penalised.prox(start.z, 1 / scales.couplings(problem, start.coupling))
+    usable = _arrays.all_finite((start.x, first, problem.gradient(start.x), settings.tol))
+    start = start._replace(status=first_that_holds((~usable, Status.NONFINITE_INPUT)))
+    out = (multipliers if problem.small else admm).solve(problem, scales, start, settings)
+    if not problem.objective.quadratic:
+        unbounded = _recedes(problem, scales, out), Status.NO_MINIMISER
+        out = out._replace(status=first_that_holds(unbounded, otherwise=out.status))
+    return concluded(out)
+
+
+def _recedes(problem: Split, scales: Metric, out: Iterate) -> Array:
+    """The ray tried is x, if the loss has all but vanished on the way there."""
+    objective, c = problem.objective, problem.coordinates
+    x = out.x + problem.level
+    z_error = 64 * problem.eps * _arrays.peak(x) * scales.lengths
+    z = jnp.where(jnp.abs(out.z) <= z_error, 0, out.z)
+    before, after = (objective.value(c.tree(v)) for v in (0 * x, x))
+    vanished = (jnp.abs(after) <= problem.eps**0.25 * (before - after)) & (out.status != RUNNING)
+
+    def values(t: Array) -> tuple[Array, Array]:
+        return objective.value(c.tree(x + t * x)), problem.penalised.value((1 + t) * z)
+
+    return vanished & recedes(values, (x * c.wrap(objective.gradient)(x)).sum(), problem.eps)

@@ -1,1 +1,0 @@
-"""The method behind `minimize`: proximal Newton steps on working sets."""

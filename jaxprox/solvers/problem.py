@@ -1,0 +1,102 @@
+"""What `minimize` and `path` have been asked, once their arguments are checked."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxprox._inputs import PyTree
+from jaxprox._jax import phases
+from jaxprox.penalties import trees
+from jaxprox.solvers.transforms import Transform
+
+MOST_STEPS = 10_000
+"""The default of `max_steps`."""
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["tol", "max_steps", "accelerate"],
+    meta_fields=["default_start", "proves", "progress"],
+)
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    tol: Any
+    """With a transform it may be None, since the default then depends on the method."""
+    max_steps: Any
+    """A path has one for each stage."""
+    accelerate: Any
+    default_start: bool
+    """Whether the user gave no x0."""
+    proves: bool = True
+    """On the host: whether the guarantee and the error bound are wanted."""
+    progress: Callable[[int], Any] | None = None
+    """On the host, it is told how many stages have just ended."""
+
+    @property
+    def of_a_path(self) -> bool:
+        return np.ndim(self.max_steps) > 0
+
+    def _replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+
+class Problem(NamedTuple):
+    loss: Any
+    """It is bound to `x0`."""
+    penalty: PyTree
+    """For a path its leaves have a first axis for the stages. On the host it may be `Stages`."""
+    x0: PyTree
+    settings: Settings
+    transform: Transform | None = None
+    step: Array | None = None
+
+    @property
+    def penalised(self) -> PyTree:
+        """Like what the penalty applies to."""
+        return self.x0 if self.transform is None else self.transform.zeros()
+
+    @property
+    def one_penalty(self) -> PyTree:
+        """Shaped as that of one stage."""
+        if isinstance(self.penalty, Stages):
+            return self.penalty.each[0]
+        if not self.settings.of_a_path:
+            return self.penalty
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.penalty)
+
+    def stage(self, penalty: PyTree, max_steps: Array) -> "Problem":
+        return self._replace(penalty=penalty, settings=self.settings._replace(max_steps=max_steps))
+
+    def stages(self) -> list["Problem"]:
+        """On the host. Each has its penalty as `jit` takes it."""
+        if isinstance(self.penalty, Stages):
+            each = self.penalty.each
+        elif self.settings.of_a_path:
+            leaves, structure = jax.tree.flatten(self.penalty)
+            each = [jax.tree.unflatten(structure, one) for one in zip(*leaves, strict=True)]
+        else:
+            each = [self.penalty]
+        pairs, like = zip(each, np.ravel(self.settings.max_steps), strict=True), self.penalised
+        return [self.stage(trees.for_jit(p, like), limit) for p, limit in pairs]
+
+    def on_the_host(self) -> "Problem":
+        loss, x0 = phases.to_host((self.loss, self.x0))
+        return self._replace(loss=loss, x0=x0)
+
+
+class Stages(NamedTuple):
+    """The penalties of a path one by one, as the user's function has built them."""
+
+    each: list[PyTree]
+
+    def stacked(self) -> PyTree:
+        """One penalty whose leaves have a first axis, or this if they differ in form."""
+        forms = {
+            (form, *map(np.shape, leaves)) for leaves, form in map(jax.tree.flatten, self.each)
+        }
+        return jax.tree.map(lambda *a: np.array(a), *self.each) if len(forms) == 1 else self

@@ -1,1 +1,0 @@
-"""The paper's iteration with a fixed step, and its primal-dual form."""

@@ -1,1 +1,0 @@
-"""Solvers for a penalty on a linear transform of the unknown."""
