@@ -1,14 +1,16 @@
-"""Sets up a virtual environment in .venv, then runs the experiments, the benchmarks or the tests.
+"""Sets up a virtual environment in .venv, then runs experiments, benchmarks, a check or tests.
 
     python run.py experiments [NAME ...] [--size paper]
     python run.py experiments distilgpt2 [--text FILE]    (it downloads a model of 350 MB)
     python run.py benchmarks [NAME ...] [--size paper]
+    python run.py accelerator                             (compares a GPU or a TPU with the CPU)
     python run.py test [PYTEST ARGUMENT ...]
 
 It needs nothing but Python. The variable JAXPROX_VENV names another folder for the environment.
 """
 
 import hashlib
+import importlib.util
 import os
 import subprocess
 import sys
@@ -16,9 +18,11 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
+DEPENDENCIES = "chex", "jax", "optax", "threadpoolctl", "tqdm"
 COMMANDS = {
     "experiments": ["experiments"],
     "benchmarks": ["experiments.benchmarks"],
+    "accelerator": ["jaxprox.accelerator"],
     "test": ["pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal"],
 }
 
@@ -47,6 +51,9 @@ def main(arguments: list[str]) -> int:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("jaxprox needs Python 3.11 or later.")
     command, *rest = arguments
+    if command == "accelerator" and all(map(importlib.util.find_spec, DEPENDENCIES)):
+        # An accelerator's plugin is installed beside this JAX, and a new environment has none.
+        return subprocess.call([sys.executable, "-m", *COMMANDS[command], *rest], cwd=ROOT)
     extra = "language" if command == "experiments" and "distilgpt2" in rest else command
     return subprocess.call([prepare(extra), "-m", *COMMANDS[command], *rest], cwd=ROOT)
 

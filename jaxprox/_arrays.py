@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy.linalg
 from jax import Array, lax
 
 from jaxprox._bits import float_bits, from_bits
@@ -89,14 +90,16 @@ def inner(x: PyTree, y: PyTree) -> Array:
 
 def peak(x: PyTree) -> Array:
     """The largest magnitude."""
-    dtype = tree_dtype(x)
-    return jnp.stack([jnp.abs(a).max(initial=0).astype(dtype) for a in jax.tree.leaves(x)]).max()
+    leaves, dtype = jax.tree.leaves(x), tree_dtype(x)
+    xp = namespace(*leaves)
+    return xp.stack([xp.abs(a).max(initial=0).astype(dtype) for a in leaves]).max()
 
 
 def unit_of(x: PyTree) -> Array:
     """A positive number of the size of `x`. Dividing by it keeps squares in range."""
-    size = lax.stop_gradient(peak(x))
-    return jnp.where((size > jnp.finfo(size.dtype).tiny) & (size < jnp.inf), size, 1)
+    size = peak(x)
+    xp, size = namespace(size), lax.stop_gradient(size) if isinstance(size, Array) else size
+    return xp.where((size > jnp.finfo(size.dtype).tiny) & (size < np.inf), size, 1)
 
 
 def power_of_two(peaks: Array) -> Array:
@@ -109,15 +112,22 @@ def power_of_two(peaks: Array) -> Array:
 
 def norm(x: PyTree) -> Array:
     """The Euclidean norm, at any scale. It is a diagnostic, and has no derivative."""
+    if isinstance(x, np.ndarray) and x.ndim == 1:
+        return scipy.linalg.norm(x, check_finite=False) * np.ones((), real_dtype(x.dtype))
     unit = unit_of(x)
-    x = scaled(1 / unit, lax.stop_gradient(x))
-    return unit * jnp.sqrt(inner(x, x))
+    x = scaled(1 / unit, lax.stop_gradient(x) if isinstance(unit, Array) else x)
+    return unit * namespace(unit).sqrt(inner(x, x))
 
 
 def all_finite(*alike: PyTree) -> Array:
     """Several pytrees of one layout take one pass."""
-    marks = jax.tree.map(lambda *a: functools.reduce(operator.and_, map(jnp.isfinite, a)), *alike)
-    return functools.reduce(operator.and_, map(jnp.all, jax.tree.leaves(marks)), jnp.bool(True))
+    xp = namespace(*jax.tree.leaves(alike))
+    marks = jax.tree.map(lambda *a: functools.reduce(operator.and_, map(xp.isfinite, a)), *alike)
+    return functools.reduce(operator.and_, map(xp.all, jax.tree.leaves(marks)), xp.bool(True))
+
+
+def rsqrt(a: Array) -> Array:
+    return lax.rsqrt(a) if isinstance(a, Array) else 1 / np.sqrt(a)
 
 
 def weighted(real: Array, a: Array) -> Array:

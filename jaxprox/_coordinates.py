@@ -28,7 +28,7 @@ class Coordinates:
         self.sizes = [math.prod(a.shape) * w for a, w in zip(leaves, self._widths, strict=True)]
         self._ends = list(itertools.accumulate(self.sizes, initial=0))
         self.complex = 2 in self._widths
-        self._is_plain = not self.complex and jax.tree_util.treedef_is_leaf(self._structure)
+        self.is_an_array = jax.tree_util.treedef_is_leaf(self._structure)
         self.size, self.dtype = self._ends[-1], tree_dtype(like)
         self.eps = float(np.finfo(self.dtype).eps)
 
@@ -36,6 +36,10 @@ class Coordinates:
     def n_rows(self) -> int:
         """For an unknown that is one array."""
         return self._leaves[0][0][0]
+
+    @property
+    def like(self) -> PyTree:
+        return jax.tree.unflatten(self._structure, [jax.ShapeDtypeStruct(*a) for a in self._leaves])
 
     def with_rows(self, count: int) -> "Coordinates":
         ((shape, dtype),) = self._leaves
@@ -72,7 +76,7 @@ class Coordinates:
 
     def _split(self, v: Array, join: Callable[[Array], Array]) -> PyTree:
         """On the host, `v` may have leading axes."""
-        if isinstance(v, np.ndarray) and self._is_plain:
+        if isinstance(v, np.ndarray) and self.is_an_array and not self.complex:
             return v.reshape(v.shape[:-1] + self._leaves[0][0])
 
         def leaf(like: tuple[tuple[int, ...], np.dtype], width: int, part: Array) -> Array:

@@ -171,6 +171,7 @@ def _widest(dtypes: tuple[Any, ...], default: np.dtype) -> np.dtype:
         return jnp.result_type(jnp.float32, *dtypes)
 
 
+@functools.cache
 def real_dtype(dtype: DTypeLike) -> np.dtype:
     return jnp.finfo(dtype).dtype
 

@@ -30,7 +30,9 @@ def hoist(
 
 def as_pytree(fn: Callable[..., Any], *args: Any) -> Callable[..., Any]:
     """`fn` for arguments like these, with the arrays that it closes over as its leaves."""
-    return jax.tree_util.Partial(*hoist(fn, *args))
+    pure, closed_over = hoist(fn, *args)
+    # From JAX 0.12 on a program holds its constants, and JAX's caches would keep those tracers.
+    return jax.tree_util.Partial(*hoist(pure, closed_over, *args), closed_over)
 
 
 def without_derivative(fn: Callable[[], Any]) -> Any:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
+import scipy.linalg
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 
@@ -69,6 +70,8 @@ def inverse_of_positive(matrix: Array) -> Any:
 
 def solve_factored(factor: Array, b: Array) -> Array:
     """Solves with the matrix whose lower Cholesky factor this is."""
+    if namespace(factor, b) is np:
+        return scipy.linalg.cho_solve((factor, True), b, check_finite=False)
     return in_turn(_substitute, factor, b)
 
 

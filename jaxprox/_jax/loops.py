@@ -97,6 +97,15 @@ def largest(score: Callable[..., Array], *vectors: Array) -> tuple[Array, Array]
     return most, jnp.where(scores == most, starts + offsets, len(vectors[0]) - 1).min()
 
 
+def as_one_kernel(fn: Callable[..., T], like: T, one: Array, *arguments: Any) -> T:
+    """`fn(*arguments)` in a loop of `one` round. Small convolutions are then ten times as quick."""
+
+    def once(i: Array, _: T) -> T:
+        return fn(*lax.optimization_barrier((arguments, i))[0])
+
+    return repeat(one, once, jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), like))
+
+
 def on_every_core(kernel: Callable[[Any], T], lanes: Any) -> T:
     """`kernel` of all the lanes, which are along the first axis. Each core gets a share of them.
 

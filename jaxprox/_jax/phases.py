@@ -74,6 +74,11 @@ def phase(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     return decorate
 
 
+def stepwise(fn: Any) -> Any:
+    """A `phase` left to Python, since its program would hold copies of a user's function."""
+    return fn.__wrapped__
+
+
 def _fetched(leaf: Any) -> Any:
     return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
 
@@ -91,13 +96,27 @@ def while_loop(running: Callable[[T], Any], advance: Callable[[T], T], state: T)
     return state
 
 
+def repeat(count: int, body: Callable[[Any, T], T], state: T) -> T:
+    """`lax.fori_loop` from zero."""
+    if not is_eager():
+        return lax.fori_loop(0, count, body, state)
+    return functools.reduce(lambda state, i: body(i, state), range(count), state)
+
+
+def scan(step: Callable[[Any, Any], tuple[Any, T]], carry: Any, items: Any) -> tuple[Any, T]:
+    """`lax.scan`."""
+    if not is_eager():
+        return lax.scan(step, carry, items)
+    (leaves, structure), results = jax.tree.flatten(items), []
+    for item in zip(*leaves, strict=True):
+        carry, result = step(carry, jax.tree.unflatten(structure, item))
+        results.append(result)
+    return carry, stacked(results)
+
+
 def each(fn: Callable[[Any], T], items: Any) -> T:
     """`lax.map`."""
-    if not is_eager():
-        return lax.map(fn, items)
-    leaves, structure = jax.tree.flatten(items)
-    results = [fn(jax.tree.unflatten(structure, item)) for item in zip(*leaves, strict=True)]
-    return stacked(results)
+    return scan(lambda _, item: (None, fn(item)), None, items)[1]
 
 
 def stacked(trees: list[T]) -> T:

@@ -50,7 +50,10 @@ def lazily(fn: Callable[..., T], *arguments: Any) -> T:
     """
     if assumed() is not None or not jax.sharding.get_abstract_mesh().empty:
         return fn(*arguments)
-    (leaves, structure), settings = jax.tree.flatten(arguments), threads.settings()
+    (leaves, structure), settings = (
+        jax.tree.flatten(lax.stop_gradient(arguments)),
+        threads.settings(),
+    )
 
     def flat(*leaves: Array) -> T:
         return fn(*jax.tree.unflatten(structure, leaves))

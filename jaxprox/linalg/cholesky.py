@@ -37,8 +37,9 @@ class Cholesky(NamedTuple):
         return self.scale * solve_factored(self.factor, self.scale * b)
 
 
-def blank(size: int, dtype: np.dtype) -> Cholesky:
-    return Cholesky(None, jnp.full((size, size), jnp.nan, dtype), np.zeros((), dtype))
+def blank(size: int, like: Array) -> Cholesky:
+    factor = namespace(like).broadcast_to(np.asarray(np.nan, like.dtype), (size, size))
+    return Cholesky(None, factor, np.zeros((), like.dtype))
 
 
 def from_products(
@@ -46,6 +47,9 @@ def from_products(
 ) -> Array:
     """A symmetric matrix, or its rows and columns at `index`, which may end out of range."""
     n, size = len(like), len(like if index is None else index)
+    if isinstance(like, np.ndarray):
+        index = np.arange(n) if index is None else index
+        return np.stack([product(np.eye(1, n, j, like.dtype)[0])[index] for j in index])
     at_once, entries = (
         min(size, _COLUMNS_AT_ONCE if index is None else _CHOSEN_AT_ONCE),
         jnp.arange(n, dtype=jnp.int32),

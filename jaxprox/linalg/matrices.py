@@ -7,6 +7,7 @@ it is. An index of columns holds none twice. One that is out of range is no colu
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -24,11 +25,14 @@ from jaxprox._arrays import (
     squared,
     weighted,
 )
+from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
 from jaxprox._jax import platforms, reverse_rules
+from jaxprox._jax.compiling import is_eager
 from jaxprox._jax.indexing import take_columns
+from jaxprox._jax.loops import as_one_kernel
 from jaxprox._jax.meshes import may_be_sharded
-from jaxprox._jax.phases import Array
+from jaxprox._jax.phases import Array, phase
 from jaxprox.linalg.means import centre, mean, or_ones
 from jaxprox.linalg.padding import padded
 
@@ -232,20 +236,40 @@ class Dense(Matrix):
 
 
 class Function(Operator):
-    """`function` is `Traced`."""
+    """`function` is `Traced`. On the host, it and its adjoint are each compiled once."""
 
     def __init__(self, function: Any, x: PyTree, y: PyTree, name: str = "A") -> None:
         self._function, self._x, self._y, self._name = function, x, y, name
+        self._layouts = None
+        if is_eager():
+            self._function, self._layouts = (
+                jax.device_put(function),
+                (Coordinates(x), Coordinates(y)),
+            )
+
+    def _as_phase(self, method: str, v: PyTree) -> PyTree:
+        return _applied(method, self._name, self._layouts, self._function, v, np.int32(1))
+
+    @functools.cached_property
+    def _has_no_offset(self) -> bool:
+        at_zero = self.predict(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), self._x))
+        return not any(map(np.any, jax.tree.leaves(at_zero)))
 
     def predict(self, x: PyTree) -> PyTree:
+        if is_eager():
+            return self._as_phase("predict", x)
         return optax.tree.cast_like(self._function(x), self._y)
 
     def times(self, x: PyTree) -> PyTree:
+        if is_eager():
+            return self._as_phase("predict" if self._has_no_offset else "times", x)
         if reverse_rules.has_one(self._function.program.jaxpr.jaxpr):  # For its error, if any.
             jax.eval_shape(self.adjoint_times, self._y)
         return jax.jvp(self.predict, (optax.tree.zeros_like(x),), (x,))[1]
 
     def adjoint_times(self, r: PyTree) -> PyTree:
+        if is_eager():
+            return self._as_phase("adjoint_times", r)
         try:
             (out,) = jax.linear_transpose(self.predict, self._x)(optax.tree.conj(r))
         except (NotImplementedError, AssertionError) as error:
@@ -259,6 +283,16 @@ class Function(Operator):
                 "that is not can go in jp.Smooth."
             ) from error
         return optax.tree.conj(out)
+
+
+@phase("method", "name", "layouts")
+def _applied(method: str, name: str, layouts: Any, function: Any, v: PyTree, one: Array) -> PyTree:
+    x, y = layouts[0].like, layouts[1].like
+
+    def apply(function: Any, v: PyTree) -> PyTree:
+        return getattr(Function(function, x, y, name), method)(v)
+
+    return as_one_kernel(apply, x if method == "adjoint_times" else y, one, function, v)
 
 
 def magnitudes(entries: Array, marked: Array) -> Array:

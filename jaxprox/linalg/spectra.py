@@ -5,14 +5,19 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+import scipy.linalg
 from jax import Array, lax
 
 from jaxprox import _arrays
+from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree, nan_unless
 from jaxprox._jax.autodiff import with_derivative_of, with_first_derivative_of
+from jaxprox._jax.compiling import is_eager
 from jaxprox._jax.factorise import svd
 from jaxprox._jax.meshes import may_be_sharded
+from jaxprox._jax.phases import detached, scan
 from jaxprox.shrinkage.groups import ROWS
 
 _SQUARED_SIZES = range(8, 129)
@@ -85,24 +90,25 @@ def upper_bound(gram: Callable[[PyTree], PyTree], like: PyTree) -> Array:
     From a random start, 64 Lanczos steps fall short by over 5% with a probability below
     1e-12 * sqrt(n), however close the top eigenvalues are (Kuczynski and Wozniakowski, 1992).
     """
-    leaves, structure = jax.tree.flatten(like)
-    keys = jax.random.split(jax.random.key(0), len(leaves))
-    noise = [jax.random.normal(k, a.shape, a.dtype) for k, a in zip(keys, leaves, strict=True)]
-    start = jax.tree.unflatten(structure, noise)
-    zero = jnp.zeros((), _arrays.tree_dtype(like))
+    xp, zero = np if is_eager() else jnp, np.zeros((), _arrays.tree_dtype(like))
 
     def extend(state: tuple[PyTree, PyTree, Array]) -> tuple[PyTree, tuple[Array, Array]]:
         previous, v, beta = state
-        w = _arrays.add_scaled(lax.stop_gradient(gram(v)), -beta, previous)
+        w = _arrays.add_scaled(detached(gram(v)), -beta, previous)
         alpha = _arrays.inner(v, w)
         w = _arrays.add_scaled(w, -alpha, v)
         beta = _arrays.norm(w)
-        exhausted = beta <= 16 * float(jnp.finfo(zero.dtype).eps) * jnp.abs(alpha)
-        beta = jnp.where(exhausted, 0, beta)
-        return (v, _arrays.scaled(jnp.where(exhausted, 0, 1 / beta), w), beta), (alpha, beta)
+        exhausted = beta <= 16 * float(np.finfo(zero.dtype).eps) * abs(alpha)
+        beta = xp.where(exhausted, 0, beta)
+        return (v, _arrays.scaled(xp.where(exhausted, 0, 1 / beta), w), beta), (alpha, beta)
 
+    start = _gaussian(like)
     first = start, _arrays.scaled(1 / _arrays.norm(start), start), zero
-    alphas, betas = lax.scan(lambda state, _: extend(state), first, length=_LANCZOS_STEPS)[1]
+    alphas, betas = scan(lambda state, _: extend(state), first, np.arange(_LANCZOS_STEPS))[1]
+    if is_eager():
+        finite = np.isfinite(alphas + betas).all()
+        top = scipy.linalg.eigvalsh_tridiagonal(alphas, betas[:-1])[-1] if finite else np.nan
+        return zero + zero.dtype.type(top / (1 - _LANCZOS_SHORTFALL))
     tridiagonal = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
     finite, tridiagonal = _arrays.finite_part(tridiagonal)
     top = svd(tridiagonal, compute_uv=False)[0]
@@ -117,3 +123,13 @@ def upper_bound(gram: Callable[[PyTree], PyTree], like: PyTree) -> Array:
     v = _arrays.scaled(1 / _arrays.norm(v), v)
     top = with_first_derivative_of(top, _arrays.inner(v, gram(v)), "A Lanczos bound")
     return nan_unless(finite[0, 0], top / (1 - _LANCZOS_SHORTFALL))
+
+
+def _gaussian(like: PyTree) -> PyTree:
+    if is_eager():
+        c = Coordinates(like)
+        return c.tree(np.random.default_rng(0).standard_normal(c.size, c.dtype))
+    leaves, structure = jax.tree.flatten(like)
+    keys = jax.random.split(jax.random.key(0), len(leaves))
+    noise = [jax.random.normal(k, a.shape, a.dtype) for k, a in zip(keys, leaves, strict=True)]
+    return jax.tree.unflatten(structure, noise)

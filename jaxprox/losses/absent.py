@@ -3,8 +3,6 @@
 from typing import Self
 
 import jax
-import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxprox import _arrays, _inputs
@@ -19,7 +17,7 @@ class Absent(Loss):
         super().__init__(None, None)
 
     def value(self, x: PyTree) -> Array:
-        return jnp.zeros((), _arrays.tree_dtype(x))
+        return _arrays.namespace(*jax.tree.leaves(x)).zeros((), _arrays.tree_dtype(x))
 
     def _bind(self, x0: PyTree) -> tuple[Self, PyTree]:
         if x0 is None:
@@ -41,7 +39,7 @@ class _Zero(Objective):
         return self.rho
 
     def gradient(self, x: PyTree) -> PyTree:
-        return optax.tree.zeros_like(x)
+        return jax.tree.map(lambda a: _arrays.namespace(a).zeros_like(a), x)
 
     def expand(self, x: PyTree) -> Expansion:
         return Expansion(x, self.rho, self.gradient(x), self.rho)
@@ -50,7 +48,7 @@ class _Zero(Objective):
         return self.gradient
 
     def diagonal(self, at: Expansion) -> PyTree:
-        return jax.tree.map(jnp.real, at.gradient)
+        return jax.tree.map(lambda a: a.real, at.gradient)
 
     def rounding(self, at: Expansion, x_error: PyTree) -> Rounding:
         return Rounding(at.gradient, self.diagonal(at), self.rho)

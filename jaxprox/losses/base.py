@@ -3,12 +3,13 @@
 import abc
 from typing import Any, Self
 
+import jax
 import numpy as np
 import optax
 from jax import Array
 
 from jaxprox import _inputs
-from jaxprox._arrays import tree_dtype
+from jaxprox._arrays import namespace, tree_dtype
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.compiling import jit
 from jaxprox._pytree import Frozen
@@ -74,7 +75,7 @@ class Loss(Frozen, abc.ABC):
         if (value := vars(self).get(field)) is None:
             return None
         name, dtype = field.lstrip("_"), tree_dtype(x)
-        if isinstance(x, np.ndarray):
+        if namespace(*jax.tree.leaves(x)) is np:
             return np.asarray(_inputs.checked(value, name, rule), dtype)
         return _inputs.parameter(value, name, rule, dtype)
 

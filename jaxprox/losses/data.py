@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 
 from jaxprox import _inputs
 from jaxprox._inputs import ArrayLike, PyTree
+from jaxprox._jax.compiling import is_eager
 from jaxprox._jax.phases import fits_the_host
 from jaxprox._jax.placing import on_the_device
 from jaxprox._jax.tracing import Traced, trace
@@ -47,7 +48,13 @@ def cast(array: Any, dtype: DTypeLike) -> Array:
 
 
 def as_matrix(A: ArrayLike, name: str = "A") -> Array | BCOO:
-    """A dense array, or a sparse one as a plain list of entries."""
+    """A dense array, or a sparse one as a plain list of entries.
+
+    A constant stays one under a trace, so that the choice of a method can read it.
+    """
+    if not (is_eager() or _inputs.is_traced(A)) and jax.sharding.get_abstract_mesh().empty:
+        with jax.core.eval_context():
+            return as_matrix(A, name)
     if scipy.sparse.issparse(A):
         if not (A.format in ("csr", "csc") and A.has_canonical_format):
             A = A.tocsr(copy=True)

@@ -162,7 +162,7 @@ class Regression(Objective):
         """Bounds on the length of each column of A, and on that of |A| |x| by `curvature`."""
         if self.matrix is None:
             size = (self._usual_kappa() / self.formulas.usual_curvature) ** 0.5
-            columns = jax.tree.map(lambda a: jnp.full(a.shape, size), self.like)
+            columns = jax.tree.map(lambda a: self.xp.full(a.shape, size), self.like)
             n = optax.tree.size(self.like)
             return columns, lambda x: (4 + n**0.5) * size * _arrays.norm(x)
         squares = local = self.scales / self.formulas.usual_curvature

@@ -1,7 +1,7 @@
 """Any smooth function as a loss."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,9 @@ from jax import Array
 from jaxprox import _arrays, _inputs
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.closures import traces
+from jaxprox._jax.compiling import is_eager
 from jaxprox._jax.linearize import differentiable, linearize
+from jaxprox._jax.phases import phase
 from jaxprox._jax.rounding import rounding_error
 from jaxprox.linalg import diagonals, spectra
 from jaxprox.linalg.hessians import Hessian
@@ -63,7 +65,7 @@ class Smooth(Loss):
         return self._with(function=function), x0
 
     def _objective(self, x: PyTree) -> Objective:
-        return _Function(self.function, *self._known_curvature(x))
+        return (_OnTheHost if is_eager() else _Function)(self.function, *self._known_curvature(x))
 
 
 class _Function(Objective):
@@ -97,8 +99,49 @@ class _Function(Objective):
 
     def rounding(self, at: Expansion, x_error: PyTree) -> Rounding:
         kappa = spectra.upper_bound(self.hessian(at), at.x) if self._kappa is None else self._kappa
-        error = rounding_error(self.gradient, at.x)
+        error = self._rounding_of_gradient(at.x)
         return Rounding(at.gradient, error, kappa**0.5 * _arrays.norm(x_error))
+
+    def _rounding_of_gradient(self, x: PyTree) -> PyTree:
+        return rounding_error(self.gradient, x)
 
     def kappa(self) -> Array | None:
         return self._kappa
+
+
+class _OnTheHost(_Function):
+    """Its gradient and the product with its Hessian are each compiled once."""
+
+    def __init__(self, function: Any, rho: Array | None, kappa: Array | None) -> None:
+        super().__init__(jax.device_put(function), rho, kappa)
+
+    def value(self, x: PyTree) -> Array:
+        return self.expand(x).value
+
+    def gradient(self, x: PyTree) -> PyTree:
+        return self.expand(x).gradient
+
+    def expand(self, x: PyTree) -> Expansion:
+        return Expansion(x, *_expanded(self._function, x))
+
+    def hessian(self, at: Expansion) -> Hessian:
+        return lambda v: _curved(self._function, at.x, v)
+
+    def _rounding_of_gradient(self, x: PyTree) -> PyTree:
+        return _rounded(self._function, x)
+
+
+@phase()
+def _expanded(function: Any, x: PyTree) -> tuple[Array, PyTree, Array]:
+    return _Function(function, None, None).expand(x)[1:4]
+
+
+@phase()
+def _curved(function: Any, x: PyTree, v: PyTree) -> PyTree:
+    objective = _Function(function, None, None)
+    return objective.hessian(objective.expand(x))(v)
+
+
+@phase()
+def _rounded(function: Any, x: PyTree) -> PyTree:
+    return _Function(function, None, None)._rounding_of_gradient(x)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxprox import _memory
-from jaxprox._jax import compiling, factorise, mappings, threads
+from jaxprox._jax import compiling, factorise, mappings, platforms, threads
 from jaxprox._jax.digests import is_key, on_the_host
 from jaxprox._jax.tracing import Program, Traced
 from jaxprox.montecarlo import chunks
@@ -43,9 +43,10 @@ class Engine:
             devices = tuple({d.process_index: d for d in devices}.values())
         # One XLA computation of small operations keeps one core busy, so threads fill the others.
         self._workers = _cores() if on_cpu and len(devices) == 1 and not alone else 1
-        size = chunks.size(program, n_trials, chunk_size, on_cpu, self._workers * len(devices))
+        in_cache = on_cpu and platforms.assumed() is not False
+        size = chunks.size(program, n_trials, chunk_size, in_cache, self._workers * len(devices))
         self._settings = threads.settings()
-        self._block = _block(program, size, devices, self._settings)
+        self._block = _block(program, size, devices, (self._settings, platforms.assumed()))
         self._trial, self._key, self._stride = trial, key, size * len(devices)
 
         self.is_leader = jax.process_index() == devices[0].process_index

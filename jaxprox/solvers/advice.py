@@ -17,6 +17,11 @@ _STATUSES = {
 _SHORTER_STEP = "lower the step, to 1 / loss.smoothness at most"
 _FOR_A_CALLER = {
     "transform": {"STEP_LIMIT": f"raise max_steps, and {_FEASIBLE}", "DIVERGED": _FEASIBLE},
+    "possible trend": dict.fromkeys(
+        ["STEP_LIMIT", "STALLED"],
+        'if the traced A and transform make a trend, pass method="interior_point"; otherwise '
+        "raise max_steps or tol, or use float64",
+    ),
     "step": {
         "DIVERGED": _SHORTER_STEP,
         "NONFINITE_INPUT": "check the data, x0, the step and every parameter",

@@ -201,6 +201,8 @@ def certify(
         bound = xp.fmin(found.bound, xp.where(rho > eta, by_rho, np.inf)) + sub.offset
         return found._replace(bound=xp.where(found.convex & (bound >= 0), bound, np.inf)), factor
 
+    if not _can_factorise(objective):  # Then rho alone gives a bound.
+        return when(eta < rho, prove, (Certificate(convex, inf), whole))
     return when(possible, prove, nothing)
 
 

@@ -109,6 +109,8 @@ class Choice(NamedTuple):
 
 class Plan(NamedTuple):
     name: str
+    advice: str
+    """The kind of call, for the remedies in `advice.py`."""
     axis: int | None
     """Where the penalty sees the columns of x, if each is a problem of its own."""
     on_cpu: Choice | None = None
@@ -122,15 +124,16 @@ def run(plan: Plan, problem: Problem) -> Solution:
     if plan.on_host:
         solve = functools.partial(_on_the_host, plan.on_host)
         with np.errstate(all="ignore"):
-            return (
+            found = (
                 solve(problem) if plan.axis is None else columns.in_turn(solve, problem, plan.axis)
             )
+        return found._from(plan.advice)
     problem = problem._replace(
         penalty=trees.for_jit(problem.penalty, problem.penalised, problem.one_penalty),
         settings=problem.settings._replace(proves=True, progress=None),
     )
     program = _of_many if problem.settings.of_a_path or plan.axis is not None else _of_one
-    return program(plan, not is_eager(), *problem)._from(method=plan.name)
+    return program(plan, not is_eager(), *problem)._from(plan.advice, plan.name)
 
 
 def along(
@@ -202,7 +205,7 @@ def _traced(plan: Plan, differentiable: bool, problem: Problem) -> Solution:
     if plan.on_cpu == plan.elsewhere:
         found = _searched(choice(), problem)
     else:  # Such methods have one derivative, so only the search depends on the platform.
-        found = platforms.lazily(lambda p: _searched(choice(), p), lax.stop_gradient(problem))
+        found = platforms.lazily(lambda p: _searched(choice(), p), problem)
     solver, objective = choice().solver, problem.loss._objective(problem.x0)
 
     def finish(penalty: PyTree, max_steps: Array, own: Outcome) -> Solution:

@@ -166,7 +166,7 @@ class Iteration:
             return _Window(state, status, s.steps + count, last, moves, gain, scale, peaks)
 
         status = first_that_holds((~self.is_sound() | jnp.isnan(tol), Status.NONFINITE_INPUT))
-        unknown = jnp.full_like(tol, jnp.inf), progress.no_moves(tol.dtype), jnp.nan * tol
+        unknown = jnp.full_like(tol, jnp.inf), progress.no_moves(tol), jnp.nan * tol
         scale, peaks = norm(self.watched(self.start)[0]), list(map(norm, _floats(self.start)))
         start = _Window(self.start, status, jnp.int32(0), *unknown, scale, peaks)
         return Outcome(*driver.iterate(advance, start, max_steps)[:4])

@@ -1,6 +1,5 @@
 """Minimises a loss plus a penalty, with nothing to tune."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -156,5 +155,4 @@ def for_the_user(loss: Loss | None, x0: PyTree, problem: Problem, solution: Solu
             # XLA may skip a rounding that it would undo, so the move cannot be measured.
             moves = float(info.eps) / 2 * size + float(info.tiny)
             bound += jnp.linalg.norm(moves.reshape(*bound.shape, -1), axis=-1)
-    caller = "transform" if problem.transform else "minimize" if problem.step is None else "step"
-    return dataclasses.replace(solution, x=x, error_bound=bound)._from(caller, solution.method)
+    return solution._with(x=x, error_bound=bound)

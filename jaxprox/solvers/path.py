@@ -1,6 +1,5 @@
 """Minimises a loss plus a penalty for many of its strengths, which it can choose itself."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -90,8 +89,7 @@ def path(
         solve = functools.partial(minimize, max_steps=max_steps, tol=tol)
         values, start = default_values(loss, penalty, x0, n_values, ratio, solve)
         found = path(loss, penalty, values, start, max_steps=max_steps, tol=tol, method=method)
-        found_with_values = dataclasses.replace(found, values=data.as_array(values, "values"))
-        return found_with_values._from(method=found.method)
+        return found._with(values=data.as_array(values, "values"))
     return placed(along(loss, penalty, values, x0, transform, max_steps, tol, method))
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
+import numpy as np
 
 from jaxprox._arrays import namespace
 from jaxprox._coordinates import Coordinates
@@ -110,7 +111,9 @@ class Penalised:
         return 0.0 if self.traits.exact else self._run(_prox_error, half, steps)
 
     def stand_in(self, steps: Array) -> Callable[[Array, Array, Array], Array]:
-        """Under a trace: a continuous prox for the first steps, which takes a delta first."""
+        """A continuous prox for the first steps, which takes a delta first."""
+        if is_eager():
+            return functools.partial(_stood_in, self, steps)
         c = self.coordinates
         stages = trees.first_stages(unwrapped(self.penalty), c.real_tree(steps))
 
@@ -122,6 +125,12 @@ class Penalised:
             functools.partial(shrink, delta, steps), half
         )
 
+    @functools.cached_property
+    def _takes_any_vector(self) -> bool:
+        alone = isinstance(self.penalty, Penalty) and self.traits.built_in and self.traits.entrywise
+        alike = len({a.dtype for a in jax.tree.leaves(self.coordinates.like)}) == 1
+        return alone and alike and not any(map(np.ndim, jax.tree.leaves(self.penalty)))
+
     def _in_units(self, shrink: Callable[[Array], Array], half: Array) -> Array:
         def held(v: Array) -> Array:
             return v if self.free is None else namespace(v).where(self.free, v, 0)
@@ -131,10 +140,13 @@ class Penalised:
         return held(shrink(held(half) * self.unit)) / self.unit
 
     def _run(self, kernel: Callable[..., Array], x: Array | None, *steps: Array) -> Array:
-        c = self.coordinates
+        c = wide = self.coordinates
+        if len(c.sizes) > 1 and self._takes_any_vector:  # One kernel then serves all the arrays.
+            c = wide = Coordinates(jax.ShapeDtypeStruct((c.size,), c.dtype))
+        elif is_eager() and self.traits.alike and c.is_an_array:
+            wide = rounded(c, c.n_rows)
         if not is_eager():
             return kernel(unwrapped(self.penalty), c, x, *steps)
-        wide = rounded(c, c.n_rows) if self.traits.alike else c
         x = None if x is None else padded(x, wide.size)
         out = _as_phase(
             kernel, self.penalty, wide, x, *(padded(a, wide.size, fill=1) for a in steps)
@@ -162,6 +174,11 @@ def unwrapped(penalty: PyTree) -> PyTree:
 @phase("dtype")
 def _weak_convexity(penalty: PyTree, dtype: Any) -> Array:
     return trees.weak_convexity(penalty, dtype)
+
+
+@phase()
+def _stood_in(penalty: Penalised, first: Array, delta: Array, half: Array, steps: Array) -> Array:
+    return penalty.stand_in(first)(delta, half, steps)
 
 
 @phase("kernel", "c")

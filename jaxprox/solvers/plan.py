@@ -98,13 +98,27 @@ def choose(problem: Problem, name: str | None = None, compiled: bool = False) ->
     if not compiled and _python_can_drive(problem) and (axis is None or name or _are_few(problem)):
         solvers = _suited(rows, Case(one, True, True, bool(name)))
         if (first := next(solvers, None)) and first.runs_on_the_host:
-            # Only the coordinate method may give up, and Newton's then takes over.
-            return Plan(first.name, axis, on_host=(first, *([] if name else [Newton()])))
+            gives_up = isinstance(first, Coordinate) and not name
+            return Plan(
+                first.name,
+                _advice(problem, first),
+                axis,
+                on_host=(first, Newton()) if gives_up else (first,),
+            )
     spread = any(map(may_be_sharded, jax.tree.leaves(problem.loss)))
     fewest = 1 if name else _fewest_together(problem, axis)
     cases = (Case(one, False, cpu and not spread, bool(name)) for cpu in (True, False))
     on_cpu, elsewhere = (_choice(rows, case, fewest) for case in cases)
-    return Plan((on_cpu if platforms.on_cpu() else elsewhere).solver.name, axis, on_cpu, elsewhere)
+    solver = (on_cpu if platforms.on_cpu() else elsewhere).solver
+    return Plan(solver.name, _advice(problem, solver), axis, on_cpu, elsewhere)
+
+
+def _advice(problem: Problem, solver: Solver) -> str:
+    if problem.transform is None:
+        return "minimize" if problem.step is None else "step"
+    traced = _inputs.is_traced(getattr(problem.loss, "A", None), problem.transform)
+    doubt = traced and not isinstance(solver, InteriorPoint)
+    return "possible trend" if doubt and InteriorPoint.fitted(problem, False, True) else "transform"
 
 
 def _choice(rows: tuple[Row, ...], case: Case, fewest: int) -> Choice:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxprox._inputs import PyTree
 from jaxprox._jax import phases
+from jaxprox._jax.compiling import is_eager
 from jaxprox.penalties import trees
 from jaxprox.solvers.transforms import Transform
 
@@ -83,6 +84,12 @@ class Problem(NamedTuple):
             each = [self.penalty]
         pairs, like = zip(each, np.ravel(self.settings.max_steps), strict=True), self.penalised
         return [self.stage(trees.for_jit(p, like), limit) for p, limit in pairs]
+
+    def first_stage(self) -> "Problem":
+        if is_eager():
+            return self.stages()[0]
+        each = self.penalty, self.settings.max_steps
+        return self.stage(*jax.tree.map(lambda a: a[0], each)) if self.settings.of_a_path else self
 
     def on_the_host(self) -> "Problem":
         loss, x0 = phases.to_host((self.loss, self.x0))

@@ -8,8 +8,10 @@ extrapolated. A slow crawl makes them grow instead.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxprox._arrays import namespace
 from jaxprox.solvers.solution import Status, first_that_holds
 
 _SHORTEST = 6
@@ -29,15 +31,16 @@ class Moves(NamedTuple):
 
     @property
     def distance(self) -> Array:
-        ratio = jnp.maximum(self.last / self.before, jnp.sqrt(self.last / self.oldest))
-        windows = jnp.where(
-            ratio < 1, jnp.clip(ratio / (1 - ratio), _FEWEST_WINDOWS, _MOST_WINDOWS), _MOST_WINDOWS
+        xp = namespace(self.last)
+        ratio = xp.maximum(self.last / self.before, xp.sqrt(self.last / self.oldest))
+        windows = xp.where(
+            ratio < 1, xp.clip(ratio / (1 - ratio), _FEWEST_WINDOWS, _MOST_WINDOWS), _MOST_WINDOWS
         )
-        return jnp.where(jnp.isnan(self.before), jnp.inf, self.last * windows)
+        return xp.where(xp.isnan(self.before), np.inf, self.last * windows)
 
 
-def no_moves(dtype: jnp.dtype) -> Moves:
-    return Moves(*jnp.full(3, jnp.nan, dtype))
+def no_moves(like: Array) -> Moves:
+    return Moves(*namespace(like).full(3, np.nan, like.dtype))
 
 
 def window(count: Array) -> Array:
@@ -51,10 +54,11 @@ def default_tol(dtype: jnp.dtype) -> float:
 
 def verdict(moves: Moves, error: Array, tol: Array, whole: Array) -> Array:
     """`error` is the estimated distance, or more."""
-    eps = float(jnp.finfo(tol.dtype).eps)
-    rounding = whole & (jnp.maximum(moves.last, moves.before) <= 16 * eps)
+    xp = namespace(error)
+    eps = float(np.finfo(tol.dtype).eps)
+    rounding = whole & (xp.maximum(moves.last, moves.before) <= 16 * eps)
     return first_that_holds(
-        (~jnp.isfinite(moves.last), Status.DIVERGED),
+        (~xp.isfinite(moves.last), Status.DIVERGED),
         (whole & (error <= tol), Status.CONVERGED),
         (rounding & (error <= 1024 * eps), Status.CONVERGED),
     )

@@ -95,6 +95,9 @@ class Solution:
         vars(self).update(_caller=caller or self._caller, _method=method or self._method)
         return self
 
+    def _with(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)._from(self._caller, self._method)
+
     @property
     def method(self) -> str | None:
         """The name of the method that ran, or None after a search for subsets. Not under `jit`.
@@ -136,8 +139,8 @@ jax.tree_util.register_pytree_with_keys(
 jax.export.register_pytree_node_serialization(
     Solution,
     serialized_name="jaxprox.Solution",
-    serialize_auxdata=lambda origin: f"{origin.caller} {origin.method or ''}".encode(),
-    deserialize_auxdata=lambda words: _Origin(*bytes(words).decode().split()),
+    serialize_auxdata=lambda origin: f"{origin.caller}:{origin.method or ''}".encode(),
+    deserialize_auxdata=lambda words: _Origin(*bytes(words).decode().split(":")),
 )
 
 

@@ -280,9 +280,7 @@ def test_a_few_columns_keep_their_own_parameters_and_the_worst_status():
 
 
 @pytest.mark.parametrize("transform", [None, jp.differences])
-@pytest.mark.usefixtures("as_on_an_accelerator")
 def test_own_matrices_go_in_turn_on_a_cpu_and_side_by_side_elsewhere(transform):
-
     def solve(A):
         return jp.minimize(jp.LeastSquares(A, A[:, 0]), jp.L1(1.0), transform=transform).x
 

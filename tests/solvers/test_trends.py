@@ -146,23 +146,23 @@ def test_a_path_of_nearly_isotonic_fits_in_float64():
 
 @pytest.mark.long
 def test_derivatives_whether_a_traced_matrix_is_a_band_or_not():
-    """One program holds both methods. The order of its rows decides which of them answers."""
+    """A program holds one method, so a band that is traced must name its own."""
     n = 500
     D, w = np.float32(np.diff(np.eye(n), 2, axis=0)), np.float32(np.sin(np.arange(n) / 70))
 
-    def score(strength, y, D):
-        fit = jp.minimize(denoising(y), jp.L1(strength), transform=D)
+    def score(strength, y, D, method):
+        fit = jp.minimize(denoising(y), jp.L1(strength), transform=D, method=method)
         return (w * fit.x).sum(), fit
 
-    run = jax.jit(jax.value_and_grad(score, (0, 1), has_aux=True))
-    for spacing, matrix in (125, D), (8, D[::-1]):
+    run = jax.jit(jax.value_and_grad(score, (0, 1), has_aux=True), static_argnums=3)
+    for spacing, matrix, method in (8, D[::-1], None), (125, D, "interior_point"):
         # The answer is planted: its multiplier is a wave that reaches the strength at the knots.
         knots, strength = np.arange(1, n - 1) % spacing == spacing // 2, spacing**2 / 1000
         multiplier = np.cos(np.pi * (np.arange(1, n - 1) - spacing // 2) / spacing)
         bends = 0.01 * knots * multiplier
         expected = 7 + np.r_[0, 0, bends].cumsum().cumsum()
         y = np.float32(expected + strength * multiplier @ D)
-        (_, fit), (in_strength, in_y) = run(strength, y, matrix)
+        (_, fit), (in_strength, in_y) = run(strength, y, matrix, method)
         assert fit.converged
         close(fit.x, expected, 0, atol=1e-5)
         # On its face, x is the projection of y - strength * D^T sign onto the splines.
@@ -170,6 +170,8 @@ def test_derivatives_whether_a_traced_matrix_is_a_band_or_not():
         projected = splines @ (splines.T @ w)
         close(in_y, projected, 0, atol=1e-3)
         close(in_strength, -np.sign(bends[knots]) @ D[knots] @ projected, 1e-3, atol=0)
+    assert 'method="interior_point"' in run(strength, y, D, None)[0][1].message
+    assert run(strength, y, D[::-1], method)[0][1].status == jp.Status.NONFINITE_INPUT
 
 
 @pytest.mark.long

@@ -9,14 +9,17 @@ Newton step towards
 for a mu that falls to zero. It stops by the duality gap, which bounds the error in x.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxprox.linalg import givens
+from jaxprox._jax import platforms
+from jaxprox.linalg import givens, halving
 from jaxprox.solvers.methods.interior_point.signals import Banded
 from jaxprox.solvers.solution import Status, first_that_holds
 
@@ -154,9 +157,12 @@ def _least(h: Array) -> Array:
     return jnp.where(least < jnp.inf, least, 1)
 
 
-def damped(h: Array) -> Array:
-    """Between measurements the minimiser may not be unique, and rounding must not move it."""
-    return jnp.where(h > 0, h, 1e-8 * _least(h))
+def solver(L: Banded, h: Array, stiffness: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """For the system of `linalg/givens.py`. A CPU goes along the signal, which takes least work."""
+    kind: Any = givens if platforms.on_cpu() else halving
+    # Between measurements the minimiser may not be unique, and rounding must not move it.
+    damped = jnp.where(h > 0, h, 1e-8 * _least(h))
+    return functools.partial(kind.solve, kind.factorise(L.band, damped, stiffness))
 
 
 def _finite_slopes(trend: Trend) -> tuple[Array, Array, Array]:
@@ -188,13 +194,13 @@ def _start(z: Array, x: Array, used: Array, low: Array, high: Array) -> _Point:
 def _newton(h: Array, L: Banded, used: Array, p: _Point, z: Array, gradient: Array) -> _Point:
     """A step towards mu = 0 shows how far mu can fall, and corrects the step that is taken."""
     stiffness = jnp.where(used, 1 / (p.rise / p.above + p.fall / p.below), 0)
-    factor = givens.factorise(L.band, damped(h), stiffness)
+    solve = solver(L, h, stiffness)
 
     def mu(p: _Point) -> Array:
         return _mean(p.rise * p.above + p.fall * p.below, used) / 2
 
     def towards(aims: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], _Point]:
-        x, y = givens.solve(factor, -gradient, aims[0] / p.above - aims[1] / p.below - z)
+        x, y = solve(-gradient, aims[0] / p.above - aims[1] / p.below - z)
         rise = jnp.where(used, (aims[0] + p.rise * y) / p.above - p.rise, 0)
         fall = jnp.where(used, (aims[1] - p.fall * y) / p.below - p.fall, 0)
         move = _Point(x, y, rise, fall, -y, y)

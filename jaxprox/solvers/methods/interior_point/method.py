@@ -20,7 +20,6 @@ from jaxprox._jax import platforms
 from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.double import in_double
 from jaxprox._jax.linearize import by_autodiff
-from jaxprox.linalg import givens
 from jaxprox.linalg.krylov import Map
 from jaxprox.solvers import driver, implicit
 from jaxprox.solvers.bounds import Certificate
@@ -169,7 +168,8 @@ def _with_derivative_times(factor: Array, a: Array) -> Array:
 
 def _move(conditions: Map, _: Map, pair: Array, rhs: Array, *face: Any) -> Array:
     def solver(transposed: bool) -> Any:
-        return lambda _, b: in_double(functools.partial(_on_the_face, transposed), b, *face)
+        solve = functools.partial(in_double, functools.partial(_on_the_face, transposed))
+        return lambda _, b: platforms.lazily(solve, b, *face)
 
     return lax.custom_linear_solve(
         by_autodiff(conditions, pair)[1], rhs, solver(False), solver(True)
@@ -182,8 +182,7 @@ def _on_the_face(transposed: bool, b: Array, rows: _Rows, h: Array, at_kink: Arr
     f, g = wide[: len(h)], wide[len(h) :].reshape(at_kink.shape)
     free = jnp.where(at_kink, 0, g)
     stiffness = jnp.where(at_kink, _RIGID * h.max() / L.lengths**2, 0)
-    factor = givens.factorise(L.band, iteration.damped(h), stiffness)
-    x, y = givens.solve(factor, f if transposed else f + L.adjoint(free), g)
+    x, y = iteration.solver(L, h, stiffness)(f if transposed else f + L.adjoint(free), g)
     y = jnp.where(at_kink, y, L.times(x) - g if transposed else -g)
     return jnp.concatenate([x, y.ravel()]).astype(b.dtype)
 

@@ -9,11 +9,10 @@ which entries are nonzero, and leave the last digits to Newton's method.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-import optax
-from jax import lax
+import numpy as np
 
-from jaxprox._jax.phases import Array
+from jaxprox._arrays import namespace
+from jaxprox._jax.phases import Array, select, while_loop
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import length
 from jaxprox.solvers.methods.forward_backward import momentum, most_momentum
@@ -69,16 +68,18 @@ def descend(
 ) -> Descent:
     """`eta` limits the momentum. `first_slope` stands for the gradient in the first step."""
 
-    def within(x: Array, share: float) -> Array | bool:
+    xp = namespace(x)
+
+    def within(x: Array, share: float) -> Array:
         radius = schedule.radius
-        return radius is None or length(model.root * (x - model.x)) <= share * radius
+        return np.True_ if radius is None else length(model.root * (x - model.x)) <= share * radius
 
     def advance(s: Descent) -> Descent:
         here, steps = s.point, s.factor * model.steps
         cap = most_momentum(s.factor * model.longest_step, 0.0, eta)
-        share = momentum(s.since_restart, jnp.where(schedule.accelerate, cap, 0))
+        share = momentum(s.since_restart, xp.where(schedule.accelerate, cap, 0))
         slope = here.gradient + share * s.gradient_velocity
-        half = here.x + share * s.velocity - steps * jnp.where(here.factor > 0, slope, first_slope)
+        half = here.x + share * s.velocity - steps * xp.where(here.factor > 0, slope, first_slope)
         new = prox(half, steps)
         # The gradient follows by differences, which are accurate however short they are.
         velocity = new - here.x
@@ -88,40 +89,38 @@ def descend(
             (gradient_velocity - share * s.gradient_velocity) * move,
             move / steps * velocity,
             (new == 0) != (here.x == 0),
-            jnp.isnan(new) & jnp.isfinite(half),
+            xp.isnan(new) & xp.isfinite(half),
         )
         # The step descends if the loss curves along the move by no more than one over the step.
         accepted = curvature <= (1 + 16 * model.penalty.eps) * allowed
         accepted &= within(new, 1)
         change = _factor_change(accepted, allowed, curvature, s.since_restart)
-        factor = jnp.minimum(s.factor * change, model.widest_factor)
+        factor = xp.minimum(s.factor * change.astype(x.dtype), model.widest_factor)
         motion = velocity, gradient_velocity, s.since_restart + 1
-        motion = optax.tree.where(alignment >= 0, motion, (0, 0, 0))
+        motion = select(alignment >= 0, motion, rest)
         return Descent(
-            optax.tree.where(
-                accepted, Point(new, here.gradient + gradient_velocity, half, s.factor), here
-            ),
-            jnp.where(failures > 0, jnp.nan, factor),
+            select(accepted, Point(new, here.gradient + gradient_velocity, half, s.factor), here),
+            xp.where(failures > 0, np.nan, factor),
             s.steps + 1,
-            jnp.where(accepted & (changes == 0), s.unchanged + 1, 0),
+            xp.where(accepted & (changes == 0), s.unchanged + 1, 0),
             # Only a radius can make the momentum the cause of a failure.
-            *optax.tree.where(accepted, motion, s[-3:] if schedule.radius is None else (0, 0, 0)),
+            *select(accepted, motion, s[-3:] if schedule.radius is None else rest),
         )
 
     def unsettled(s: Descent) -> Array:
         settled = (s.steps >= schedule.fewest) & (s.unchanged >= schedule.unchanged)
-        settled = (s.point.factor > 0) & (settled | jnp.logical_not(within(s.point.x, 0.5)))
+        settled = (s.point.factor > 0) & (settled | ~within(s.point.x, 0.5))
         return ~settled & (s.steps < schedule.most) & (s.factor > 0)
 
-    zero, none, zeros = jnp.zeros_like(factor), jnp.int32(0), jnp.zeros_like(x)
-    start = Descent(Point(x, gradient, x, zero), factor, none, none, zeros, zeros, zero)
-    return lax.while_loop(unsettled, advance, start)
+    zero, none, zeros = xp.zeros_like(factor), np.int32(0), xp.zeros_like(x)
+    rest = zeros, zeros, zero
+    start = Descent(Point(x, gradient, x, zero), factor, none, none, *rest)
+    return while_loop(unsettled, advance, start)
 
 
 def _factor_change(accepted: Array, allowed: Array, curvature: Array, run: Array) -> Array:
+    xp = namespace(allowed)
     informative = (allowed > 0) & (run < _GROWING_STEPS)
-    growth = jnp.where(informative, jnp.where(curvature < allowed / 16, 2, _GROWTH), 1)
-    shrinkage = jnp.where(
-        curvature > allowed, jnp.clip(0.9 * allowed / curvature, 1 / 64, 0.7), 0.25
-    )
-    return jnp.where(accepted, growth, shrinkage)
+    growth = xp.where(informative, xp.where(curvature < allowed / 16, 2, _GROWTH), 1)
+    shrinkage = xp.where(curvature > allowed, xp.clip(0.9 * allowed / curvature, 1 / 64, 0.7), 0.25)
+    return xp.where(accepted, growth, shrinkage)

@@ -10,7 +10,7 @@ import functools
 import numpy as np
 
 from jaxprox._arrays import Carry, namespace
-from jaxprox._jax.phases import Array, phase, select, when, while_loop
+from jaxprox._jax.phases import Array, phase, select, stepwise, when, while_loop
 from jaxprox.linalg.krylov import length
 from jaxprox.solvers.methods.newton import accelerated, passes, working_sets
 from jaxprox.solvers.methods.newton.model import Model
@@ -37,7 +37,7 @@ def run(problem: Posed, start: Start, max_steps: Array) -> tuple[Start, Array]:
         at, factor, radius, steps, stage = state
         model, part = passes.modelled(problem, on, at, zeros)
         unit = model.penalty.unit
-        x, factor, taken, distance = _descend(
+        x, factor, taken, distance = (_descend if A else stepwise(_descend))(
             model, deltas[stage], factor, most, None if objective.quadratic else radius / unit
         )
         new = objective.expand(c.tree(part.place(x * unit, zeros)))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxprox._arrays import namespace, noise
-from jaxprox._jax.phases import Array, select, static_on_the_host, when
+from jaxprox._jax.phases import Array, select, static_on_the_host, stepwise, when
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import length
 from jaxprox.losses.interface import Expansion, Objective
@@ -98,7 +98,8 @@ def advance(problem: Posed, s: State, settings: Settings) -> State:
     fresh = subproblem.first_plan(x.dtype)
     plan = s.plan if objective.quadratic else s.plan._replace(effort=fresh.effort)
     plan = select(cover.complete & (objective.quadratic or plan.settled), plan, fresh)
-    out = subproblem.solve(model, plan, task, static_on_the_host(factorise), part.room)
+    solve = subproblem.solve if objective.matrix else stepwise(subproblem.solve)
+    out = solve(model, plan, task, static_on_the_host(factorise), part.room)
     new = _tried(problem, s, model, part, task, cover, out)
 
     broken = (task.budget == 0) | namespace(x).isnan(out.plan.factor)

@@ -8,11 +8,10 @@ entry that would cross zero there. The search follows that projection.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxprox._jax.phases import Array, select
+from jaxprox._arrays import namespace
+from jaxprox._jax.phases import Array, select, while_loop
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import Solved
 from jaxprox.solvers.methods.newton.model import Model
@@ -56,13 +55,18 @@ def right_side(face: Face, z: Iterate) -> Array:
 
 def take(model: Model, system: System, z: Iterate, out: Solved, radius: Array, size: Array) -> Step:
     """Searches along `out.x` from z, whose scaled length is `size`, and keeps what descends."""
+    xp = namespace(size)
     penalty, face = model.penalty, system.face
     squared, slope = sums(out.x**2, right_side(face, z) * out.x)
-    share = jnp.minimum(radius / squared**0.5, 1)
+    share = xp.minimum(radius / squared**0.5, 1)
     move, along = face.move(share * out.x), _subgradient_move(model, face, share * out.x)
     descent, slope = -(z.gradient + z.subgradient), share * slope
     line = Line(z.x, move, z.subgradient, along, descent, slope, share * slope, face.root)
     found, cut = search(penalty, line, face.steps)
+    # Where many x are equally good, rounding alone makes a long move, and it would always be cut.
+    flat = slope <= 2 * share * system.damping * squared
+    null = cut & flat & ~system.direct & (slope <= share * penalty.eps * size * squared**0.5 / 4)
+    found, cut = select(null, Found(0 * share, z.x, 0 * z.x, z.subgradient), found), cut & ~null
 
     gradient = z.gradient + model.product(found.move)
     wanted = (
@@ -78,8 +82,8 @@ def take(model: Model, system: System, z: Iterate, out: Solved, radius: Array, s
     end = Iterate(found.x, gradient, found.subgradient, penalty.value(found.x))
     rise = loss_rise + select(end.value == z.value, 0, end.value - z.value)
     lost = distance <= (LOST_MOVE * penalty.eps * size) ** 2
-    accepted = jnp.isfinite(loss_rise) & (~(rise > model.rounding(z.value, size, 0)) | lost)
-    tried = found.share * jnp.minimum(squared**0.5, radius)
+    accepted = xp.isfinite(loss_rise) & (~(rise > model.rounding(z.value, size, 0)) | lost)
+    tried = found.share * xp.minimum(squared**0.5, radius)
     solved = out.solved & (squared <= radius**2)
     return Step(select(accepted, end, z), move, tried, solved, accepted, cut, entering > 0)
 
@@ -132,21 +136,22 @@ def search(penalty: Penalised, line: Line, steps: Array) -> tuple[Found, Array]:
 
     The second result says whether the move was cut.
     """
+    xp = namespace(steps)
     z, one = line.z, np.ones((), line.z.dtype)
-    size = jnp.maximum(abs(z), abs(line.move))
+    size = xp.maximum(abs(z), abs(line.move))
     long = _long_steps(penalty, steps, size, abs(line.subgradient) + abs(line.subgradient_move))
-    size += jnp.where(line.subgradient_move == 0, 0, long / steps * abs(line.move))
-    zeros, task = jnp.zeros_like(z), (penalty, line, long, size)
+    size += xp.where(line.subgradient_move == 0, 0, long / steps * abs(line.move))
+    zeros, task = xp.zeros_like(z), (penalty, line, long, size)
     s = _Bracket(
         Found(0 * one, z, zeros, line.subgradient), zeros, one, one, np.int32(_MOST_TRIALS)
     )
-    best, held_back, *_ = lax.while_loop(lambda s: s.trials_left > 0, lambda s: _try(*task, s), s)
+    best, held_back, *_ = while_loop(lambda s: s.trials_left > 0, lambda s: _try(*task, s), s)
 
     # At the kink the subgradient is on the edge of its set, where rounding would leave the face.
     inward = held_back / long
     inward_size, subgradient_size, zeroed = sums(
         (inward / line.root) ** 2,
-        jnp.where(inward == 0, 0, best.subgradient / line.root) ** 2,
+        xp.where(inward == 0, 0, best.subgradient / line.root) ** 2,
         (best.x == 0) & (z != 0),
     )
     cut = (best.share < 1) | (zeroed > 0)
@@ -162,7 +167,7 @@ def _try(penalty: Penalised, line: Line, long: Array, size: Array, s: _Bracket) 
     half = on_line + long * (line.subgradient + t * line.subgradient_move)
     x = penalty.prox(half, long)
     rounding = _ROUNDINGS * eps * (abs(half) + size)
-    correction = jnp.where(abs(on_line - x) <= rounding, 0, on_line - x)
+    correction = namespace(size).where(abs(on_line - x) <= rounding, 0, on_line - x)
     distance, slope_lost = sums((line.root * correction) ** 2, line.descent * correction)
     cost, gain = 2 * distance + (1 - t) * slope_lost, t * (line.slope - t * line.curvature / 2)
     good = cost <= abs(gain) / 2 + (4 * eps) ** 2
@@ -181,9 +186,10 @@ def _try(penalty: Penalised, line: Line, long: Array, size: Array, s: _Bracket) 
 
 def _long_steps(penalty: Penalised, steps: Array, size: Array, subgradient: Array) -> Array:
     """Steps that move each entry by about `size`, but no shorter than `steps`."""
-    curvature = jnp.where(size > 0, subgradient / size, 0)
+    xp = namespace(size)
+    curvature = xp.where(size > 0, subgradient / size, 0)
     # Long steps magnify the rounding of J, which only a face that is flat does not have.
-    least = jnp.maximum(
+    least = xp.maximum(
         penalty.eps ** (0.5 if penalty.traits.curved else 1) / steps, 2 * penalty.eta
     )
-    return penalty.steps(jnp.minimum(jnp.maximum(curvature, least), 1 / steps))
+    return penalty.steps(xp.minimum(xp.maximum(curvature, least), 1 / steps))

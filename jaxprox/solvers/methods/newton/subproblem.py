@@ -11,9 +11,9 @@ The face comes from the derivative of the prox, so the method serves every penal
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
+from jaxprox._arrays import namespace
 from jaxprox._jax.phases import Array, phase, select, when, while_loop
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import length
@@ -106,6 +106,8 @@ class State(NamedTuple):
 def solve(model: Model, plan: Plan, task: Task, factorise: Any, room: int) -> State:
     """The host compiles the factor only once it is wanted."""
 
+    xp = namespace(model.x)
+
     def running(s: State) -> Array:
         return ~s.ended & (s.steps < task.budget)
 
@@ -116,26 +118,27 @@ def solve(model: Model, plan: Plan, task: Task, factorise: Any, room: int) -> St
 
     x, no = model.x, np.False_
     radius, inf = np.array([_LARGEST_RADIUS, np.inf], x.dtype)
-    nothing = Evidence(jnp.zeros_like(x), inf, no, no, no_probe(x))
+    nothing = Evidence(xp.zeros_like(x), inf, no, no, no_probe(x))
     point = Iterate(x, model.gradient, -model.gradient, task.value)
     return while_loop(running, advance, State(point, plan, nothing, radius))
 
 
 def _round(model: Model, s: State, task: Task, factorise: Any, room: int) -> State:
+    xp = namespace(model.x)
     eps, plan = model.penalty.eps, s.plan
     z, jacobian, steps, factor, taken = _choose_face(model, *_schedule(model, s, task))
     face, size = Face(jacobian, steps, model.root), length(model.root * z.x)
     system = System(face, model.product, room)
     system.factorise(factorise)
 
-    can_switch = system.can_factorise & jnp.logical_not(factorise)
+    can_switch = system.can_factorise & xp.logical_not(factorise)
     limit = select(can_switch, _SLOW_SOLVE + system.size // 4, _LONGEST_SOLVE)
     allowed = select(plan.settled | can_switch, limit, _SLOW_SOLVE + plan.effort)
-    radius = s.radius * jnp.maximum(size, 1)
-    radius = radius if task.radius is None else jnp.minimum(radius, task.radius / 2)
-    forcing = select(plan.settled, jnp.clip(task.forcing, eps**0.6, _ROUGH_FORCING), _ROUGH_FORCING)
+    radius = s.radius * xp.maximum(size, 1)
+    radius = radius if task.radius is None else xp.minimum(radius, task.radius / 2)
+    forcing = select(plan.settled, xp.clip(task.forcing, eps**0.6, _ROUGH_FORCING), _ROUGH_FORCING)
     b, budget = step.right_side(face, z), task.budget - taken
-    out = system.solve(b, forcing, jnp.minimum(allowed, budget), radius)
+    out = system.solve(b, forcing, xp.minimum(allowed, budget), radius)
     out = out._replace(solved=out.solved & (budget > 0))
     newton = step.take(model, system, z, out, radius, size)
 
@@ -159,6 +162,7 @@ def _progress(
     model: Model, s: State, task: Task, newton: Step, direct: Any, size: Array
 ) -> tuple[State, Array]:
     """The state after a Newton step, and whether the model's own point was near its minimiser."""
+    xp = namespace(size)
     penalty, old, end = model.penalty, s.point, newton.end
     loss_rise, squared, asked, changes = sums(
         (old.gradient + end.gradient) / 2 * (end.x - old.x),
@@ -185,14 +189,14 @@ def _progress(
     # The rounding of a prox can cut a step that is itself only rounding.
     lost = newton.solved & (asked <= (step.LOST_MOVE * penalty.eps * size) ** 2)
     ended |= lost & newton.cut & ~(fell | holding | held | newton.entering)
-    shorter = newton.tried / jnp.maximum(size, 1) / 4
-    radius = select(newton.accepted, jnp.minimum(4 * s.radius, _LARGEST_RADIUS), shorter)
+    shorter = newton.tried / xp.maximum(size, 1) / 4
+    radius = select(newton.accepted, xp.minimum(4 * s.radius, _LARGEST_RADIUS), shorter)
     end = end._replace(subgradient=select(settled, -end.gradient, end.subgradient))
-    unsolved = jnp.where(newton.solved & ~held, 0 * radius, np.inf)
+    unsolved = xp.where(newton.solved & ~held, 0 * radius, np.inf)
     evidence = s.evidence._replace(direction=newton.direction, unsolved=unsolved, whole=whole)
     plan = _next_plan(s.plan, settled, fell, direct)
     # Rounding alone can make a long move, but only along a flat direction.
-    near = (distance <= jnp.maximum(task.tol, penalty.eps**0.5) * size) | ~(s.fell | fell)
+    near = (distance <= xp.maximum(task.tol, penalty.eps**0.5) * size) | ~(s.fell | fell)
     return State(end, plan, evidence, radius, holding, s.fell | fell, idle, s.steps, ended), near
 
 
@@ -207,12 +211,13 @@ def _next_plan(plan: Plan, settled: Array, fell: Array, direct: Any) -> Plan:
 
 def _schedule(model: Model, s: State, task: Task) -> tuple[Any, ...]:
     """A single step along the subgradient leaves x where it is, on the face that is to be held."""
+    xp = namespace(model.x)
     (x, gradient, subgradient, _), plan = s.point, s.plan
     fewest = select(task.accelerate, plan.fewest_steps, np.int32(_PLAIN_STEPS))
     fewest = select(s.holding, np.int32(1), fewest)
     unchanged, most = (
-        jnp.minimum(fewest - 1, _UNCHANGED_STEPS),
-        jnp.minimum(fewest + _EXTRA_STEPS, task.budget),
+        xp.minimum(fewest - 1, _UNCHANGED_STEPS),
+        xp.minimum(fewest + _EXTRA_STEPS, task.budget),
     )
     # Where the stiff directions may be at rest, try a step that suits the flattest entry.
     factor = select(plan.settled | s.holding | (s.steps == 0), model.widest_factor, plan.factor)
@@ -222,13 +227,14 @@ def _schedule(model: Model, s: State, task: Task) -> tuple[Any, ...]:
 
 def _choose_face(model: Model, *start: Any) -> tuple[Iterate, Any, Array, Array, Array]:
     """The point after the accelerated steps, its J and S, the next factor, and their number."""
+    xp = namespace(model.x)
     penalty = model.penalty
     out = accelerated.descend(model, penalty.prox, penalty.eta, *start)
     x, gradient, half, factor = out.point
-    steps = jnp.where(factor > 0, factor, 1) * model.steps
+    steps = xp.where(factor > 0, factor, 1) * model.steps
     jacobian, subgradient = linearised_prox(penalty, x, half, steps)
     if penalty.traits.entrywise:
-        jacobian = Diagonal(jacobian(jnp.ones_like(x)))
+        jacobian = Diagonal(jacobian(xp.ones_like(x)))
     return (
         Iterate(x, gradient, subgradient, penalty.value(x)),
         jacobian,

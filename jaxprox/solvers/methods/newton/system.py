@@ -8,15 +8,17 @@ can reach from near u form the face of z. A move along it is J w, and Newton's w
 whose matrix is symmetric. For the lasso, J marks the support, and this is least squares on it.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._arrays import Carry, noise, placed, plus_diagonal, positions, taken
+from jaxprox._arrays import Carry, namespace, noise, placed, plus_diagonal, positions, taken
+from jaxprox._jax.compiling import is_eager
 from jaxprox._jax.linearize import differentiable, linearize
-from jaxprox._jax.phases import Array, select, when, while_loop
+from jaxprox._jax.phases import Array, phase, select, when, while_loop
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg import cholesky
 from jaxprox.linalg.krylov import Map, Solved, conjugate_gradients, length
@@ -55,7 +57,7 @@ class Face(NamedTuple):
         change = v - self.jacobian(v)
         # Where J is 1, a fused multiply-add would leave a rounding that passes for curvature.
         rounding = abs(change) <= 2 * float(np.finfo(w.dtype).eps) * abs(v)
-        return jnp.where(rounding, 0, change) / self.steps
+        return namespace(w).where(rounding, 0, change) / self.steps
 
     def matrix(self, hessian: Map, damping: float) -> Map:
         def product(w: Array) -> Array:
@@ -76,6 +78,9 @@ def linearised_prox(penalty: Penalised, z: Array, half: Array, steps: Array) -> 
     The subgradient is (u - z) / S, but that difference has lost the digits which a flat direction
     needs. The prox's derivative in its step is -J times the subgradient, and restores them.
     """
+    if is_eager():
+        linear = functools.partial(_linearised, penalty, z, half, steps)
+        return lambda v: linear(v)[0], linear(z)[1]
 
     def prox(pair: tuple[Array, Array]) -> Array:
         return penalty.prox(pair[0], pair[1] * steps)
@@ -86,6 +91,12 @@ def linearised_prox(penalty: Penalised, z: Array, half: Array, steps: Array) -> 
     derivative = jax.linearize(prox, (half, one))[1]
     restored = shrinkage - derivative((shrinkage, one))
     return lambda v: derivative((v, 0 * one)), restored / steps
+
+
+@phase()
+def _linearised(penalty: Penalised, z: Array, half: Array, steps: Array, v: Array) -> Carry:
+    jacobian, subgradient = linearised_prox(penalty, z, half, steps)
+    return jacobian(v), subgradient
 
 
 class System:
@@ -104,6 +115,7 @@ class System:
         self.can_factorise = np.True_ if room >= len(like) else self.size <= room
 
     def factorise(self, wanted: Any) -> None:
+        xp = namespace(self.face.root)
         like, room, least = self.face.root, self._room, self.damping
 
         def find() -> tuple[Array, cholesky.Cholesky]:
@@ -116,11 +128,11 @@ class System:
             return
         needed, blank = (
             wanted & self.can_factorise & (self.size > 0),
-            cholesky.blank(room, like.dtype),
+            cholesky.blank(room, like),
         )
         self._index, self._cholesky = when(needed, find, (np.zeros(room, np.int32), blank))
-        self.direct = jnp.isfinite(self._cholesky.factor[-1, -1])
-        self.damping = jnp.where(self.direct, self._cholesky.shift, least)
+        self.direct = xp.isfinite(self._cholesky.factor[-1, -1])
+        self.damping = xp.where(self.direct, self._cholesky.shift, least)
 
     def solve(self, b: Array, forcing: Any, limit: Any, radius: Array | None = None) -> Solved:
         """A factor's solve counts as one product, and may end outside the `radius`."""
@@ -129,7 +141,9 @@ class System:
             x = placed(self._cholesky(taken(b, self._index)), self._index, len(b))
             return Solved(x, np.zeros((), b.dtype), np.True_, np.int32(1))
 
-        out = conjugate_gradients(self.matrix, b, forcing, jnp.where(self.direct, 0, limit), radius)
+        out = conjugate_gradients(
+            self.matrix, b, forcing, namespace(b).where(self.direct, 0, limit), radius
+        )
         return out if self.direct is np.False_ else when(self.direct & (limit > 0), substitute, out)
 
 
@@ -145,7 +159,7 @@ class Probe(NamedTuple):
 
 
 def no_probe(x: Array, curvature: float = 0.0) -> Probe:
-    return Probe(np.full((), curvature, x.dtype), jnp.zeros_like(x), np.False_)
+    return Probe(np.full((), curvature, x.dtype), namespace(x).zeros_like(x), np.False_)
 
 
 def probe_of(model: Model, system: System, b: Array, limit: Array) -> Probe:

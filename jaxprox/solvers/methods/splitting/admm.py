@@ -4,11 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxprox._arrays import Carry, norm
 from jaxprox._jax.batching import largest_in_any_lane
+from jaxprox._jax.compiling import is_eager
+from jaxprox._jax.phases import scan, while_loop
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import Solved, conjugate_gradients
 from jaxprox.solvers import driver, progress
@@ -49,10 +51,11 @@ class _State(NamedTuple):
 
 
 def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) -> Iterate:
+    xp = problem.xp
     convex = problem.penalised.eta == 0
-    factor = jnp.where(
-        settings.accelerate, jnp.where(convex, _OVERRELAXATION, _CAUTIOUS), 1
-    ).astype(problem.dtype)
+    factor = xp.where(settings.accelerate, xp.where(convex, _OVERRELAXATION, _CAUTIOUS), 1).astype(
+        problem.dtype
+    )
 
     def advance(s: _State, left: Array) -> _State:
         old, length = s.point, progress.window(s.iterations)
@@ -68,27 +71,25 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
         # The multiplier holds the rounding of L x, times the coupling.
         rounding = 8 * problem.eps * used.max()
         dual_residual = norms.of_gradient(gradient + problem.adjoint(new.y)) - rounding
-        error = jnp.maximum(moves.distance, jnp.maximum(primal_residual, dual_residual))
+        error = xp.maximum(moves.distance, xp.maximum(primal_residual, dual_residual))
 
         stuck = primal_residual > 0.8 * s.least_primal_residual
-        stuck &= primal_residual > jnp.maximum(settings.tol, moves.last / 8)
+        stuck &= primal_residual > xp.maximum(settings.tol, moves.last / 8)
         cycling = stuck & (s.iterations > _GRACE)
-        floor = jnp.where(cycling & (problem.etas > 0), 2 * used, s.floor)
-        balanced = jnp.where(
-            problem.etas < jnp.inf, _balanced(problem, metric, old, new, used), used
-        )
+        floor = xp.where(cycling & (problem.etas > 0), 2 * used, s.floor)
+        balanced = xp.where(problem.etas < np.inf, _balanced(problem, metric, old, new, used), used)
         status = progress.verdict(moves, error, settings.tol, whole)
         new = new._replace(
-            coupling=jnp.clip(jnp.maximum(balanced, floor), problem.eps**0.75, problem.eps**-0.5),
+            coupling=xp.clip(xp.maximum(balanced, floor), problem.eps**0.75, problem.eps**-0.5),
             status=certificate.confirmed(status, problem, metric, new, settings.tol),
             residual=moves.last,
         )
-        least = jnp.minimum(primal_residual, s.least_primal_residual)
+        least = xp.minimum(primal_residual, s.least_primal_residual)
         return _State(new, moves, least, floor, s.iterations + length)
 
-    unknown = jnp.full((), jnp.inf, problem.dtype)
-    moves, floor = progress.no_moves(problem.dtype), 0 * start.coupling
-    first = _State(start, moves, unknown, floor, jnp.int32(0))
+    unknown = xp.full((), np.inf, problem.dtype)
+    moves, floor = progress.no_moves(unknown), 0 * start.coupling
+    first = _State(start, moves, unknown, floor, np.int32(0))
     return driver.iterate(advance, first, settings.max_steps).point
 
 
@@ -101,7 +102,7 @@ def first_stage(problem: Split, metric: Metric, start: Iterate, max_steps: Array
         sweep = Sweep(functools.partial(prox, delta), couplings, 1.0, _STAGE_LENGTH, max_steps // 2)
         return _by_conjugate_gradients(problem, metric, point, sweep), None
 
-    return lax.scan(run, start, jnp.array(DELTAS, c.dtype))[0]
+    return scan(run, start, problem.xp.array(DELTAS, c.dtype))[0]
 
 
 def _balanced(problem: Split, metric: Metric, old: Iterate, new: Iterate, coupling: Array) -> Array:
@@ -110,20 +111,21 @@ def _balanced(problem: Split, metric: Metric, old: Iterate, new: Iterate, coupli
     It is lower if x moves where the loss is flat, since there the coupling is all that holds x
     back. The exponent and the factor for that were chosen on images.
     """
-    root, move = jnp.sqrt(metric.weights), new.x - old.x
+    xp = problem.xp
+    root, move = xp.sqrt(metric.weights), new.x - old.x
     dual, primal = (
-        jnp.stack(list(map(norm, problem.parts(change))))
+        xp.stack(list(map(norm, problem.parts(change))))
         for change in ((new.y - old.y) / root, (new.z - old.z) * root)
     )
-    move /= norm(move * jnp.sqrt(metric.diagonal))
+    move /= norm(move * xp.sqrt(metric.diagonal))
     if problem.objective.is_absent:  # Unequal couplings would slow conjugate gradients.
         dual, primal = norm(dual), norm(primal)
         wanted = _WITHOUT_A_LOSS * dual / primal
     else:
-        curvature = jnp.fmax(jnp.fmin((move * problem.hessian(new.x)(move)).sum(), 1), 1e-3)
-        wanted = 2.5 * jnp.cbrt(curvature) * jnp.sqrt(dual / primal)
-    wanted = jnp.where(dual + primal > 0, wanted, coupling)
-    return coupling * jnp.clip(jnp.sqrt(wanted / coupling), 1 / 3, 3)
+        curvature = xp.fmax(xp.fmin((move * problem.hessian(new.x)(move)).sum(), 1), 1e-3)
+        wanted = 2.5 * xp.cbrt(curvature) * xp.sqrt(dual / primal)
+    wanted = xp.where(dual + primal > 0, wanted, coupling)
+    return coupling * xp.clip(xp.sqrt(wanted / coupling), 1 / 3, 3)
 
 
 class Sweep(NamedTuple):
@@ -140,7 +142,7 @@ left, it returns x, that state, and the steps that it took."""
 
 
 def _swept(problem: Split, metric: Metric, start: Iterate, sweep: Sweep) -> Iterate:
-    if not (problem.differences and problem.objective.quadratic):
+    if is_eager() or not (problem.differences and problem.objective.quadratic):
         return _by_conjugate_gradients(problem, metric, start, sweep)
     return lax.cond(
         largest_in_any_lane(~metric.convolution),
@@ -152,6 +154,7 @@ def _swept(problem: Split, metric: Metric, start: Iterate, sweep: Sweep) -> Iter
 def _by_conjugate_gradients(
     problem: Split, metric: Metric, start: Iterate, sweep: Sweep
 ) -> Iterate:
+    xp = problem.xp
     preconditioner = metric.preconditioner(problem, sweep.couplings)
 
     def move(
@@ -164,13 +167,13 @@ def _by_conjugate_gradients(
             return product + problem.adjoint(sweep.couplings * problem.times(d)), product
 
         b = -gradient - coupling_gradient
-        forcing = jnp.where(last, _CAREFUL, _ROUGH).astype(x.dtype)
+        forcing = xp.where(last, _CAREFUL, _ROUGH).astype(x.dtype)
         out = conjugate_gradients(
-            matrix, b, forcing, jnp.minimum(_MOST_PRODUCTS, left), None, preconditioner
+            matrix, b, forcing, xp.minimum(_MOST_PRODUCTS, left), None, preconditioner
         )
         if problem.objective.quadratic:
-            return x + out.x, gradient + out.image, jnp.maximum(out.products, 1)
-        return *_shortened(problem, x, gradient, b, out), jnp.maximum(out.products, 1)
+            return x + out.x, gradient + out.image, xp.maximum(out.products, 1)
+        return *_shortened(problem, x, gradient, b, out), xp.maximum(out.products, 1)
 
     return _repeat(problem, start, sweep, move, problem.gradient(start.x))
 
@@ -186,7 +189,7 @@ def _by_fourier(problem: Split, metric: Metric, start: Iterate, sweep: Sweep) ->
     def move(x: Array, gradient: Array, coupling_gradient: Array, *_: Array) -> Carry:
         change = (gradient + fourier.forward(coupling_gradient)) * gains.astype(first.dtype)
         gradient -= change * metric.spectrum.astype(first.dtype)
-        return x - fourier.inverse(change) / level, gradient, jnp.int32(1)
+        return x - fourier.inverse(change) / level, gradient, np.int32(1)
 
     return _repeat(problem, start, sweep, move, first)
 
@@ -204,8 +207,8 @@ def _repeat(problem: Split, start: Iterate, sweep: Sweep, move: _Move, state: Ca
         z = sweep.prox(u, steps)
         return x, state, z, u - z, used + taken, count + 1
 
-    first = start.x, state, start.z, steps * start.y, start.steps, jnp.int32(0)
-    x, _, z, v, used, _ = lax.while_loop(
+    first = start.x, state, start.z, steps * start.y, start.steps, np.int32(0)
+    x, _, z, v, used, _ = while_loop(
         lambda carry: (carry[5] < sweep.length) & (carry[4] < sweep.max_steps), advance, first
     )
     return start._replace(x=x, z=z, y=couplings * v, steps=used)
@@ -215,8 +218,9 @@ def _shortened(
     problem: Split, x: Array, gradient: Array, b: Array, out: Solved
 ) -> tuple[Array, Array]:
     """Shortens the move if the loss curves along it by much more than its Hessian said."""
+    xp = problem.xp
     d = out.x
-    descent, predicted, size = sums(b * d, out.image * d, jnp.abs(gradient * d))
+    descent, predicted, size = sums(b * d, out.image * d, xp.abs(gradient * d))
 
     def rise(t: Array) -> tuple[Array, Array, Array]:
         new = problem.gradient(x + t * d)
@@ -226,5 +230,5 @@ def _shortened(
             new,
         )
 
-    share, gradient = line_search.search(rise, descent, jnp.ones_like(descent), gradient)
+    share, gradient = line_search.search(rise, descent, xp.ones_like(descent), gradient)
     return x + share * d, gradient

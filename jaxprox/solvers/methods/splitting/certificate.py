@@ -8,12 +8,11 @@ A weakly convex penalty first borrows its curvature from the loss.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox._arrays import matmul, norm, plus_diagonal
-from jaxprox._jax.batching import when
+from jaxprox._jax.phases import when
 from jaxprox.linalg import cholesky, diagonals, spectra
 from jaxprox.solvers.bounds import Certificate
 from jaxprox.solvers.methods.splitting.metric import Metric
@@ -33,8 +32,8 @@ class _Gap(NamedTuple):
 def confirmed(status: Array, problem: Split, metric: Metric, p: Iterate, tol: Array) -> Array:
     """Short moves can be a slow crawl, so a solver runs on until the gap agrees with them."""
     claimed = status == Status.CONVERGED.value
-    refuted = when(claimed, lambda: ~_is_closed(problem, metric, p, tol), jnp.bool(False))
-    return jnp.where(refuted, RUNNING, status)
+    refuted = when(claimed, lambda: ~_is_closed(problem, metric, p, tol), np.False_)
+    return problem.xp.where(refuted, RUNNING, status)
 
 
 def _is_closed(problem: Split, metric: Metric, p: Iterate, tol: Array) -> Array:
@@ -42,21 +41,22 @@ def _is_closed(problem: Split, metric: Metric, p: Iterate, tol: Array) -> Array:
 
     A constraint or a penalty that jumps has no finite gap, and is judged by its residual alone.
     """
+    xp = problem.xp
     at = problem.expand(p.x)
     gradient = problem.coordinates.flat(at.gradient)
     norms, tol = metric.norms(p.x, gradient), tolerable(tol)
     # Where the penalty holds x at its baseline, only that point is free of rounding.
-    x = jnp.where(norms.of_move(p.x) <= tol, 0, p.x)
+    x = xp.where(norms.of_move(p.x) <= tol, 0, p.x)
     gap = _gap(problem, x, *_subgradient(problem, metric, p), gradient)
-    counted = jnp.isfinite(gap.of_penalty) & (problem.etas < jnp.inf)
-    of_penalty, value = (jnp.where(counted, jnp.abs(a), 0).sum() for a in gap[:2])
-    root = jnp.hypot(of_penalty**0.5, norm(gap.v / norms.root))
-    objective = jnp.hypot(value**0.5, at.residual)
+    counted = xp.isfinite(gap.of_penalty) & (problem.etas < np.inf)
+    of_penalty, value = (xp.where(counted, xp.abs(a), 0).sum() for a in gap[:2])
+    root = xp.hypot(of_penalty**0.5, norm(gap.v / norms.root))
+    objective = xp.hypot(value**0.5, at.residual)
     exact = (of_penalty == 0) | (objective <= _ROUNDINGS**2 * problem.eps * norms.size)
     closed = exact | (root <= _share_of_objective(tol) ** 0.5 * objective)
     if not problem.penalised.traits.may_constrain:
         return closed
-    allowed = jnp.hypot(_share_of_objective(tol) ** 0.5 * objective, problem.eps**0.5 * norms.size)
+    allowed = xp.hypot(_share_of_objective(tol) ** 0.5 * objective, problem.eps**0.5 * norms.size)
     return closed & _meets_constraints(problem, p, tol, allowed)
 
 
@@ -68,7 +68,7 @@ def _meets_constraints(problem: Split, p: Iterate, tol: Array, allowed: Array) -
     origin, residual = problem.transform(0 * p.x), problem.transform(p.x) - p.z
     pairs = zip(*map(problem.parts, (residual, p.z - origin, p.y)), strict=True)
     met = [(norm(r) <= tol * norm(z)) & (abs((y * r).sum()) ** 0.5 <= allowed) for r, z, y in pairs]
-    return ((problem.values(origin) < jnp.inf) | jnp.stack(met)).all()
+    return ((problem.values(origin) < np.inf) | problem.xp.stack(met)).all()
 
 
 def _share_of_objective(tol: Array) -> Array:
@@ -78,66 +78,68 @@ def _share_of_objective(tol: Array) -> Array:
 
 def certify(problem: Split, metric: Metric, p: Iterate) -> Certificate:
     """Without convexity the iterates need not settle, so only convergence says anything."""
+    xp = problem.xp
     objective, eta = problem.objective, problem.penalised.eta
-    inf = jnp.full((), jnp.inf, problem.dtype)
+    inf = xp.full((), np.inf, problem.dtype)
     converged = p.status == Status.CONVERGED.value
     if objective.rho is None:
-        return Certificate(jnp.bool(False), inf, converged)
+        return Certificate(np.False_, inf, converged)
     z, y = _subgradient(problem, metric, p)
     x = _feasible(problem, p.x, z)
     at = problem.expand(x)
     gap = _gap(problem, x, z, y, problem.coordinates.flat(at.gradient))
-    root, rounding = jnp.sqrt(metric.curvature), _ROUNDINGS * problem.eps
-    excess = jnp.sqrt(jnp.abs(gap.of_penalty).sum() + rounding * jnp.abs(gap.values).sum())
-    size = jnp.abs(x) + jnp.abs(problem.level)
-    error = rounding * (norm(root * size) + at.residual + norm(y / jnp.sqrt(metric.weights)))
+    root, rounding = xp.sqrt(metric.curvature), _ROUNDINGS * problem.eps
+    excess = xp.sqrt(xp.abs(gap.of_penalty).sum() + rounding * xp.abs(gap.values).sum())
+    size = xp.abs(x) + xp.abs(problem.level)
+    error = rounding * (norm(root * size) + at.residual + norm(y / xp.sqrt(metric.weights)))
     hessian, rho = problem.hessian(x), objective.rho
     if objective.quadratic:
         h, is_diagonal = diagonals.if_diagonal(hessian, x)
-        rho = jnp.where(is_diagonal, jnp.maximum(rho, h.min()), rho)
+        rho = xp.where(is_diagonal, xp.maximum(rho, h.min()), rho)
 
     def concavity(v: Array) -> Array:
         return problem.adjoint(problem.for_each_entry(problem.etas) * problem.times(v))
 
     def by_modulus(modulus: Array) -> tuple[Array, Array]:
-        bound = (norm(gap.v) + error * root.max()) / modulus + excess / jnp.sqrt(modulus)
-        return modulus >= 0, jnp.where(modulus > 0, bound, inf)
+        bound = (norm(gap.v) + error * root.max()) / modulus + excess / xp.sqrt(modulus)
+        return modulus >= 0, xp.where(modulus > 0, bound, inf)
 
     def by_factor() -> tuple[Array, Array]:
         loss = hessian if objective.quadratic else lambda v: rho * v
         M = cholesky.from_products(lambda v: (loss(v / root) - concavity(v / root)) / root, x)
         W = cholesky.inverse_factor(plus_diagonal((M + M.T) / 2, -rounding * norm(M)))
         bound = norm(W / root[None]) * (norm(matmul(W, gap.v / root)) + error * norm(W) + excess)
-        return jnp.isfinite(W[-1, -1]), bound
+        return xp.isfinite(W[-1, -1]), bound
 
     def by_spectra() -> tuple[Array, Array]:
-        least = jnp.maximum(objective.least_curvature(), rho)
+        least = xp.maximum(objective.least_curvature(), rho)
         return by_modulus(least - spectra.upper_bound(concavity, x))
 
     most = 4 * problem.like.ndim if problem.differences else inf
-    convex, bound = by_modulus(rho - jnp.where(eta == 0, 0, eta * most))
+    convex, bound = by_modulus(rho - xp.where(eta == 0, 0, eta * most))
     possible = (rho > 0) | (objective.quadratic and (problem.small or problem.dense))
     needed = possible & (eta < inf) & (~convex | (problem.small & (bound == inf)))
     found = when(needed, by_factor if problem.small else by_spectra, (convex, bound))
-    bound = jnp.fmin(bound, found[1]) + norm(x - p.x) + problem.eps * norm(size)
+    bound = xp.fmin(bound, found[1]) + norm(x - p.x) + problem.eps * norm(size)
     convex |= found[0]
-    return Certificate(convex, jnp.where(jnp.isnan(bound), inf, bound), convex | converged)
+    return Certificate(convex, xp.where(xp.isnan(bound), inf, bound), convex | converged)
 
 
 def _subgradient(problem: Split, metric: Metric, p: Iterate) -> tuple[Array, Array]:
     """z and y, as the prox makes them agree. A stiff coupling would magnify its rounding."""
-    couplings = metric.couplings(problem, jnp.ones_like(problem.etas))
+    couplings = metric.couplings(problem, problem.xp.ones_like(problem.etas))
     u = p.z + p.y / couplings
     z = problem.penalised.prox(u, 1 / couplings)
     return z, couplings * (u - z)
 
 
 def _gap(problem: Split, x: Array, z: Array, y: Array, gradient: Array) -> _Gap:
+    xp = problem.xp
     image = problem.transform(x)
-    at_image, at_z = jax.vmap(problem.values)(jnp.stack([image, z]))
-    residual, etas = image - z, jnp.where(problem.etas < jnp.inf, problem.etas, 0)
+    at_image, at_z = problem.values(image), problem.values(z)
+    residual, etas = image - z, xp.where(problem.etas < np.inf, problem.etas, 0)
     borrowed = problem.for_each_entry(etas) * residual
-    linear = jnp.stack([part.sum() for part in problem.parts((y - borrowed / 2) * residual)])
+    linear = xp.stack([part.sum() for part in problem.parts((y - borrowed / 2) * residual)])
     return _Gap(at_image - at_z - linear, at_z, gradient + problem.adjoint(y - borrowed))
 
 
@@ -146,5 +148,5 @@ def _feasible(problem: Split, x: Array, z: Array) -> Array:
     if all(len(part) != len(x) for part in problem.parts(z)):
         return x
     for part, value in zip(problem.parts(z), problem.values(problem.transform(x)), strict=True):
-        x = jnp.where(value == jnp.inf, part, x) if len(part) == len(x) else x
+        x = problem.xp.where(value == np.inf, part, x) if len(part) == len(x) else x
     return x

@@ -1,12 +1,15 @@
 """The preconditioner for H + L^T W L where both terms act as convolutions."""
 
 import dataclasses
+import functools
+import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxprox._arrays import namespace
 from jaxprox._coordinates import Coordinates
 
 
@@ -19,17 +22,18 @@ class Fourier:
 
     def impulse(self, v: Array) -> Array:
         """At the centre, far from any boundary."""
-        if self.like is None:
-            return jnp.zeros_like(v).at[0].set(1)
-        spike = jnp.zeros(self.like.shape, self.like.dtype).at[self._centre].set(1)
-        return Coordinates(self.like).flat(spike)
+        shape = (len(v),) if self.like is None else self.like.shape
+        centre = 0 if self.like is None else np.ravel_multi_index(self._centre, shape)
+        place = centre * (len(v) // math.prod(shape))  # A complex entry has two.
+        return (namespace(v).arange(len(v), dtype=np.int32) == int(place)).astype(v.dtype)
 
     def eigenvalues(self, response: Array) -> Array:
+        xp = namespace(response)
         if self.like is None:
             return response[0]
-        c = Coordinates(self.like)
-        kernel = jnp.roll(c.tree(response), [-i for i in self._centre], self._axes)
-        return jnp.maximum(self.forward(c.flat(kernel)).real, 0)
+        c = self._coordinates
+        kernel = xp.roll(c.tree(response), [-i for i in self._centre], self._axes)
+        return xp.maximum(self.forward(c.flat(kernel)).real, 0)
 
     def filter(self, gains: Array, v: Array) -> Array:
         if self.like is None:
@@ -38,13 +42,21 @@ class Fourier:
         return self.inverse(spectrum * gains.astype(spectrum.dtype))
 
     def forward(self, v: Array) -> Array:
-        c = Coordinates(self.like)
-        return (jnp.fft.fftn if c.complex else jnp.fft.rfftn)(c.tree(v), axes=self._axes)
+        xp = namespace(v)
+        c = self._coordinates
+        return (xp.fft.fftn if c.complex else xp.fft.rfftn)(c.tree(v), axes=self._axes)
 
     def inverse(self, spectrum: Array) -> Array:
+        xp = namespace(spectrum)
         assert self.like is not None
-        c = Coordinates(self.like)
-        return c.flat((jnp.fft.ifftn if c.complex else jnp.fft.irfftn)(spectrum, self.like.shape))
+        c = self._coordinates
+        return c.flat(
+            (xp.fft.ifftn if c.complex else xp.fft.irfftn)(spectrum, self.like.shape, self._axes)
+        )
+
+    @functools.cached_property
+    def _coordinates(self) -> Coordinates:
+        return Coordinates(self.like)
 
     @property
     def _axes(self) -> tuple[int, ...]:

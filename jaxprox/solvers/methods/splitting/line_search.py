@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-import optax
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxprox._arrays import Carry
+from jaxprox._arrays import Carry, namespace
+from jaxprox._jax.phases import select, while_loop
 
 _MOST_TRIALS = 40
 
@@ -24,17 +24,17 @@ def search(
         start: What is kept if no share descends.
     """
 
+    xp = namespace(descent)
+
     def try_share(state: Carry) -> Carry:
         t, low, high, kept, _, count = state
         risen, rounding, found = rise(t)
         falls = risen - descent <= descent / 10 + rounding
         done = falls & ((count == 0) | (risen >= descent / 2))
-        low, high = jnp.where(falls, t, low), jnp.where(falls, high, t)
-        t = jnp.where(low == 0, high / 4, (low + high) / 2)
-        return t, low, high, optax.tree.where(falls, found, kept), done, count + 1
+        low, high = xp.where(falls, t, low), xp.where(falls, high, t)
+        t = xp.where(low == 0, high / 4, (low + high) / 2)
+        return t, low, high, select(falls, found, kept), done, count + 1
 
-    state = longest, 0 * longest, longest, start, ~(descent > 0), jnp.int32(0)
-    _, share, _, kept, *_ = lax.while_loop(
-        lambda s: ~s[4] & (s[5] < _MOST_TRIALS), try_share, state
-    )
+    state = longest, 0 * longest, longest, start, ~(descent > 0), np.int32(0)
+    _, share, _, kept, *_ = while_loop(lambda s: ~s[4] & (s[5] < _MOST_TRIALS), try_share, state)
     return share, kept

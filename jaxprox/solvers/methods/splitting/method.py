@@ -12,17 +12,18 @@
 from typing import ClassVar, Self
 
 import jax
-import jax.numpy as jnp
-import optax
+import numpy as np
 from jax import Array
 
 from jaxprox import _arrays
 from jaxprox._coordinates import Coordinates
+from jaxprox._jax.compiling import is_eager
+from jaxprox._jax.phases import select
 from jaxprox.solvers import driver, progress
 from jaxprox.solvers.bounds import Certificate, recedes
 from jaxprox.solvers.driver import Outcome, Solver
 from jaxprox.solvers.methods.splitting import admm, certificate, derivative, metric, multipliers
-from jaxprox.solvers.methods.splitting.metric import Metric
+from jaxprox.solvers.methods.splitting.metric import Metric, Units
 from jaxprox.solvers.methods.splitting.split import Iterate, Split, baseline
 from jaxprox.solvers.problem import Problem, Settings
 from jaxprox.solvers.solution import RUNNING, Status, concluded, default_tol, first_that_holds
@@ -42,29 +43,35 @@ class _Splitting(Solver):
         return None if cls.factorises and Coordinates(problem.x0).size > _MOST_FACTORISED else cls()
 
     def search(self, problem: Problem) -> Outcome:
-        settings, bare = problem.settings, self._split(problem._replace(penalty=None))
-        level, x = baseline(bare)
-        bare = bare.about(level)
+        problem = problem.on_the_host() if is_eager() else problem
+        first = problem.first_stage()
+        split = self._split(first)
+        level, x = baseline(split)
+        unshifted, split, largest = split.objective, split.about(level), None
 
-        def units(_: None, stage: Problem) -> tuple[None, metric.Units]:
-            return None, metric.units_of(bare.under(stage.penalty), x)
+        def units(_: None, stage: Problem) -> tuple[None, Units]:
+            return None, metric.units_of(split.under(stage.penalty), x)
 
-        largest = driver.along(problem, units, None) if bare.objective.is_absent else None
-        first = problem
-        if settings.of_a_path:
-            largest = largest and jax.tree.map(lambda a: a[largest.size.max(1).argmax()], largest)
-            first = problem.stage(
-                *jax.tree.map(lambda a: a[0], (problem.penalty, settings.max_steps))
-            )
-        scales = metric.measure(bare, x, largest)
+        if split.objective.is_absent:
+            quiet = problem._replace(settings=problem.settings._replace(progress=None))
+            largest = each = driver.along(quiet, units, None)
+            if problem.settings.of_a_path:
+                largest = jax.tree.map(lambda a: a[each.size.max(1).argmax()], each)
+        scales = metric.measure(split, x, largest)
 
         def advance(last: Iterate, stage: Problem) -> tuple[Iterate, Outcome]:
-            out = _solve(bare.under(stage.penalty), scales, last, stage.settings)
-            carried = Iterate(*out[:4], 0 * out.steps, last.status, last.residual)
+            own = split.under(stage.penalty)
+            out = _solve(own, scales, last, stage.settings)
             found = Outcome(out.x + level, out.status, out.steps, out.residual, out)
-            return optax.tree.where(_arrays.all_finite(carried[:4]), carried, last), found
+            if is_eager():
+                b = unshifted.intercept(own.coordinates.tree(found.x))
+                found = found._replace(proof=certificate.certify(own, scales, out), intercept=b)
+            carried = last._replace(
+                x=out.x, z=out.z, y=out.y, coupling=out.coupling, steps=0 * out.steps
+            )
+            return select(_arrays.all_finite(carried[:4]), carried, last), found
 
-        start = _start(bare.under(first.penalty), scales, x, first.settings)
+        start = _start(split, scales, x, first.settings)
         return driver.along(problem, advance, start)._replace(common=(level, scales))
 
     def prove(self, problem: Problem, found: Outcome) -> Certificate:
@@ -88,7 +95,7 @@ class _Splitting(Solver):
 
 
 class Admm(_Splitting):
-    name, factorises = "admm", False
+    name, factorises, runs_on_the_host = "admm", False, True
 
 
 class Multipliers(_Splitting):
@@ -96,9 +103,10 @@ class Multipliers(_Splitting):
 
 
 def _start(problem: Split, scales: Metric, x: Array, settings: Settings) -> Iterate:
-    z, one = problem.transform(x), jnp.ones((), problem.dtype)
-    coupling = jnp.ones_like(problem.etas)
-    start = Iterate(x, z, 0 * z, coupling, jnp.int32(0), jnp.int32(RUNNING), jnp.inf * one)
+    xp = problem.xp
+    z, one = problem.transform(x), xp.ones((), problem.dtype)
+    coupling = xp.ones_like(problem.etas)
+    start = Iterate(x, z, 0 * z, coupling, np.int32(0), np.int32(RUNNING), np.inf * one)
     if settings.default_start and problem.penalised.traits.jumps:
         return admm.first_stage(problem, scales, start, settings.max_steps)
     return start
@@ -107,7 +115,7 @@ def _start(problem: Split, scales: Metric, x: Array, settings: Settings) -> Iter
 def _solve(problem: Split, scales: Metric, start: Iterate, settings: Settings) -> Iterate:
     if settings.tol is None:
         tol = (default_tol if problem.small else progress.default_tol)(problem.dtype)
-        settings = settings._replace(tol=jnp.full((), tol, problem.dtype))
+        settings = settings._replace(tol=problem.xp.full((), tol, problem.dtype))
     first = problem.penalised.prox(start.z, 1 / scales.couplings(problem, start.coupling))
     usable = _arrays.all_finite((start.x, first, problem.gradient(start.x), settings.tol))
     start = start._replace(status=first_that_holds((~usable, Status.NONFINITE_INPUT)))
@@ -120,12 +128,13 @@ def _solve(problem: Split, scales: Metric, start: Iterate, settings: Settings) -
 
 def _recedes(problem: Split, scales: Metric, out: Iterate) -> Array:
     """The ray tried is x, if the loss has all but vanished on the way there."""
+    xp = problem.xp
     objective, c = problem.objective, problem.coordinates
     x = out.x + problem.level
     z_error = 64 * problem.eps * _arrays.peak(x) * scales.lengths
-    z = jnp.where(jnp.abs(out.z) <= z_error, 0, out.z)
+    z = xp.where(xp.abs(out.z) <= z_error, 0, out.z)
     before, after = (objective.value(c.tree(v)) for v in (0 * x, x))
-    vanished = (jnp.abs(after) <= problem.eps**0.25 * (before - after)) & (out.status != RUNNING)
+    vanished = (xp.abs(after) <= problem.eps**0.25 * (before - after)) & (out.status != RUNNING)
 
     def values(t: Array) -> tuple[Array, Array]:
         return objective.value(c.tree(x + t * x)), problem.penalised.value((1 + t) * z)

@@ -7,11 +7,11 @@ whether the loss and the transform act as convolutions, whose systems a Fourier 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxprox._arrays import Carry, noise, norm, peak
-from jaxprox._jax.batching import when
+from jaxprox._arrays import Carry, namespace, noise, norm, peak, rsqrt, weighted
+from jaxprox._jax.phases import each, repeat, when
 from jaxprox.linalg.krylov import Map
 from jaxprox.solvers.methods.splitting.fourier import Circulant, Fourier
 from jaxprox.solvers.methods.splitting.split import Split
@@ -37,32 +37,34 @@ class Units(NamedTuple):
 
 def units_of(problem: Split, x: Array) -> Units:
     """It takes one step of least squares towards the point that each penalty would have."""
+    xp = problem.xp
     image, probe = problem.transform(x), problem.times(noise(x, 0))
-    lengths = jnp.stack([norm(part) / max(part.size, 1) ** 0.5 for part in problem.parts(probe)])
-    lengths = problem.for_each_entry(jnp.where(lengths > 0, lengths, 1))
-    wanted = problem.penalised.prox(image, jnp.full_like(image, _ENDLESS_STEP))
+    lengths = xp.stack([norm(part) / max(part.size, 1) ** 0.5 for part in problem.parts(probe)])
+    lengths = problem.for_each_entry(xp.where(lengths > 0, lengths, 1))
+    wanted = problem.penalised.prox(image, xp.full_like(image, _ENDLESS_STEP))
     misfit = (wanted - image) / lengths
     root = _column_scales(problem, x, lengths)
     direction = problem.adjoint(misfit / lengths) / root
-    share = jnp.where(norm(direction) > 0, (norm(misfit) / norm(direction)) ** 2, 0)
-    size = jnp.maximum(norm(root * x), share * norm(direction))
-    size = jnp.where(size > 0, size, 1)
+    share = xp.where(norm(direction) > 0, (norm(misfit) / norm(direction)) ** 2, 0)
+    size = xp.maximum(norm(root * x), share * norm(direction))
+    size = xp.where(size > 0, size, 1)
 
     points = image, problem.transform(x + share * direction / root), wanted
-    values = jax.vmap(problem.values)(jnp.stack(points))
-    rises = jnp.abs(values[:2] - values[2:])
-    rise = jnp.where(jnp.isfinite(rises), rises, 0).sum(1).max()
-    curvature = jnp.where(rise > 0, rise / size, 1) / size
+    values = each(problem.values, xp.stack(points))
+    rises = xp.abs(values[:2] - values[2:])
+    rise = xp.where(xp.isfinite(rises), rises, 0).sum(1).max()
+    curvature = xp.where(rise > 0, rise / size, 1) / size
     return Units(size / len(x) ** 0.5 / root, curvature * root**2)
 
 
 def _column_scales(problem: Split, x: Array, lengths: Array) -> Array:
     """Those of the tall arrays of L, such as a table's. A wide one leaves x to the penalties."""
+    xp = problem.xp
     tall = [size > len(x) for size in problem.penalised.coordinates.sizes]
     if not (problem.small and any(tall)):
-        return jnp.ones_like(x)
-    rows = problem.for_each_entry(jnp.array(tall, x.dtype)) / lengths
-    probes = lax.map(lambda i: problem.adjoint(rows * noise(rows, i)), jnp.arange(_COLUMN_PROBES))
+        return xp.ones_like(x)
+    rows = problem.for_each_entry(xp.array(tall, x.dtype)) / lengths
+    probes = each(lambda i: problem.adjoint(rows * noise(rows, i)), xp.arange(_COLUMN_PROBES))
     return positive((probes**2).mean(0)) ** 0.5
 
 
@@ -90,22 +92,24 @@ class Metric(NamedTuple):
         return problem.admissible(problem.for_each_entry(factors) * self.weights)
 
     def norms(self, x: Array, gradient: Array) -> "RelativeNorms":
-        root = jnp.sqrt(self.diagonal)
-        x = jnp.maximum(jnp.abs(x), self.grain / (2 * default_tol(x.dtype)))
+        xp = namespace(x)
+        root = xp.sqrt(self.diagonal)
+        x = xp.maximum(xp.abs(x), self.grain / (2 * default_tol(x.dtype)))
         least = self.least_share * norm(gradient / root)
-        raw, scaled = jnp.maximum(norm(x), least / root.max()), jnp.maximum(norm(root * x), least)
-        rows = jnp.minimum(raw * self.lengths, scaled * lax.rsqrt(self.weights)) / len(x) ** 0.5
+        raw, scaled = xp.maximum(norm(x), least / root.max()), xp.maximum(norm(root * x), least)
+        rows = xp.minimum(raw * self.lengths, scaled * rsqrt(self.weights)) / len(x) ** 0.5
         return RelativeNorms(root, raw, scaled, rows)
 
     def in_effect(self, problem: Split, couplings: Array) -> Array:
         """The factors that `couplings` amount to."""
-        return jnp.stack([_mean(part) for part in problem.parts(couplings / self.weights)])
+        return problem.xp.stack([_mean(part) for part in problem.parts(couplings / self.weights)])
 
     def preconditioner(self, problem: Split, couplings: Array) -> Circulant:
+        xp = problem.xp
         factors = self.in_effect(problem, couplings)
-        total = self.spectrum + jnp.tensordot(factors, self.spectra, 1, precision="highest")
-        total = jnp.maximum(total, 64 * problem.eps * total.max())
-        return Circulant(lax.rsqrt(self.diagonal), 1 / total, _fourier(problem))
+        total = self.spectrum + weighted(factors, self.spectra).sum(0)
+        total = xp.maximum(total, 64 * problem.eps * total.max())
+        return Circulant(rsqrt(self.diagonal), 1 / total, _fourier(problem))
 
 
 class RelativeNorms(NamedTuple):
@@ -118,55 +122,59 @@ class RelativeNorms(NamedTuple):
     """The size that each entry of L x would have if nothing cancelled."""
 
     def of_move(self, move: Array) -> Array:
-        lengths = jnp.stack([norm(move), norm(self.root * move)])
-        return jnp.where(lengths == 0, 0, lengths / jnp.stack([self.raw_size, self.size])).max()
+        xp = namespace(move)
+        lengths = xp.stack([norm(move), norm(self.root * move)])
+        return xp.where(lengths == 0, 0, lengths / xp.stack([self.raw_size, self.size])).max()
 
     def of_gradient(self, gradient: Array) -> Array:
         """The same for the move that a gradient would cause at the loss's full curvature."""
+        xp = namespace(gradient)
         length = norm(gradient / self.root)
-        return jnp.where(length == 0, 0, length / self.size)
+        return xp.where(length == 0, 0, length / self.size)
 
     def of_residual(self, residual: Array) -> Array:
         """The same for L x - z."""
-        return norm(jnp.where(residual == 0, 0, residual / self.rows)) / len(self.root) ** 0.5
+        xp = namespace(residual)
+        return norm(xp.where(residual == 0, 0, residual / self.rows)) / len(self.root) ** 0.5
 
 
 def measure(problem: Split, x: Array, units: Units | None) -> Metric:
     """`units` stand in for a loss that is absent."""
+    xp = problem.xp
     c, fourier = problem.coordinates, _fourier(problem)
     hessian = problem.hessian(x)
     spectrum, level, convolves, exactly = _spectrum(hessian, fourier, x)
 
     def by_entry() -> Array:
         found = c.flat(problem.objective.diagonal(problem.expand(x)))
-        return positive(jnp.where(jnp.isfinite(found), found, 0))
+        return positive(xp.where(xp.isfinite(found), found, 0))
 
     A = problem.objective.matrix
     exact = A is not None or problem.small
     diagonal = curvature = (
-        by_entry() if exact else when(~convolves, by_entry, jnp.full_like(x, level))
+        by_entry() if exact else when(~convolves, by_entry, xp.full_like(x, level))
     )
     if units is not None:
         diagonal = curvature = units.curvature
     if A is not None and A.shape[0] < len(x):
-        diagonal = jnp.maximum(curvature, curvature.mean())
-    (weights, lengths), root = _rows(problem, diagonal), jnp.sqrt(diagonal)
+        diagonal = xp.maximum(curvature, curvature.mean())
+    (weights, lengths), root = _rows(problem, diagonal), xp.sqrt(diagonal)
 
     def of_part(index: Array) -> tuple[Array, ...]:
-        chosen = problem.for_each_entry((jnp.arange(len(problem.etas)) == index).astype(x.dtype))
+        chosen = problem.for_each_entry((xp.arange(len(problem.etas)) == index).astype(x.dtype))
         return _spectrum(
             lambda v: problem.adjoint(chosen * weights * problem.times(v / root)) / root, fourier, x
         )
 
-    spectra, _, regular, _ = lax.map(of_part, jnp.arange(len(problem.etas)))
-    spectrum = jnp.where(convolves, spectrum / level, 1)
+    spectra, _, regular, _ = each(of_part, xp.arange(len(problem.etas)))
+    spectrum = xp.where(convolves, spectrum / level, 1)
     convolution = exactly & regular.all() & (not exact)
     baseline = peak(problem.level + 0 * x)
     grain = baseline * (0.0 if problem.objective.quadratic else problem.eps)
     if units is not None:  # Or an x of zero would have no size to be measured against.
         grain = 2 * default_tol(x.dtype) * _SHARE * units.size
-        spectrum, convolution = jnp.full_like(spectrum, _SHARE**2), jnp.bool(False)
-    share = jnp.where(baseline > 0, _SHARE_ON_A_BASELINE, _SHARE).astype(x.dtype)
+        spectrum, convolution = xp.full_like(spectrum, _SHARE**2), np.False_
+    share = xp.where(baseline > 0, _SHARE_ON_A_BASELINE, _SHARE).astype(x.dtype)
     return Metric(
         curvature, diagonal, weights, lengths, spectrum, spectra, convolution, grain, share
     )
@@ -181,35 +189,37 @@ def _fourier(problem: Split) -> Fourier:
 
 def _spectrum(matrix: Map, fourier: Fourier, like: Array) -> tuple[Array, ...]:
     """The eigenvalues, their mean, and whether they predict a response roughly, and exactly."""
+    xp = namespace(like)
     probe = noise(like, 0)
-    response, out = lax.map(matrix, jnp.stack([fourier.impulse(like), probe]))
+    response, out = each(matrix, xp.stack([fourier.impulse(like), probe]))
     spectrum, level = fourier.eigenvalues(response), (response * fourier.impulse(like)).sum()
     mean = (probe * out).sum() / (probe * probe).sum()
     error = norm(out - fourier.filter(spectrum, probe))
     convolves = (error <= norm(out - mean * probe) / 2 + norm(out) / 1024) & (level > 0)
-    exactly = convolves & (error <= 64 * float(jnp.finfo(like.dtype).eps) * norm(out))
-    return jnp.where(convolves, spectrum, jnp.abs(mean)), level, convolves, exactly
+    exactly = convolves & (error <= 64 * float(np.finfo(like.dtype).eps) * norm(out))
+    return xp.where(convolves, spectrum, xp.abs(mean)), level, convolves, exactly
 
 
 def _rows(problem: Split, diagonal: Array) -> tuple[Array, Array]:
     """Weights and lengths. A weight is one over the squared length with the columns scaled."""
-    typical = jnp.exp(jnp.log(diagonal).mean())
+    xp = problem.xp
+    typical = xp.exp(xp.log(diagonal).mean())
 
     def add_probe(i: Array, sums: Carry) -> Carry:
         probe = noise(diagonal, i + 1)
-        plain, scaled = problem.times(probe), problem.times(probe * jnp.sqrt(typical / diagonal))
+        plain, scaled = problem.times(probe), problem.times(probe * xp.sqrt(typical / diagonal))
         return sums[0] + plain**2 / _PROBES, sums[1] + scaled**2 / _PROBES
 
-    zeros = jnp.zeros(problem.penalised.coordinates.size, diagonal.dtype)
-    plain, scaled = lax.fori_loop(0, _PROBES, add_probe, (zeros, zeros))
+    zeros = xp.zeros(problem.penalised.coordinates.size, diagonal.dtype)
+    plain, scaled = repeat(_PROBES, add_probe, (zeros, zeros))
     # The ratio has no sampling error where the columns are alike, as a convolution needs.
-    mean = problem.for_each_entry(jnp.stack([_mean(part) for part in problem.parts(plain)]))
+    mean = problem.for_each_entry(xp.stack([_mean(part) for part in problem.parts(plain)]))
     squares = (
-        jnp.where(plain > 0, jnp.clip(mean, plain / 8, plain * 64), mean) if problem.small else mean
+        xp.where(plain > 0, xp.clip(mean, plain / 8, plain * 64), mean) if problem.small else mean
     )
-    squares = jnp.where(squares > 0, squares, 1)
-    ratio = jnp.where((plain > 0) & (scaled > 0), scaled / plain, 1)
-    return typical / (ratio * squares), jnp.sqrt(squares)
+    squares = xp.where(squares > 0, squares, 1)
+    ratio = xp.where((plain > 0) & (scaled > 0), scaled / plain, 1)
+    return typical / (ratio * squares), xp.sqrt(squares)
 
 
 def _mean(part: Array) -> Array:

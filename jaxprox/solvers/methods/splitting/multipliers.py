@@ -94,7 +94,7 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
             least,
         )
 
-    couplings, moves = metric.couplings(problem, start.coupling), progress.no_moves(problem.dtype)
+    couplings, moves = metric.couplings(problem, start.coupling), progress.no_moves(one)
     first = _Round(start.x, none, couplings, jnp.inf + 0 * couplings, moves, jnp.inf * one, none)
     return driver.iterate(advance, _State(start, first, one / 100, floor), settings.max_steps).point
 

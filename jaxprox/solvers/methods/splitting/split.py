@@ -9,16 +9,19 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from jaxprox._arrays import noise, peak
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
+from jaxprox._jax.compiling import is_eager
+from jaxprox._jax.phases import each, phase
 from jaxprox.linalg.krylov import Map
 from jaxprox.linalg.matrices import Dense
 from jaxprox.losses.interface import Expansion, Objective
 from jaxprox.penalties import trees
-from jaxprox.solvers.penalised import Penalised
+from jaxprox.solvers.penalised import Penalised, unwrapped
 from jaxprox.solvers.transforms import Transform
 
 _MARGIN = 8.0
@@ -51,7 +54,9 @@ class Split:
         self.objective, self.like, self.coordinates = objective, x, Coordinates(x)
         self.operator = transform.operator(x)
         self.outputs, self.differences = transform.function.program.shapes, transform.differences
-        self.penalised = Penalised.of(penalty, self.outputs)
+        self.xp, self.penalised = np if is_eager() else jnp, Penalised.of(penalty, self.outputs)
+        self.etas = _etas(self.penalised)
+        """The penalty's weak convexity, for each array of z."""
         self.dtype, self.eps = self.penalised.coordinates.dtype, self.penalised.eps
         self.dense = isinstance(objective.matrix, Dense)
         self.small = small
@@ -70,6 +75,7 @@ class Split:
     def under(self, penalty: PyTree) -> Self:
         other = copy.copy(self)
         other.penalised = Penalised.of(penalty, self.outputs)
+        other.etas = _etas(other.penalised)
         return other
 
     def gradient(self, x: Array) -> Array:
@@ -83,14 +89,7 @@ class Split:
 
     def values(self, z: Array) -> Array:
         """The penalty, for each array of z. The first array of a group has the group's."""
-
-        def one(penalty: PyTree, part: PyTree) -> PyTree:
-            others = [zero] * (len(jax.tree.leaves(part)) - 1)
-            return [trees.value(penalty, part), *others]
-
-        zero, z = jnp.zeros((), self.dtype), self.penalised.coordinates.tree(z)
-        found = trees.map_penalised(one, lambda _: zero, self.penalised.penalty, z)
-        return jnp.stack(jax.tree.leaves(found))
+        return _values(self.penalised, z)
 
     def transform(self, x: Array) -> Array:
         return self.penalised.coordinates.flat(self.operator.predict(self.coordinates.tree(x)))
@@ -112,24 +111,35 @@ class Split:
         return self.penalised.coordinates.parts(v)
 
     def for_each_entry(self, per_part: Array) -> Array:
+        xp = self.xp
         sizes = self.penalised.coordinates.sizes
-        return jnp.concatenate([jnp.full(n, per_part[i]) for i, n in enumerate(sizes)])
+        return xp.concatenate([xp.full(n, per_part[i]) for i, n in enumerate(sizes)])
 
     def admissible(self, couplings: Array) -> Array:
         """They are raised until the prox is continuous, and the entries that it couples agree."""
-        least = _MARGIN * self.for_each_entry(jnp.where(self.etas < jnp.inf, self.etas, 0))
-        return 1 / self.penalised.steps(jnp.maximum(couplings, least))
+        xp = self.xp
+        least = _MARGIN * self.for_each_entry(xp.where(self.etas < np.inf, self.etas, 0))
+        return 1 / self.penalised.steps(xp.maximum(couplings, least))
 
-    @property
-    def etas(self) -> Array:
-        """The penalty's weak convexity, for each array of z."""
 
-        def one(penalty: PyTree, part: PyTree) -> PyTree:
-            return jax.tree.map(lambda _: trees.weak_convexity(penalty, self.dtype), part)
+@phase()
+def _values(penalised: Penalised, z: Array) -> Array:
+    def one(penalty: PyTree, part: PyTree) -> PyTree:
+        return [trees.value(penalty, part), *[zero] * (len(jax.tree.leaves(part)) - 1)]
 
-        zero = jnp.zeros((), self.dtype)
-        found = trees.map_penalised(one, lambda _: zero, self.penalised.penalty, self.outputs)
-        return jnp.stack(jax.tree.leaves(found))
+    zero, penalty = jnp.zeros((), z.dtype), unwrapped(penalised.penalty)
+    found = trees.map_penalised(one, lambda _: zero, penalty, penalised.coordinates.tree(z))
+    return jnp.stack(jax.tree.leaves(found))
+
+
+@phase()
+def _etas(penalised: Penalised) -> Array:
+    def one(penalty: PyTree, part: PyTree) -> PyTree:
+        return jax.tree.map(lambda _: trees.weak_convexity(penalty, c.dtype), part)
+
+    c, penalty = penalised.coordinates, unwrapped(penalised.penalty)
+    found = trees.map_penalised(one, lambda _: jnp.zeros((), c.dtype), penalty, c.like)
+    return jnp.stack(jax.tree.leaves(found))
 
 
 def baseline(problem: Split) -> tuple[Array, Array]:
@@ -137,6 +147,7 @@ def baseline(problem: Split) -> tuple[Array, Array]:
 
     It would cost digits, and loosen every relative test. Channels may differ in it.
     """
+    xp = problem.xp
     c, like = problem.coordinates, problem.like
     x = c.flat(like)
     if not getattr(like, "ndim", 0):
@@ -146,21 +157,21 @@ def baseline(problem: Split) -> tuple[Array, Array]:
     def level_of(v: Array, separate: Array) -> Array:
         a = c.tree(v)
         for axis in range(a.ndim):
-            a = jnp.where(separate[axis], a, a.mean(axis, keepdims=True))
+            a = xp.where(separate[axis], a, a.mean(axis, keepdims=True))
         return c.flat(a)
 
     def response(v: Array) -> Array:
         return peak(problem.times(v)) / peak(v)
 
-    axes = jnp.eye(like.ndim + 1, like.ndim, dtype=bool).at[-1].set(True)
-    responses = lax.map(lambda separate: response(level_of(probe, separate)), axes)
+    axes = np.r_[np.eye(like.ndim), np.ones((1, like.ndim))] > 0
+    responses = each(lambda separate: response(level_of(probe, separate)), axes)
     rounding = _ROUNDINGS * problem.eps * responses[-1]
     separate = responses[:-1] <= rounding
-    ones, typical = lax.map(problem.hessian(x), jnp.stack([1 + 0 * x, probe]))
-    vectors = jnp.stack([x, ones, problem.gradient(x), probe])
-    own, curvature, slope, sample = jax.vmap(level_of, (0, None))(vectors, separate)
+    ones, typical = each(problem.hessian(x), xp.stack([1 + 0 * x, probe]))
+    vectors = xp.stack([x, ones, problem.gradient(x), probe])
+    own, curvature, slope, sample = each(lambda v: level_of(v, separate), vectors)
     firm = curvature > _LEAST_CURVATURE * (typical * probe).mean()
-    move = jnp.where(firm, -slope / curvature, 0)
-    before, after = lax.map(lambda v: problem.expand(v).value, jnp.stack([x, x + move]))
-    level, unseen = own + jnp.where(after < before, move, 0), response(sample) <= rounding
-    return jnp.where(unseen, level, 0), jnp.where(unseen, x - own, x)
+    move = xp.where(firm, -slope / curvature, 0)
+    before, after = each(lambda v: problem.expand(v).value, xp.stack([x, x + move]))
+    level, unseen = own + xp.where(after < before, move, 0), response(sample) <= rounding
+    return xp.where(unseen, level, 0), xp.where(unseen, x - own, x)
