@@ -92,7 +92,13 @@ def kernels_on_any_jax(monkeypatch: pytest.MonkeyPatch) -> None:
 @pytest.fixture
 def as_on_an_accelerator() -> Iterator[None]:
     """Every choice is the one that would be made there."""
-    with platforms.assuming(cpu=False):
+    with platforms.assuming("gpu"):
+        yield
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def on_each_platform(request: pytest.FixtureRequest) -> Iterator[None]:
+    with platforms.assuming(request.param):
         yield
 
 

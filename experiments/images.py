@@ -36,6 +36,25 @@ def photograph(side: int) -> np.ndarray:
     return pywt.data.camera().reshape(side, -1, side, 512 // side).mean((1, 3), np.float32) / 255
 
 
+def haar(x: Array) -> list[Array]:
+    """Three levels of the Haar wavelet: the coarse image, then the details from fine to coarse."""
+    details = []
+    for _ in range(3):
+        a, b, c, d = x[::2, ::2], x[::2, 1::2], x[1::2, ::2], x[1::2, 1::2]
+        details += [(a - b + c - d) / 2, (a + b - c - d) / 2, (a - b - c + d) / 2]
+        x = (a + b + c + d) / 2
+    return [x, *details]
+
+
+def inverse_haar(parts: list[Array]) -> Array:
+    x = parts[0]
+    for i in 7, 4, 1:
+        h, v, d = parts[i : i + 3]
+        rows = (x + h + v + d, x - h + v - d), (x + h - v - d, x - h - v + d)
+        x = jnp.stack([jnp.stack(pair, -1) for pair in rows], 1).reshape(2 * len(x), -1) / 2
+    return x
+
+
 def cosine_atoms() -> np.ndarray:
     """256 waves on 8 x 8 pixels, as columns of unit length (Elad and Aharon, 2006)."""
     waves = np.cos(np.outer(np.arange(8), np.arange(16)) * np.pi / 16)

@@ -76,8 +76,8 @@ def _trial(key: Array) -> Array:
 
 
 def _sweep() -> Any:
-    devices = [_memory.default_device()]
-    return jp.monte_carlo(jax.random.key(0), _trial, 1024, devices=devices, progress=False).mean
+    mesh = jax.sharding.Mesh(np.array([_memory.default_device()]), ("trials",))
+    return jp.monte_carlo(jax.random.key(0), _trial, 1024, mesh=mesh, progress=False).mean
 
 
 def _pruned(X: Array, W: Array) -> Array:
@@ -135,7 +135,7 @@ class Result(NamedTuple):
 
 @contextlib.contextmanager
 def _on(device: Any, as_an_accelerator: bool) -> Iterator[None]:
-    choices = platforms.assuming(cpu=False) if as_an_accelerator else contextlib.nullcontext()
+    choices = platforms.assuming("gpu") if as_an_accelerator else contextlib.nullcontext()
     with jax.default_device(device), choices:
         yield
 

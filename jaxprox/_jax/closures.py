@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import jaxpr_as_fun
 
-from jaxprox._jax import reverse_rules
+from jaxprox._jax import programs, reverse_rules
 
 
 def hoist(
@@ -33,6 +34,12 @@ def as_pytree(fn: Callable[..., Any], *args: Any) -> Callable[..., Any]:
     pure, closed_over = hoist(fn, *args)
     # From JAX 0.12 on a program holds its constants, and JAX's caches would keep those tracers.
     return jax.tree_util.Partial(*hoist(pure, closed_over, *args), closed_over)
+
+
+def without_dead_code(fn: Callable[[Any], Any], x: Any) -> Any:
+    program, out = jax.make_jaxpr(fn, return_shape=True)(x)
+    results = jaxpr_as_fun(programs.pruned(program))(*jax.tree.leaves(x))
+    return jax.tree.unflatten(jax.tree.structure(out), results)
 
 
 def without_derivative(fn: Callable[[], Any]) -> Any:

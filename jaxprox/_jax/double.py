@@ -24,6 +24,10 @@ def in_double(fn: Callable[..., T], *arguments: Any) -> T:
     return opaque.call(fn, jax.lax.stop_gradient(arguments), x64=True)
 
 
+def with_floats_as(dtype: Any, tree: T) -> T:
+    return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, tree)
+
+
 def widened(fn: Callable[..., Any], like: Any) -> Callable[[Any], Any]:
     """Inside `in_double`: a function for arrays `like` these, with its arithmetic in float64."""
     program, out = jax.make_jaxpr(fn, return_shape=True)(like)

@@ -18,7 +18,7 @@ from jaxprox import _memory
 from jaxprox._jax import batching, platforms
 from jaxprox._jax.compiling import is_eager, jit
 
-Array: TypeAlias = Any
+Array: TypeAlias = jax.Array
 """In code that runs both ways: a JAX array, or a NumPy array or scalar."""
 T = TypeVar("T")
 _ON_HOST = bool, np.bool, np.ndarray
@@ -66,7 +66,7 @@ def phase(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
                 return fn(*args)
             if platforms.on_cpu():
                 return to_host(compiled(*args))
-            with jax.default_device(_cpu()), platforms.assuming(cpu=True):
+            with jax.default_device(_cpu()), platforms.assuming("cpu"):
                 return call(*jax.tree.map(_fetched, args))
 
         return call

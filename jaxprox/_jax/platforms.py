@@ -17,36 +17,41 @@ from jaxprox import _memory
 from jaxprox._jax import threads
 
 T = TypeVar("T")
+NAMES = "cpu", "gpu", "tpu"
 _Flat = Callable[..., Sequence[Array]]
 _assumed = jax.make_user_context(None)  # It is part of the key of every cache that JAX has.
 
 
-def assuming(cpu: bool) -> contextlib.AbstractContextManager[Any]:
-    """Inside it, every choice is that for a CPU, or for an accelerator, on whatever device."""
-    return _assumed(cpu)
+def assuming(platform: str) -> contextlib.AbstractContextManager[Any]:
+    """Inside it, every choice is that for one of the `NAMES`, on whatever device."""
+    return _assumed(platform)
 
 
-def assumed() -> bool | None:
+def assumed() -> str | None:
     return _assumed.value
 
 
+def current() -> str:
+    """One of the `NAMES`. Under a trace, ask this only inside `lazily`."""
+    platform = assumed() or _memory.default_device().platform
+    return platform if platform in NAMES else "gpu"
+
+
 def on_cpu() -> bool:
-    """Under a trace, ask this only inside `lazily`."""
-    cpu = assumed()
-    return _memory.default_device().platform == "cpu" if cpu is None else cpu
+    return current() == "cpu"
 
 
 def either(*arrays: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
     """`lax.platform_dependent`, for branches that are quick to trace. It has derivatives."""
     if assumed() is None:
         return lax.platform_dependent(*arrays, cpu=cpu, default=default)
-    return (cpu if assumed() else default)(*arrays)
+    return (cpu if on_cpu() else default)(*arrays)
 
 
 def lazily(fn: Callable[..., T], *arguments: Any) -> T:
-    """`fn(*arguments)`, which asks `on_cpu`. There is no derivative.
+    """`fn(*arguments)`, which asks for the `current` platform. There is no derivative.
 
-    It is traced for the default device, and again only if it is lowered for another kind.
+    It is traced for the default device, and again only if it is lowered for another.
     """
     if assumed() is not None or not jax.sharding.get_abstract_mesh().empty:
         return fn(*arguments)
@@ -66,24 +71,30 @@ def lazily(fn: Callable[..., T], *arguments: Any) -> T:
     if any(isinstance(a, jax.core.Tracer) for a in program.consts):  # They would not last.
         results = jaxpr_as_fun(program)(*leaves)
     else:
-        results = _lazy.bind(*leaves, call_jaxpr=program, cpu=on_cpu(), again=again)
+        results = _lazy.bind(*leaves, call_jaxpr=program, platform=current(), again=again)
     return jax.tree.unflatten(jax.tree.structure(out), results)
 
 
 def _lower(
-    target: bool, context: Any, *arrays: Any, call_jaxpr: ClosedJaxpr, cpu: bool, again: _Flat
+    target: str, context: Any, *arrays: Any, call_jaxpr: ClosedJaxpr, platform: str, again: _Flat
 ) -> Any:
-    if target == cpu:
+    if target == platform:
         return mlir.lower_fun(jaxpr_as_fun(call_jaxpr))(context, *arrays)
     with assuming(target):
         return mlir.lower_fun(again)(context, *arrays)
 
 
 def _mapped(
-    arrays: Sequence[Array], axes: Sequence[Any], call_jaxpr: ClosedJaxpr, cpu: bool, again: _Flat
+    arrays: Sequence[Array],
+    axes: Sequence[Any],
+    call_jaxpr: ClosedJaxpr,
+    platform: str,
+    again: _Flat,
 ) -> tuple[Any, list[int]]:
     program = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(call_jaxpr), tuple(axes)))(*arrays)
-    out = _lazy.bind(*arrays, call_jaxpr=program, cpu=cpu, again=jax.vmap(again, tuple(axes)))
+    out = _lazy.bind(
+        *arrays, call_jaxpr=program, platform=platform, again=jax.vmap(again, tuple(axes))
+    )
     return out, [0] * len(out)
 
 
@@ -93,6 +104,7 @@ _lazy.def_impl(lambda *arrays, call_jaxpr, **_: jaxpr_as_fun(call_jaxpr)(*arrays
 _lazy.def_effectful_abstract_eval(
     lambda *_, call_jaxpr, **__: (call_jaxpr.out_avals, call_jaxpr.effects)
 )
-mlir.register_lowering(_lazy, functools.partial(_lower, False))
-mlir.register_lowering(_lazy, functools.partial(_lower, True), platform="cpu")
+mlir.register_lowering(_lazy, functools.partial(_lower, "gpu"))
+mlir.register_lowering(_lazy, functools.partial(_lower, "cpu"), platform="cpu")
+mlir.register_lowering(_lazy, functools.partial(_lower, "tpu"), platform="tpu")
 batching.primitive_batchers[_lazy] = _mapped

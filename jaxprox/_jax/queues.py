@@ -26,6 +26,12 @@ class Lanes:
     def of_one(cls, tree: Any) -> Self:
         return cls(tree, jax.tree.map(lambda _: False, tree), 1)
 
+    @property
+    def entries(self) -> int:
+        """Those that a lane has of its own."""
+        pairs = zip(jax.tree.leaves(self.tree), jax.tree.leaves(self.mapped), strict=True)
+        return sum(a.size for a, flag in pairs if flag) // self.size
+
     def beside(self, arrays: Any) -> "Lanes":
         """The pair of this tree and one that is mapped throughout."""
         flags = jax.tree.map(lambda _: True, arrays)

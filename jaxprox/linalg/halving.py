@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+_LOST = 1e-13
+
 
 class _Round(NamedTuple):
     rotation: Array
@@ -30,6 +32,8 @@ def factorise(band: Array, h: Array, c: Array) -> Factor:
     width, root_h, root_c = len(band) - 1, jnp.sqrt(h), jnp.sqrt(c)
     own = jnp.zeros_like(band[:, :1]).at[0, 0].set(root_h)
     entries = [_in_sets(a, width) for a in jnp.concatenate([own, root_c[None] * band], 1)]
+    padding = _in_sets(jnp.ones_like(h)[None], width) == 0
+    entries[0] = entries[0].at[:, :width].add(padding.astype(h.dtype))  # It is held at zero.
     places = jnp.arange(entries[0].shape[1]) % width
     sets = sum(
         a[..., None] * jax.nn.one_hot(places + d, 2 * width, dtype=h.dtype)[None]
@@ -57,8 +61,7 @@ def solve(factor: Factor, f: Array, g: Array) -> tuple[Array, Array]:
     for (rotation, top), b in zip(factor.rounds[::-1], rotated[::-1], strict=True):
         known = jnp.concatenate([0 * x[1:], x[:-1], x[1:]], 1)
         for i in reversed(range(width)):
-            pivot, misfit = top[:, i, i], b[:, i] - (top[:, i] * known).sum(1)
-            known = known.at[:, i].set(jnp.where(pivot == 0, 0, misfit / pivot))
+            known = known.at[:, i].set((b[:, i] - (top[:, i] * known).sum(1)) / top[:, i, i])
         x = jnp.concatenate([jnp.stack([x[:-1], known[:, :width]], 1).reshape(-1, width), x[-1:]])
         residual = b.at[:, :width].set(0).at[:, passed].set(rest)
         rest = _times(rotation.mT, residual).reshape(2 * len(b), -1)
@@ -78,6 +81,9 @@ def _triangular(rows: Array) -> tuple[Array, Array]:
     (size, columns), index = rows.shape, jnp.arange(len(rows), dtype=jnp.int32)
 
     def reflect(j: Array, both: Array) -> Array:
+        # What rounding has left of a zero would mix its large row into the small ones.
+        lost = abs(both[:, j]) <= _LOST * abs(both[:, :columns]).max(1)
+        both = both.at[:, j].set(jnp.where(lost & (index >= j), 0, both[:, j]))
         pivot = lax.argmax(jnp.where(index < j, -1, abs(both[:, j])), 0, jnp.int32)
         both = both[jnp.where(index == j, pivot, jnp.where(index == pivot, j, index))]
         lead = both[j, j]

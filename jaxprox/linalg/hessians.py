@@ -58,7 +58,7 @@ class Products(NamedTuple):
     def __call__(self, v: PyTree) -> PyTree:
         rows = self.A.times(v)
         if self.shares is not None:
-            rows -= mean(rows, self.shares)[None]
+            rows = rows - mean(rows, self.shares)[None]
         out = self.A.adjoint_times(
             rows if self.curvature is None else weighted(self.curvature, rows)
         )

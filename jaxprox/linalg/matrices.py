@@ -28,6 +28,7 @@ from jaxprox._arrays import (
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
 from jaxprox._jax import platforms, reverse_rules
+from jaxprox._jax.closures import without_dead_code
 from jaxprox._jax.compiling import is_eager
 from jaxprox._jax.indexing import take_columns
 from jaxprox._jax.loops import as_one_kernel
@@ -265,7 +266,10 @@ class Function(Operator):
             return self._as_phase("predict" if self._has_no_offset else "times", x)
         if reverse_rules.has_one(self._function.program.jaxpr.jaxpr):  # For its error, if any.
             jax.eval_shape(self.adjoint_times, self._y)
-        return jax.jvp(self.predict, (optax.tree.zeros_like(x),), (x,))[1]
+        # A loop's body would keep the unused value at zero, and so another copy of the function.
+        return without_dead_code(
+            lambda v: jax.jvp(self.predict, (optax.tree.zeros_like(v),), (v,))[1], x
+        )
 
     def adjoint_times(self, r: PyTree) -> PyTree:
         if is_eager():

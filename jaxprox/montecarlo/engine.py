@@ -43,7 +43,7 @@ class Engine:
             devices = tuple({d.process_index: d for d in devices}.values())
         # One XLA computation of small operations keeps one core busy, so threads fill the others.
         self._workers = _cores() if on_cpu and len(devices) == 1 and not alone else 1
-        in_cache = on_cpu and platforms.assumed() is not False
+        in_cache = on_cpu and platforms.assumed() in (None, "cpu")
         size = chunks.size(program, n_trials, chunk_size, in_cache, self._workers * len(devices))
         self._settings = threads.settings()
         self._block = _block(program, size, devices, (self._settings, platforms.assumed()))

@@ -167,10 +167,12 @@ def certify(
     solution: tuple[Array, Array, Array],
     whole: Factor | None,
     rooms: tuple[int, ...] = (),
+    grain: float = 0.0,
 ) -> tuple[Certificate, Factor | None]:
     """`solution` is x, minus a subgradient of the penalty there, and the loss's scales.
 
-    Under a trace, a support that fits one of the `rooms` is factorised at that size.
+    Under a trace, a support that fits one of the `rooms` is factorised at that size. The `grain`
+    is as in `Settings`.
     """
     rho, eta, xp = objective.rho, penalty.eta, namespace(solution[0])
     inf = np.full((), np.inf, eta.dtype)
@@ -185,7 +187,7 @@ def certify(
             possible &= ~_refuted(objective, penalty, at, open_question)
 
     def prove() -> tuple[Certificate, Factor | None]:
-        sub = _subgradient(objective, penalty, at, *solution)
+        sub = _subgradient(objective, penalty, at, *solution, grain)
         found, factor, quick = Certificate(convex, inf), whole, _is_quick(whole)
         if quick:  # It shows first whether the objective is convex.
             found, factor = _on_all_rows(objective, penalty, at, sub, found, whole, possible)
@@ -265,7 +267,13 @@ def _refuted(objective: Objective, penalty: Penalised, at: Expansion, needed: Ar
 
 
 def _subgradient(
-    objective: Objective, penalty: Penalised, at: Expansion, x: Array, slope: Array, diagonal: Array
+    objective: Objective,
+    penalty: Penalised,
+    at: Expansion,
+    x: Array,
+    slope: Array,
+    diagonal: Array,
+    grain: float,
 ) -> Subgradient:
     c, xp, scales = penalty.coordinates, namespace(x), positive(diagonal)
     # (half - z) / step keeps its digits only if the step is long enough to move x by its own size.
@@ -286,6 +294,8 @@ def _subgradient(
         c.flat(loss.gradient) + (half - z) / steps,
         c.flat(loss.entries) + error / steps,
     )
+    if grain:
+        entry_error += xp.where(z == 0, 0, grain * abs(slope))
     offset, length = norms(abs(x - z) + z_error, abs(v) + entry_error)
     return Subgradient(z, half, steps, offset, v, entry_error, length, loss.residual)
 

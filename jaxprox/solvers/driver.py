@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -24,15 +25,17 @@ from jaxprox._jax import phases, platforms
 from jaxprox._jax.batching import at_own_pace
 from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.compiling import is_eager, jit
+from jaxprox._jax.double import in_double, with_floats_as
 from jaxprox._jax.queues import Lanes
 from jaxprox.penalties import trees
 from jaxprox.solvers import columns
 from jaxprox.solvers.bounds import Certificate
 from jaxprox.solvers.problem import Problem, Settings
-from jaxprox.solvers.solution import RUNNING, Guarantee, Solution, Status
+from jaxprox.solvers.solution import RUNNING, Guarantee, Solution, Status, first_that_holds
 from jaxprox.solvers.transforms import Transform
 
 State = TypeVar("State", bound=Any)
+_WIDENED_ENTRIES, _KEPT_ARRAYS = 2**25, 4
 
 
 class Outcome(NamedTuple):
@@ -105,6 +108,8 @@ class Choice(NamedTuple):
     together: Together | None
     """It takes over from the `fewest` lanes up, if they share their matrix."""
     fewest: int
+    widened: bool
+    """Whether float32 data are solved in float64."""
 
 
 class Plan(NamedTuple):
@@ -113,8 +118,8 @@ class Plan(NamedTuple):
     """The kind of call, for the remedies in `advice.py`."""
     axis: int | None
     """Where the penalty sees the columns of x, if each is a problem of its own."""
-    on_cpu: Choice | None = None
-    elsewhere: Choice | None = None
+    choices: tuple[Choice, ...] = ()
+    """For a program: one for each platform, in the order of their `NAMES`."""
     on_host: tuple[Solver, ...] = ()
     """If Python drives, the methods to try in turn."""
 
@@ -199,14 +204,13 @@ _of_many = jit("plan", "differentiable", large=True)(_program)
 
 
 def _traced(plan: Plan, differentiable: bool, problem: Problem) -> Solution:
-    def choice() -> Any:
-        return plan.on_cpu if platforms.on_cpu() else plan.elsewhere
+    def search(problem: Problem) -> Outcome:
+        choice = plan.choices[platforms.NAMES.index(platforms.current())]
+        return (_widened if choice.widened else _searched)(choice, problem)
 
-    if plan.on_cpu == plan.elsewhere:
-        found = _searched(choice(), problem)
-    else:  # Such methods have one derivative, so only the search depends on the platform.
-        found = platforms.lazily(lambda p: _searched(choice(), p), problem)
-    solver, objective = choice().solver, problem.loss._objective(problem.x0)
+    # The choices share their derivative, so only the search depends on the platform.
+    found = search(problem) if len(set(plan.choices)) == 1 else platforms.lazily(search, problem)
+    solver, objective = plan.choices[0].solver, problem.loss._objective(problem.x0)
 
     def finish(penalty: PyTree, max_steps: Array, own: Outcome) -> Solution:
         stage, own = problem.stage(penalty, max_steps), own._replace(common=found.common)
@@ -222,7 +226,7 @@ def _traced(plan: Plan, differentiable: bool, problem: Problem) -> Solution:
 
 def _searched(choice: Choice, problem: Problem) -> Outcome:
     """Under `vmap`, the lanes go together, in turn or in blocks."""
-    solver, together, fewest = choice
+    solver, together, fewest, _ = choice
     if solver.in_step:
         found = without_derivative(lambda: solver.search(problem))
         return found._replace(proof=without_derivative(lambda: solver.prove(problem, found)))
@@ -247,6 +251,36 @@ def _searched(choice: Choice, problem: Problem) -> Outcome:
     # The proof has a call of its own, so that it is dropped if nothing reads it.
     prove_all = functools.partial(offer, together and together.prove_all)
     return found._replace(proof=at_own_pace(solver.prove, problem, found, together=prove_all))
+
+
+def _widened(choice: Choice, problem: Problem) -> Outcome:
+    """Under `vmap`, only a block of lanes is in float64 at one time."""
+    search = jax.jit(functools.partial(in_double, functools.partial(_in_float64, choice)))
+    results = _KEPT_ARRAYS * problem.x0.size * np.size(problem.settings.max_steps)
+
+    def in_blocks(lanes: Lanes) -> Callable[[], Outcome]:
+        size = max(_WIDENED_ENTRIES // (results + lanes.entries), 1)
+        return lambda: lanes.in_blocks(lambda b: b.side_by_side(lambda a: search(*a)), size)
+
+    return at_own_pace(search, problem, together=in_blocks)
+
+
+def _in_float64(choice: Choice, problem: Problem) -> Outcome:
+    narrow, info = problem.x0.dtype, np.finfo(problem.x0.dtype)
+    problem = with_floats_as(float, problem)
+    eps = float(info.eps)
+    settings = problem.settings._replace(tol=problem.settings.tol.clip(eps), grain=eps)
+    with jax.numpy_dtype_promotion("standard"):  # A user's penalty may hold float32 arrays.
+        found = _searched(choice, problem._replace(settings=settings))
+    assert found.proof is not None
+    rounding = eps / 2 * (found.x**2).sum(-1) ** 0.5 + float(info.tiny)
+    too_large = (abs(found.x) > float(info.max)).any(-1)
+    found = found._replace(
+        x=jnp.where(too_large[..., None], jnp.nan, found.x),
+        status=first_that_holds((too_large, Status.NONFINITE_INPUT), otherwise=found.status),
+        proof=found.proof._replace(bound=found.proof.bound + rounding),
+    )
+    return with_floats_as(narrow, found)
 
 
 def _solution(x: PyTree, found: Outcome, intercept: Array | None) -> Solution:

@@ -42,6 +42,7 @@ from jaxprox.solvers.solution import (
 )
 
 LONGEST_SOLVE = 2000
+_UNSEEN_SHARE = 2.0**-10
 
 
 class _Window(NamedTuple):
@@ -122,13 +123,15 @@ class Iteration:
         """The error that a flat direction may hide."""
         return tolerable(tol)
 
-    def unsettled(self, before: PyTree, state: PyTree, size: Array, peaks: list[Array]) -> Array:
-        """The longest relative move of an array of the state. A number that grows is a clock."""
+    def unsettled(
+        self, old: PyTree, new: PyTree, size: Array, peaks: list[Array], step: bool
+    ) -> Array:
+        """The longest relative move of an array of the state, over one `step` or over a window."""
         noise, moves = 16 * float(jnp.finfo(size.dtype).eps) * size, [0 * size]
-        for old, new, peak in zip(_floats(before), _floats(state), peaks, strict=True):
-            move = norm(new - old).astype(size.dtype)
-            counts = move > noise if new.ndim else new.real < old.real
-            moves.append(jnp.where(counts, move / peak.astype(size.dtype), 0))
+        for before, after, peak in zip(_floats(old), _floats(new), peaks, strict=True):
+            if after.ndim:  # A single number may be a clock, which `_is_held` looks at.
+                move = norm(after - before).astype(size.dtype)
+                moves.append(jnp.where(move > noise, move / peak.astype(size.dtype), 0))
         return jnp.stack(moves).max()
 
     def converge(self, max_steps: Array, tol: Array) -> Outcome:
@@ -144,7 +147,8 @@ class Iteration:
             size = jnp.maximum(size, eps * scale)
             lengths = [norm(optax.tree.sub(x, self.watched(a)[0])) for a in (s.state, before)]
             window, last = (jnp.where(move == 0, 0, move / size) for move in lengths)
-            last = jnp.maximum(last, self.unsettled(before, state, size, peaks))
+            last = jnp.maximum(last, self.unsettled(before, state, size, peaks, True))
+            window = jnp.maximum(window, self.unsettled(s.state, state, size, peaks, False))
             moves = s.moves.then(window)
             status = progress.verdict(
                 moves, jnp.maximum(moves.distance, last), tol, count == length
@@ -179,46 +183,59 @@ class Iteration:
     def _is_held(
         self, before: PyTree, state: PyTree, left: Array, tol: Array, needed: Array
     ) -> Array:
-        """Whether x would move if the numbers that grow went on so for the steps that are left."""
-
-        def is_number(a: Array) -> bool:
-            return not a.ndim and (jnp.issubdtype(a.dtype, jnp.floating) or a.dtype.kind == "i")
-
-        def wound(old: Array, new: Array) -> Array:
-            if not is_number(new):
-                return new
-            grows = (new - old).astype(tol.dtype) > tol * abs(new).astype(tol.dtype) * (
-                new.dtype.kind == "f"
-            )
-            return jnp.where(grows, new + (new - old) * left.astype(new.dtype), new)
+        """Whether x would move if the state's single numbers went on so for the steps `left`."""
 
         def moves() -> Array:
-            later = jax.tree.map(wound, before, state)
+            later = jax.tree.map(functools.partial(_wound, left, tol), before, state)
             later = lax.fori_loop(0, 2, lambda _, s: self.update(s), later)
             (x, size), ahead = self.watched(state), self.watched(later)[0]
             return norm(optax.tree.sub(ahead, x)) > tol * size
 
-        has_clocks = any(is_number(a) for a in jax.tree.leaves(state) if not _is_key(a))
+        has_clocks = any(map(_is_number, jax.tree.leaves(state)))
         return when(needed, moves, jnp.bool(False)) if has_clocks else jnp.bool(False)
 
     def gain(self, state: PyTree, needed: Array) -> Array:
-        """How far x is from its limit, over its move, if a random push is what moves it."""
+        """How far x is from its limit, over its move. Momentum would hide most of that.
+
+        So it is also found with the single numbers as at the start, and with a push that differs
+        between the arrays, as rounding does. The last has no answer if they must agree.
+        """
+
+        def greater(i: Array, gain: Array) -> Array:
+            own = jax.tree.map(
+                lambda a, first: jnp.where(i == 1, first, a) if _is_number(a) else a,
+                state,
+                self.start,
+            )
+            new = self.pushed(own, needed & (gain < jnp.inf), i == 2, _UNSEEN_SHARE)
+            return jnp.where((i == 2) & (new == jnp.inf), gain, jnp.maximum(gain, new))
+
+        count = 3 if len(jax.tree.leaves(state)) > 1 else 1
+        return lax.fori_loop(0, count, greater, jnp.zeros((), _arrays.tree_dtype(self.x0)))
+
+    def pushed(self, state: PyTree, needed: Array, apart: Array | bool, share: float) -> Array:
+        """The gain of a random push, which the solve may leave a `share` of in any direction."""
         x = self.watched(state)[0]
         c, (flat, rebuilt) = Coordinates(x), _as_a_vector(state, _arrays.tree_dtype(x))
         push = c.tree(_arrays.noise(c.flat(x), 0))
         probe = linearize(lambda x: flat(self.restarted(x)), x)[1](push)
+        probe *= jnp.where(apart, _arrays.noise(probe, 1), 1)
         step = linearize(lambda v: flat(self.update(rebuilt(v))), flat(state))[1]
-        target, limit = (
-            krylov.length(probe) / (8 * c.size**0.5),
-            jnp.where(needed, LONGEST_SOLVE, 0),
+        target = share * krylov.length(probe) / c.size**0.5
+        out = krylov.bicgstab(
+            lambda v: v - step(v), probe, target, jnp.where(needed, LONGEST_SOLVE, 0)
         )
-        out = krylov.bicgstab(lambda v: v - step(v), probe, target, limit)
         move = linearize(lambda v: self.watched(rebuilt(v))[0], flat(state))[1](out.x)
-        gain = jnp.where(out.residual <= target, _arrays.peak(move), jnp.inf)
+        # A threshold can hide from x a part of the state that crawls.
+        pairs = zip(*(map(norm, _floats(rebuilt(v))) for v in (out.x, probe)), strict=True)
+        gains = [jnp.where(push > 0, moved / push, 0).astype(c.dtype) for moved, push in pairs]
+        gain = jnp.where(
+            out.residual <= target, jnp.stack([_arrays.peak(move), *gains]).max(), jnp.inf
+        )
         # A step that has no finite derivative here leaves the moves as the only evidence.
         return jnp.where(jnp.isnan(out.residual) & (out.products <= 2), 1, gain).astype(c.dtype)
 
-    def judged(self, before: PyTree, state: PyTree) -> tuple[Array, Array]:
+    def judged(self, before: PyTree, state: PyTree, count: int) -> tuple[Array, Array]:
         """The status and the residual after a fixed count, which measures nothing on its way."""
         (x, size), (first, scale) = self.watched(state), self.watched(self.update(self.start))
         eps, scale = float(jnp.finfo(size.dtype).eps), jnp.hypot(scale, norm(self.x0))
@@ -227,8 +244,9 @@ class Iteration:
             jnp.maximum(size, eps * scale),
         )
         residual = jnp.where(move == 0, 0, move / size)
-        rest = self.unsettled(before, state, size, _peaks(state, _peaks(before, None)))
+        rest = self.unsettled(before, state, size, _peaks(state, _peaks(before, None)), True)
         settled = jnp.maximum(residual, rest) <= 4 * eps
+        settled &= ~self._is_held(before, state, jnp.int32(count), tolerable(0 * size), settled)
         gain = when(settled, lambda: self.gain(state, settled), jnp.full_like(size, jnp.inf))
         status = first_that_holds(
             (~self.is_sound() | ~_arrays.all_finite(first), Status.NONFINITE_INPUT),
@@ -277,7 +295,7 @@ class Iteration:
             pair = repeat(lambda pair: (pair[1], self.update(pair[1])), (self.start,) * 2, count)
         # x reads nothing of the status, so a sweep that ignores that compiles none of it.
         x = _arrays.scaled(jnp.where(self.is_sound(), 1.0, jnp.nan), self.estimate(pair[1]))
-        status, residual = without_derivative(lambda: self.judged(*pair))
+        status, residual = without_derivative(lambda: self.judged(*pair, count))
         return self._solution(Solution(x, status, jnp.int32(count), residual, **history))
 
     def _scanned(
@@ -308,8 +326,22 @@ def _is_float(a: Array) -> bool:
     return jnp.issubdtype(a.dtype, jnp.inexact)
 
 
-def _is_key(a: Array) -> bool:
-    return jnp.issubdtype(a.dtype, jax.dtypes.prng_key)
+def _is_number(a: Array) -> bool:
+    return not a.ndim and any(
+        jnp.issubdtype(a.dtype, kind) for kind in (jnp.floating, jnp.signedinteger)
+    )
+
+
+def _wound(steps: Array, tol: Array, old: Array, new: Array) -> Array:
+    """A number that falls towards zero goes on by its ratio, and any other by its difference."""
+    if not _is_number(new):
+        return new
+    ahead = new + (new - old) * steps.astype(new.dtype)
+    if not _is_float(new):
+        return ahead
+    ratio = new / old
+    ahead = jnp.where((ratio > 0) & (ratio < 1), new * ratio ** steps.astype(new.dtype), ahead)
+    return jnp.where(abs(ratio - 1) > tol.astype(new.dtype), ahead, new)
 
 
 def _floats(state: PyTree) -> list[Array]:

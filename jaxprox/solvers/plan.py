@@ -34,13 +34,15 @@ _LONG_FUNCTION = 32
 """The operations from which a user's functions cost more to compile in place than Python does."""
 _FEWEST_TOGETHER, _RANK_FOR_EACH = 64, 2
 _WIDEST, _FEW_COLUMNS = 4, 512
+_MOST_WIDENED = 2**27
+"""The most entries of which a GPU is asked to hold a copy in float64."""
 
 
 class Case(NamedTuple):
     problem: Problem
     on_host: bool
     """Whether Python drives the loops."""
-    on_cpu: bool
+    platform: str
     named: bool = False
 
 
@@ -59,9 +61,9 @@ def _is_small(case: Case) -> bool:
 
 def _has_quick_kernels(case: Case) -> bool:
     """An accelerator crawls through loops over entries, and an older JAX does if it traces them."""
-    if case.on_host or not case.on_cpu or loops.ARE_NATIVE:
-        return case.on_cpu or case.on_host
-    return not Coordinate.takes_all_columns(case.problem)
+    if case.platform != "cpu":
+        return False
+    return case.on_host or loops.ARE_NATIVE or not Coordinate.takes_all_columns(case.problem)
 
 
 _MATRIX, _PLAIN = "a real matrix on one device", "no transform and no step"
@@ -96,7 +98,7 @@ def choose(problem: Problem, name: str | None = None, compiled: bool = False) ->
     axis = columns.axis_of(problem) if rows[-1].solver is not Accelerated else None
     one = problem if axis is None else columns.like_one(problem, axis)
     if not compiled and _python_can_drive(problem) and (axis is None or name or _are_few(problem)):
-        solvers = _suited(rows, Case(one, True, True, bool(name)))
+        solvers = _suited(rows, Case(one, True, "cpu", bool(name)))
         if (first := next(solvers, None)) and first.runs_on_the_host:
             gives_up = isinstance(first, Coordinate) and not name
             return Plan(
@@ -107,10 +109,12 @@ def choose(problem: Problem, name: str | None = None, compiled: bool = False) ->
             )
     spread = any(map(may_be_sharded, jax.tree.leaves(problem.loss)))
     fewest = 1 if name else _fewest_together(problem, axis)
-    cases = (Case(one, False, cpu and not spread, bool(name)) for cpu in (True, False))
-    on_cpu, elsewhere = (_choice(rows, case, fewest) for case in cases)
-    solver = (on_cpu if platforms.on_cpu() else elsewhere).solver
-    return Plan(solver.name, _advice(problem, solver), axis, on_cpu, elsewhere)
+    choices = tuple(
+        _choice(rows, Case(one, False, "mesh" if spread else platform, bool(name)), fewest)
+        for platform in platforms.NAMES
+    )
+    solver = choices[platforms.NAMES.index(platforms.current())].solver
+    return Plan(solver.name, _advice(problem, solver), axis, choices)
 
 
 def _advice(problem: Problem, solver: Solver) -> str:
@@ -131,7 +135,17 @@ def _choice(rows: tuple[Row, ...], case: Case, fewest: int) -> Choice:
         )
     offers = (s for s in ([solver] if case.named else solvers) if isinstance(s, Together))
     offers = (s for s in offers if solver.proves_as_it_goes or not s.proves_as_it_goes)
-    return Choice(solver, next(offers, None) if case.problem.transform is None else None, fewest)
+    together = next(offers, None) if case.problem.transform is None else None
+    return Choice(solver, together, fewest, _needs_float64(case))
+
+
+def _needs_float64(case: Case) -> bool:
+    """A GPU then gives the answer of the coordinate method, which a CPU would use."""
+    if case.platform != "gpu" or case.named or not Coordinate.fitted(case.problem, False, False):
+        return False
+    return (
+        case.problem.x0.dtype.itemsize == 4 and optax.tree.size(case.problem.loss) <= _MOST_WIDENED
+    )
 
 
 def _suited(rows: tuple[Row, ...], case: Case) -> Iterator[Solver]:

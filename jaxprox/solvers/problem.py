@@ -22,7 +22,7 @@ MOST_STEPS = 10_000
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["tol", "max_steps", "accelerate"],
-    meta_fields=["default_start", "proves", "progress"],
+    meta_fields=["default_start", "proves", "progress", "grain"],
 )
 @dataclasses.dataclass(frozen=True)
 class Settings:
@@ -33,6 +33,8 @@ class Settings:
     accelerate: Any
     default_start: bool
     """Whether the user gave no x0."""
+    grain: float = 0.0
+    """The rounding of the penalty's parameters, if they came in less precision than x has."""
     proves: bool = True
     """On the host: whether the guarantee and the error bound are wanted."""
     progress: Callable[[int], Any] | None = None

@@ -71,19 +71,10 @@ def test_prox_beats_a_grid_at_every_step(name):
 
 
 @pytest.mark.parametrize("name", ["ROWL", "SLOPE", "TrimmedL1", "TopK"])
-def test_the_contract_holds_on_the_path_for_accelerators(name, monkeypatch):
-    taken = []
-
-    def elsewhere(*arguments, default, cpu):
-        taken.append(default)
-        return default(*arguments)
-
-    monkeypatch.setattr(jax.lax, "platform_dependent", elsewhere)
-    monkeypatch.setitem(globals(), "N_POINTS", 1031)  # No cache holds the CPU's path at this shape.
-    monkeypatch.setitem(globals(), "N_NEIGHBOURS", 12)
+@pytest.mark.usefixtures("as_on_an_accelerator")
+def test_the_contract_holds_on_the_path_for_accelerators(name):
     test_relaxation_and_envelope_follow_from_the_plain_prox(name, "vector")
     test_derivatives_match_finite_differences(name, "vector")
-    assert taken
 
 
 @names

@@ -73,6 +73,7 @@ def test_newtons_method_which_accelerators_use_gives_the_same_answer(kind):
     problem = KINDS[kind]()
     expected = jp.minimize(*problem)
     found = jax.jit(lambda *a: jp.minimize(*a))(*problem)
+    assert (expected.method, found.method) == ("coordinate", "newton")
     assert (found.status, found.guarantee) == (expected.status, expected.guarantee)
     error = np.linalg.norm(found.x - expected.x)
     assert error <= min(1e-5 * np.linalg.norm(found.x), found.error_bound + expected.error_bound)

@@ -193,6 +193,7 @@ def test_derivatives_of_signals_with_no_noise_whose_knots_are_faint_or_tied(orde
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("on_each_platform")
 def test_a_knot_that_is_fainter_than_the_tolerance_counts_in_the_derivative():
     """x is piecewise linear in the strength. Slower waves have too many knots for a difference."""
     slope = jax.jit(lambda y, s: jax.jvp(lambda s: smooth(y, s, 3).x, (s,), (s,))[1])

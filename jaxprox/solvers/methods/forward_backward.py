@@ -163,8 +163,13 @@ class _Judged(Iteration):
     def is_sound(self) -> Array:
         return _arrays.all_finite(self.x0, self._maps()[0](self.x0))
 
-    def unsettled(self, before: PyTree, state: PyTree, size: Array, peaks: list[Array]) -> Array:
+    def unsettled(
+        self, old: PyTree, new: PyTree, size: Array, peaks: list[Array], step: bool
+    ) -> Array:
         return 0 * size
+
+    def _is_held(self, *_: Any) -> Array:
+        return jnp.bool(False)
 
     def converge(self, max_steps: Array, tol: Array) -> Outcome:
         both = self.x0, optax.tree.sub(self.x0, self._maps()[0](self.x0))

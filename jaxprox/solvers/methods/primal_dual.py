@@ -99,14 +99,19 @@ class _Judged(Iteration):
         return state.x, jnp.maximum(norm(state.x), norm(state.pulled))
 
     def restarted(self, x: PyTree) -> PyTree:
-        return self.start._replace(x=x, pulled=optax.tree.zeros_like(x))
+        return self.start._replace(x=x)
+
+    def gain(self, state: PyTree, needed: Array) -> Array:
+        return self.pushed(state, needed, False, 1 / 8)
 
     def allowed(self, tol: Array) -> Array:
         return 8 * jnp.maximum(tol, 1024 * float(jnp.finfo(tol.dtype).eps))
 
-    def unsettled(self, before: PyTree, state: PyTree, size: Array, peaks: list[Array]) -> Array:
-        move = norm(optax.tree.sub(state[:2], before[:2]))
-        return jnp.where(move == 0, 0, move / size)
+    def unsettled(
+        self, old: PyTree, new: PyTree, size: Array, peaks: list[Array], step: bool
+    ) -> Array:
+        move = norm(optax.tree.sub(new[:2], old[:2]))
+        return jnp.where(step & (move != 0), move / size, 0)
 
     def attach(self, state: PyTree, converged: Array, **options: Any) -> PyTree:
         c = Coordinates(self.x0)

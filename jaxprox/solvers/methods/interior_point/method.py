@@ -18,7 +18,7 @@ from jaxprox import _arrays
 from jaxprox._inputs import is_traced
 from jaxprox._jax import platforms
 from jaxprox._jax.autodiff import with_derivative_of
-from jaxprox._jax.double import in_double
+from jaxprox._jax.double import in_double, with_floats_as
 from jaxprox._jax.linearize import by_autodiff
 from jaxprox.linalg.krylov import Map
 from jaxprox.solvers import driver, implicit
@@ -125,7 +125,7 @@ def _solved(
 ) -> Result:
     """In double precision. The distance in the result is Euclidean."""
     dtype, eps = h.dtype, float(jnp.finfo(h.dtype).eps)
-    kink, h, g, x0, tol = _as(float, (kink, h, g, x0, tol))
+    kink, h, g, x0, tol = with_floats_as(float, (kink, h, g, x0, tol))
     L = rows.banded()
     L = L._replace(offset=L.offset - kink.centre)
     usable = jnp.isfinite(sum(a.sum() for a in (*L, h, g, x0, tol))) & (kink.low <= kink.high).all()
@@ -136,7 +136,7 @@ def _solved(
     bound = jnp.where(h.min() > 0, (out.distance + rounding) * lax.rsqrt(h.min()), jnp.inf)
     status = first_that_holds((~usable, Status.NONFINITE_INPUT), otherwise=out.status)
     x = blank_if_bad(status, jnp.where(out.steps > 0, out.x, x0))
-    return _as(dtype, out._replace(x=x, distance=bound, status=status))
+    return with_floats_as(dtype, out._replace(x=x, distance=bound, status=status))
 
 
 def _differentiable(gradient: Map, rows: _Rows, kink: kinks.Kink, h: Array, out: Result) -> Array:
@@ -185,7 +185,3 @@ def _on_the_face(transposed: bool, b: Array, rows: _Rows, h: Array, at_kink: Arr
     x, y = iteration.solver(L, h, stiffness)(f if transposed else f + L.adjoint(free), g)
     y = jnp.where(at_kink, y, L.times(x) - g if transposed else -g)
     return jnp.concatenate([x, y.ravel()]).astype(b.dtype)
-
-
-def _as(dtype: Any, tree: Any) -> Any:
-    return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, tree)

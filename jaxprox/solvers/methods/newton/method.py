@@ -122,7 +122,9 @@ def proved(
     def prove(whole: Any, stage: Problem, out: Outcome) -> tuple[Any, Certificate]:
         penalised = Penalised.of(stage.penalty, stage.x0)
         at, solution = objective.expand(penalised.coordinates.tree(out.x)), (out.x, *out.kept[:2])
-        return bounds.certify(objective, penalised, at, solution, whole, rooms)[::-1]
+        return bounds.certify(
+            objective, penalised, at, solution, whole, rooms, stage.settings.grain
+        )[::-1]
 
     return driver.along(problem, prove, bounds.place_for_a_factor(objective, problem.x0), found)
 
