@@ -6,7 +6,8 @@ overflows in float32 from 2e19 on, and underflows below 1e-19.
 
 import functools
 import operator
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,22 @@ Carry: TypeAlias = Any
 
 
 _ON_HOST = np.ndarray, np.generic
+
+
+def hosted(a: np.ndarray | np.generic) -> Array:
+    """NumPy's own, in code that runs both on the host and under a trace. Only its type changes."""
+    return cast(Array, a)
+
+
+def scalar(value: Any, dtype: Any) -> Array:
+    return hosted(np.full((), value, dtype))
+
+
+UNUSED: Any = None
+"""It stands for a field that nothing will read."""
+# A constant of NumPy's suits both, where one of JAX's would make the host compile.
+TRUE, FALSE = hosted(np.True_), hosted(np.False_)
+int32, float64 = (cast(Callable[[Any], Array], kind) for kind in (np.int32, np.float64))
 
 
 def namespace(*arrays: Any) -> Any:

@@ -100,7 +100,9 @@ def _gradient(A: Array, y: Array) -> Any:
 def jobs() -> dict[str, Job]:
     rng, lasso = np.random.default_rng(0), jp.L1(0.05)
     small, wide, many = _table(60, 20), _table(400, 4000), _table(64, 256, 2000)
-    image = np.float32(np.kron(rng.random((4, 4)), np.ones((32, 32))) + rng.random((128, 128)) / 4)
+    image: Any = np.float32(
+        np.kron(rng.random((4, 4)), np.ones((32, 32))) + rng.random((128, 128)) / 4
+    )
     record = np.float32(300 + abs(np.arange(5000) - 2000) / 1000 + 0.3 * rng.normal(size=5000))
     layer = np.float32(rng.normal(size=(300, 48)).cumsum(1)), np.float32(rng.normal(size=(48, 32)))
     level = np.float32(small[0] / np.linalg.norm(small[0], axis=0)[None]), small[1]

@@ -16,9 +16,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-
-from jaxprox._jax.phases import Array
+from jax import Array, lax
 
 T = TypeVar("T")
 CHUNK = 16

@@ -3,11 +3,13 @@
 Outside any trace, on a CPU, a solver holds its arrays in NumPy, which compiles nothing at any
 shape. Its loops and branches then run in Python, and each `phase` compiles when it is first
 reached. Under a trace the same code becomes `lax` control flow, with the phases inside it.
+
+Such code is annotated for a trace. On the host, NumPy's arrays and scalars stand in for `Array`.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -18,8 +20,6 @@ from jaxprox import _memory
 from jaxprox._jax import batching, platforms
 from jaxprox._jax.compiling import is_eager, jit
 
-Array: TypeAlias = jax.Array
-"""In code that runs both ways: a JAX array, or a NumPy array or scalar."""
 T = TypeVar("T")
 _ON_HOST = bool, np.bool, np.ndarray
 _MOST_FETCHED = 2**24

@@ -9,12 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import threadpoolctl
-from jax import lax
+from jax import Array, lax
 
-from jaxprox._arrays import Carry, namespace, plus_diagonal
+from jaxprox._arrays import (
+    Carry,
+    namespace,
+    plus_diagonal,
+    scalar,
+)
 from jaxprox._jax.batching import mapped
 from jaxprox._jax.factorise import solve_factored
-from jaxprox._jax.phases import Array, when, while_loop
+from jaxprox._jax.phases import when, while_loop
 from jaxprox.linalg import blocks
 
 _COLUMNS_AT_ONCE, _CHOSEN_AT_ONCE = 64, 16
@@ -39,7 +44,7 @@ class Cholesky(NamedTuple):
 
 def blank(size: int, like: Array) -> Cholesky:
     factor = namespace(like).broadcast_to(np.asarray(np.nan, like.dtype), (size, size))
-    return Cholesky(None, factor, np.zeros((), like.dtype))
+    return Cholesky(None, factor, scalar(0, like.dtype))
 
 
 def from_products(
@@ -97,7 +102,7 @@ def least_shift(
 
     start = (
         xp.broadcast_to(np.asarray(np.nan, like.dtype), like.shape),
-        np.full((), least / growth, like.dtype),
+        scalar(least / growth, like.dtype),
     )
     return while_loop(failed, attempt, start)
 
@@ -114,7 +119,7 @@ def inverse_factor(matrix: Array) -> Array:
     return when(xp.isfinite(root[-1, -1]), invert, root)
 
 
-def pivoted_inverse_factor(matrix: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+def pivoted_inverse_factor(matrix: Array, least: float) -> tuple[np.ndarray, np.ndarray]:
     """W for as many rows of a real matrix as have pivots above the `least`, and those rows."""
     root, order, rank, _ = _lapack("pstrf", matrix.T, tol=least)
     root = np.tril(root[:rank, :rank])
@@ -128,7 +133,7 @@ def _factor(matrix: Array) -> Array:
     return np.full_like(matrix, np.nan) if failure else root
 
 
-def _lapack(name: str, matrix: Array, **options: Any) -> Any:
+def _lapack(name: str, matrix: Array | np.ndarray, **options: Any) -> Any:
     """SciPy's threads would wait for the cores on which NumPy's are still spinning."""
     routine = scipy.linalg.get_lapack_funcs(name, dtype=matrix.dtype)
     if not _UNTHREADED < len(matrix) <= _WORTH_THREADS:

@@ -4,11 +4,21 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import add_scaled, argmax, matmul, namespace, plus_diagonal, weighted
+from jaxprox._arrays import (
+    UNUSED,
+    add_scaled,
+    argmax,
+    hosted,
+    matmul,
+    namespace,
+    plus_diagonal,
+    weighted,
+)
 from jaxprox._inputs import PyTree
 from jaxprox._jax.factorise import inverse_of_positive
-from jaxprox._jax.phases import Array, detached, each
+from jaxprox._jax.phases import detached, each
 from jaxprox.linalg.hessians import Products, padded_rows
 from jaxprox.linalg.matrices import SMALL_GRAM
 from jaxprox.linalg.means import shares_of
@@ -109,10 +119,10 @@ class ClassProducts(NamedTuple):
         out = -np.reshape(links, 2 * (n + 1, len(classes)))
         out[:, classes, :, classes] = 0
         out[:, classes, :, classes] = -out.sum(3).transpose(1, 0, 2)
-        matrix: Array = out[:n, :, :n].reshape(2 * [n * len(classes)])
+        matrix = hosted(out[:n, :, :n].reshape(2 * [n * len(classes)]))
         if self.inverse is not None:
             cross = out[:n, :, n].reshape(len(matrix), -1)
-            inverse = Chances(p.astype(float), None, weights.astype(float)).inverse_of_sum()
+            inverse = Chances(p.astype(float), UNUSED, weights.astype(float)).inverse_of_sum()
             matrix = matrix - cross @ inverse @ cross.T
         matrix = matrix if self.ridge is None else plus_diagonal(matrix, self.ridge)
         return ClassGram(matrix.astype(p.dtype).reshape(2 * (n, len(classes))))

@@ -4,16 +4,17 @@ The host holds just those columns. A trace has a fixed number of slots, and fill
 of them that are in use. Vectors of the data's rows come with that axis last.
 """
 
-from collections.abc import Callable, Iterator
+import functools
+import operator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import lax
+from jax import Array, lax
 
-from jaxprox._arrays import matmul, namespace
-from jaxprox._jax.phases import Array
+from jaxprox._arrays import float64, hosted, int32, matmul, namespace
 from jaxprox.linalg.matrices import Dense, Matrix
 from jaxprox.linalg.sparse import Compressed
 
@@ -37,17 +38,17 @@ class Gathered(NamedTuple):
     def times(self, x: Array) -> Array:
         """Each row of x gives a vector of predictions."""
         parts = [_product(x, rows) for _, rows in self._blocks()]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, 1)
+        return parts[0] if len(parts) == 1 else hosted(np.concatenate(parts, 1))
 
     def adjoint_times(self, r: Array) -> Array:
-        return sum(_product(r[:, some], rows.T) for some, rows in self._blocks())
+        return _total(_product(r[:, some], rows.T) for some, rows in self._blocks())
 
     def gram(self, weights: Array | None, kinds: Array | None, start: Array, count: Array) -> Array:
         """Entry (i, j) weighs the data's rows by `weights[kinds[i]]`, or by `weights` alone.
 
         The host gives only the rows from `start` on.
         """
-        return sum(
+        return _total(
             _gram(rows, None if weights is None else weights[..., some], kinds, start, count)
             for some, rows in self._blocks()
         )
@@ -90,11 +91,11 @@ def gathered(
         found = Gathered(_Unconverted(A.A, index), np.zeros(count))
         if shares is None:
             return found
-        found = found._replace(shifts=np.float64(A.A[shares.argmax(), index]))
+        found = found._replace(shifts=float64(A.A[shares.argmax(), index]))
         return found._replace(shifts=found.shifts + found.adjoint_times(shares[None])[0])
     if isinstance(A, Compressed):
         new, shifts = Compressed(A.A[:, index[start:]].astype(float)), np.zeros(count - start)
-        new, shifts = (new, shifts) if shares is None else new.shifted(shares)  # type: ignore[assignment]
+        new, shifts = (new, shifts) if shares is None else new.shifted(shares)
         found, stack = Gathered(new.A.T, shifts), scipy.sparse.vstack
     else:
         assert isinstance(A, Dense)
@@ -129,6 +130,10 @@ def _traced(
     return _over_blocks(start, count, fill, old)
 
 
+def _total(parts: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, parts)
+
+
 def _product(x: Array, rows: Any) -> Array:
     return (rows.T @ x.T).T if scipy.sparse.issparse(rows) else matmul(x, rows)
 
@@ -159,9 +164,9 @@ def _gram(
             part = matmul(_block(left, i), _block(rows, j).T)
             return lax.dynamic_update_slice(out, part, (i * BLOCK, j * BLOCK))
 
-        return _over_blocks(np.int32(0), count, one, out)
+        return _over_blocks(int32(0), count, one, out)
 
-    return _over_blocks(np.int32(0), count, fill, jnp.zeros((len(rows), len(rows))))
+    return _over_blocks(int32(0), count, fill, jnp.zeros((len(rows), len(rows))))
 
 
 def _over_blocks(start: Array, count: Array, body: Callable[[Array, Any], Any], state: Any) -> Any:
@@ -179,7 +184,7 @@ def _with_block(a: Array, block: Array, i: Array) -> Array:
 def moments(A: Matrix, weights: Array | None, shares: Array | None) -> tuple[Array, Array]:
     """In float64: each column's weighted sum of squares, and its mean if there are `shares`."""
     narrow = np.dtype(A.dtype).type
-    means = 0.0 if shares is None else A.adjoint_times(shares.astype(narrow)).astype(float)
+    means = float64(0) if shares is None else A.adjoint_times(shares.astype(narrow)).astype(float)
     if not isinstance(getattr(A, "A", None), np.ndarray | scipy.sparse.sparray):
         wide = A.mapped(lambda a: a.astype(float))
         if isinstance(wide, Dense):  # XLA converts as it sums.
@@ -190,6 +195,6 @@ def moments(A: Matrix, weights: Array | None, shares: Array | None) -> tuple[Arr
     doubtful = np.flatnonzero(~((squares > info.tiny**0.75) & (squares < info.max)))
     entries = len(doubtful) * A.shape[0] * isinstance(A, Dense)
     for some in np.array_split(doubtful, entries // _MOST_COPIED + 1) if len(doubtful) else []:
-        wide = A.columns_at(some)[0].mapped(lambda a: a.astype(float))
+        wide = A.columns_at(hosted(some))[0].mapped(lambda a: a.astype(float))
         squares[some] = wide.column_squares(weights)
     return squares, means

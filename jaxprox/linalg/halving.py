@@ -5,7 +5,7 @@ as the band is wide, so the rows that start in a block reach only the next one. 
 two neighbouring sets of rows, and eliminates the block between them. That halves their number.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ def factorise(band: Array, h: Array, c: Array) -> Factor:
     padding = _in_sets(jnp.ones_like(h)[None], width) == 0
     entries[0] = entries[0].at[:, :width].add(padding.astype(h.dtype))  # It is held at zero.
     places = jnp.arange(entries[0].shape[1]) % width
-    sets = sum(
+    sets: Any = sum(
         a[..., None] * jax.nn.one_hot(places + d, 2 * width, dtype=h.dtype)[None]
         for d, a in enumerate(entries)
     )

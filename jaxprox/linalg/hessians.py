@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxprox._arrays import (
+    UNUSED,
     add_scaled,
     adjoint_product,
     namespace,
@@ -17,7 +18,6 @@ from jaxprox._arrays import (
 )
 from jaxprox._inputs import PyTree
 from jaxprox._jax.batching import largest_in_any_lane
-from jaxprox._jax.phases import Array
 from jaxprox.linalg.means import mean
 from jaxprox.linalg.padding import padded, rounded_up
 
@@ -102,7 +102,7 @@ class Embedded(NamedTuple):
     part: Hessian
     whole: Hessian = None
     """It serves under a trace, where the rows that are needed may be more than `rows` can hold."""
-    outgrown: Array = None
+    outgrown: Array = UNUSED
 
     def __call__(self, v: Array) -> Array:
         def in_part(v: Array) -> Array:

@@ -9,10 +9,17 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxprox._arrays import Carry, namespace, norm, unit_of
-from jaxprox._jax.phases import Array, while_loop
+from jaxprox._arrays import (
+    UNUSED,
+    Carry,
+    int32,
+    namespace,
+    norm,
+    unit_of,
+)
+from jaxprox._jax.phases import while_loop
 from jaxprox._jax.reductions import sums
 
 Map = Callable[[Array], Array]
@@ -26,7 +33,7 @@ class Solved(NamedTuple):
     """Its length. It is inf if the solve met negative curvature or the trust radius."""
     solved: Array
     products: Array
-    image: Array = None
+    image: Array = UNUSED
     """The second result of the matrix, at x."""
 
 
@@ -79,7 +86,7 @@ def conjugate_gradients(
         return (state[5] > forcing**2 * first) & (state[5] < np.inf) & (state[6] < limit)
 
     (first,), zeros = sums((scale * b) ** 2), xp.zeros_like(b)
-    start = zeros, None if plain else zeros, b, zeros, xp.ones_like(first), first, np.int32(0)
+    start = zeros, None if plain else zeros, b, zeros, xp.ones_like(first), first, int32(0)
     x, image, *_, left, count = while_loop(unsolved, advance, start)
     solved = left <= forcing**2 * first
     if plain:

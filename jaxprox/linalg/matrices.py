@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
+from jax import Array, lax
 
 from jaxprox._arrays import (
     adjoint,
@@ -33,7 +33,7 @@ from jaxprox._jax.compiling import is_eager
 from jaxprox._jax.indexing import take_columns
 from jaxprox._jax.loops import as_one_kernel
 from jaxprox._jax.meshes import may_be_sharded
-from jaxprox._jax.phases import Array, phase
+from jaxprox._jax.phases import phase
 from jaxprox.linalg.means import centre, mean, or_ones
 from jaxprox.linalg.padding import padded
 

@@ -2,12 +2,12 @@
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxprox._arrays import matmul, namespace, weighted
 from jaxprox._inputs import real_dtype
 from jaxprox._jax.meshes import may_be_sharded
-from jaxprox._jax.phases import Array, detached
+from jaxprox._jax.phases import detached
 
 
 def or_ones(weights: Array | None, a: Array) -> Array:

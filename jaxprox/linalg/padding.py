@@ -4,8 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
+from jax import Array
 
-from jaxprox._jax.phases import Array
+from jaxprox._arrays import hosted
 
 _ALIGNMENT = 64
 _COARSE_UP_TO = 2**22
@@ -27,7 +28,7 @@ def padded(a: Array, *lengths: int, fill: float = 0) -> Array:
     out = np.empty(shape, a.dtype) if a.ndim == 1 else aligned(shape, a.dtype)
     out.fill(fill)
     out[tuple(map(slice, a.shape))] = a
-    return out
+    return hosted(out)
 
 
 def aligned(shape: tuple[int, ...], dtype: Any, zeroed: bool = False) -> Any:

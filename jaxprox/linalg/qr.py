@@ -1,13 +1,22 @@
 """QR factorisations. On the host they are NumPy's, which computes in double precision."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import adjoint, matmul, namespace, squared, weighted
+from jaxprox._arrays import (
+    adjoint,
+    hosted,
+    matmul,
+    namespace,
+    squared,
+    weighted,
+)
 from jaxprox._jax.factorise import in_turn
 from jaxprox._jax.meshes import may_be_sharded
-from jaxprox._jax.phases import Array
 from jaxprox.linalg.spectra import square_factor
 
 _CACHED_ENTRIES = 2**18
@@ -19,11 +28,13 @@ def orthonormalised(A: Array) -> tuple[Array, Array]:
     xp = namespace(A)
     if xp is np and np.finfo(A.dtype).bits == 32 and (factors := _by_cholesky(A)):
         return factors
+    q: Any
+    r: Any
     q, r = np.linalg.qr(A) if xp is np else in_turn(jnp.linalg.qr, A)
     identity, least = xp.eye(len(r), dtype=r.dtype), float(np.finfo(r.dtype).eps) ** 2
     r = xp.where((identity != 0) & (abs(r) < least), least, r)
     if xp is np:
-        return q, np.linalg.inv(r)
+        return q, hosted(np.linalg.inv(r))
     return q, in_turn(jax.scipy.linalg.solve_triangular, r, identity)
 
 
@@ -32,7 +43,7 @@ def _by_cholesky(A: Array) -> tuple[Array, Array] | None:
     wide: Array = A.astype(np.promote_types(A.dtype, float))
     gram = adjoint(wide) @ wide
     try:
-        inverse: Array = np.linalg.inv(np.linalg.cholesky(gram).conj().T)
+        inverse = hosted(np.linalg.inv(np.linalg.cholesky(gram).conj().T))
     except np.linalg.LinAlgError:
         return None
     if not weighted(gram.diagonal().real, squared(inverse)).sum() < _MOST_CONDITION**2:

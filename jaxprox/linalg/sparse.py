@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import lax
+from jax import Array, lax
 from jax.experimental.sparse import BCOO
 
 from jaxprox._arrays import (
+    hosted,
     positions,
     scrambled,
     squared,
     taken,
     weighted,
 )
-from jaxprox._jax.phases import Array
 from jaxprox.linalg.matrices import SMALL_GRAM, Dense, Matrix, magnitudes
 from jaxprox.linalg.means import centre, entry_or_mean, heaviest
 from jaxprox.linalg.padding import padded, rounded_up
@@ -153,7 +153,7 @@ class Compressed(Matrix):
     def dense_columns(self, index: Array) -> Array:
         out, inside = np.zeros((self.shape[0], len(index)), self.dtype), index < self.shape[1]
         out[:, inside] = self.A[:, index[inside]].toarray()
-        return out
+        return hosted(out)
 
     def columns_at(self, index: Array, wanted: Array | None = None) -> tuple[Matrix, Any]:
         return Compressed(self.A[:, index]), True
@@ -174,13 +174,13 @@ class Compressed(Matrix):
         full = np.flatnonzero(np.diff(self.A.indptr) >= _NEARLY_FULL * np.count_nonzero(shares))
         full = full[(self.A[:, full] != 0).T @ shares >= _NEARLY_FULL]
         if not len(full):
-            return self, shifts
+            return self, hosted(shifts)
         shifts[full] = centre(self.A[:, full].toarray(), shares)
         ones = scipy.sparse.csc_array(np.ones((self.shape[0], 1), self.dtype))
         # Copies share the indices, which SciPy would otherwise sort in place.
         return Compressed(
             (self.A - ones @ scipy.sparse.csc_array(shifts[None])).sorted_indices()
-        ), shifts
+        ), hosted(shifts)
 
     def padded(self, m: int, n: int) -> Matrix:
         A, room = self.A.tocoo(), rounded_up(self.A.nnz, 1, self.A.nnz)

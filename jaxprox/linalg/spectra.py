@@ -11,6 +11,7 @@ import scipy.linalg
 from jax import Array, lax
 
 from jaxprox import _arrays
+from jaxprox._arrays import hosted
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree, nan_unless
 from jaxprox._jax.autodiff import with_derivative_of, with_first_derivative_of
@@ -106,8 +107,8 @@ def upper_bound(gram: Callable[[PyTree], PyTree], like: PyTree) -> Array:
     first = start, _arrays.scaled(1 / _arrays.norm(start), start), zero
     alphas, betas = scan(lambda state, _: extend(state), first, np.arange(_LANCZOS_STEPS))[1]
     if is_eager():
-        finite = np.isfinite(alphas + betas).all()
-        top = scipy.linalg.eigvalsh_tridiagonal(alphas, betas[:-1])[-1] if finite else np.nan
+        usable = np.isfinite(alphas + betas).all()
+        top = scipy.linalg.eigvalsh_tridiagonal(alphas, betas[:-1])[-1] if usable else np.nan
         return zero + zero.dtype.type(top / (1 - _LANCZOS_SHORTFALL))
     tridiagonal = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
     finite, tridiagonal = _arrays.finite_part(tridiagonal)
@@ -128,7 +129,7 @@ def upper_bound(gram: Callable[[PyTree], PyTree], like: PyTree) -> Array:
 def _gaussian(like: PyTree) -> PyTree:
     if is_eager():
         c = Coordinates(like)
-        return c.tree(np.random.default_rng(0).standard_normal(c.size, c.dtype))
+        return c.tree(hosted(np.random.default_rng(0).standard_normal(c.size, c.dtype)))
     leaves, structure = jax.tree.flatten(like)
     keys = jax.random.split(jax.random.key(0), len(leaves))
     noise = [jax.random.normal(k, a.shape, a.dtype) for k, a in zip(keys, leaves, strict=True)]

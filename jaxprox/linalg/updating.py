@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxprox._jax.loops import add_row, add_to_row, at, dot_row, put, repeat, set_row
-from jaxprox._jax.phases import Array
 
 
 class Inverse(NamedTuple):

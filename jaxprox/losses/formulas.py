@@ -3,8 +3,9 @@
 import abc
 from typing import Any, NamedTuple
 
+from jax import Array
+
 from jaxprox._inputs import PyTree
-from jaxprox._jax.phases import Array
 
 
 class Fit(NamedTuple):

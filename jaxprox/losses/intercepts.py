@@ -4,11 +4,16 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import Carry, matmul, namespace
+from jaxprox._arrays import (
+    Carry,
+    matmul,
+    namespace,
+)
 from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.closures import without_derivative
-from jaxprox._jax.phases import Array, select, while_loop
+from jaxprox._jax.phases import select, while_loop
 from jaxprox._jax.surrogates import up_to_order
 from jaxprox.linalg.classes import Chances
 
@@ -18,7 +23,11 @@ _SAFE_MOVE = 0.5
 
 
 def in_bracket(
-    step: Callable[[Array], tuple[Array, Array]], guess: Array, low: Array, high: Array, unit: Array
+    step: Callable[[Array], tuple[Array, Array]],
+    guess: Array,
+    low: Array,
+    high: Array,
+    unit: Array | int,
 ) -> Array:
     """Newton's method for one number, which bisects whenever a step would leave the bracket.
 
@@ -48,10 +57,10 @@ def in_trust_region(rows: Callable[[Array], tuple[Array, Array, Chances]], guess
         b, value, step, radius, count = state
         length = abs(step).max()
         new = b + step * (radius / xp.maximum(length, radius))
-        there, *derivatives = rows(new)
+        there, slope, curvature = rows(new)
         length = xp.minimum(length, radius)
         kept = (there < value) | (length <= _SAFE_MOVE) | (count == 0)
-        good = new, there, newton_step(*derivatives), xp.maximum(radius, 2 * length)
+        good = new, there, newton_step(slope, curvature), xp.maximum(radius, 2 * length)
         return *select(kept, good, (b, value, step, xp.maximum(length / 4, _SAFE_MOVE))), count + 1
 
     def moving(state: Carry) -> Array:

@@ -4,8 +4,9 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+from jax import Array
+
 from jaxprox._inputs import PyTree
-from jaxprox._jax.phases import Array
 from jaxprox.linalg.hessians import Hessian
 
 
@@ -93,7 +94,7 @@ class Objective(abc.ABC):
         """With a matrix: the Hessian in some rows, or in all. It may be a `Gram`."""
         raise NotImplementedError
 
-    def cautious(self, at: Expansion, caution: Array) -> Expansion:
+    def cautious(self, at: Expansion, caution: Array | float) -> Expansion:
         """With more curvature. At a `caution` of 1, its quadratic model lies above the loss."""
         raise NotImplementedError
 

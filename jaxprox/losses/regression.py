@@ -13,11 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import Array
 
 from jaxprox import _arrays
-from jaxprox._arrays import matmul, namespace, weighted
+from jaxprox._arrays import (
+    matmul,
+    namespace,
+    weighted,
+)
 from jaxprox._inputs import PyTree
-from jaxprox._jax.phases import Array
 from jaxprox._jax.reductions import length_of, sums
 from jaxprox.linalg import diagonals, matrices, sparse, spectra
 from jaxprox.linalg.classes import Chances, ClassProducts
@@ -114,7 +118,7 @@ class Regression(Objective):
         inverse = curvature.inverse_of_sum() if self.has_intercept else None
         return ClassProducts(self.A, curvature, inverse, self.ridge)
 
-    def cautious(self, at: Expansion, caution: Array) -> Expansion:
+    def cautious(self, at: Expansion, caution: Array | float) -> Expansion:
         return at._replace(rows=at.rows._replace(curvature=at.rows.cautious_curvature(caution)))
 
     def scales_near(self, at: Expansion) -> Array:
@@ -133,7 +137,7 @@ class Regression(Objective):
         b = b if b is None or self._shifts is None else b - matmul(self._shifts, x)
         return b if b is None or self.has_gram else b - b.mean()  # Classes can share any level.
 
-    def hessian_on(self, at: Expansion, rows: Array) -> Gram | Products:
+    def hessian_on(self, at: Expansion, rows: Array | None) -> Gram | Products:
         products = self.hessian(at)
         products = products if rows is None else products.on_columns(rows)[0]
         small = products.A.shape[1] <= self.A.largest_gram if self.has_gram else products.is_small

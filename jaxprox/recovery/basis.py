@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxprox._arrays import adjoint, argmax, matmul, namespace, squared, taken, weighted
-from jaxprox._jax.phases import Array
 from jaxprox.linalg import qr
 from jaxprox.recovery.columns import Columns
 from jaxprox.recovery.supports import EMPTY

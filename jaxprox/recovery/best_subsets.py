@@ -2,15 +2,22 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxprox import _inputs
-from jaxprox._arrays import Carry, namespace, put, squared, top
+from jaxprox._arrays import (
+    Carry,
+    namespace,
+    put,
+    squared,
+    top,
+)
 from jaxprox._inputs import ArrayLike
-from jaxprox._jax.phases import Array, at_own_pace, each, select, when, while_loop
+from jaxprox._jax.phases import at_own_pace, each, select, when, while_loop
 from jaxprox.linalg.padding import padded
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearLoss
@@ -83,12 +90,12 @@ class _Row(NamedTuple):
 class _Task(NamedTuple):
     """One search. The tasks are rows of integers, so that one loop runs them all."""
 
-    k: Array
-    source: Array
+    k: Any
+    source: Array | int
     """The size whose support it starts from."""
-    n_descents: Array
-    n_stages: Array
-    chooses: Array = 0
+    n_descents: Array | int
+    n_stages: Array | int
+    chooses: Array | int = 0
     """1 if the evidence chooses the size, up to k."""
 
 

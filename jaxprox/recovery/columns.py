@@ -3,9 +3,17 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import matmul, namespace, noise_at, power_of_two, squared, taken, weighted
-from jaxprox._jax.phases import Array
+from jaxprox._arrays import (
+    matmul,
+    namespace,
+    noise_at,
+    power_of_two,
+    squared,
+    taken,
+    weighted,
+)
 from jaxprox.linalg.matrices import Dense, Matrix
 
 _NEGLIGIBLE = 2.0**-10
@@ -147,7 +155,7 @@ def _moments(A: Matrix, shares: Array) -> tuple[Matrix, Array, Array]:
     """The columns less any large offset, and their means and standard deviations."""
     xp = namespace(shares)
 
-    def about(deviations: Matrix, shifts: Array) -> tuple[Matrix, Array, Array]:
+    def about(deviations: Matrix, shifts: Array | int) -> tuple[Matrix, Array, Array]:
         means = deviations.adjoint_times(shares.astype(A.dtype)).conj()
         spreads = xp.maximum(deviations.column_squares(shares) - squared(means), 0) ** 0.5
         return deviations, means + shifts, spreads

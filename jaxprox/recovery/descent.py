@@ -13,9 +13,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import Carry, argmax, argmin, put, taken, top
-from jaxprox._jax.phases import Array, phase, select, when, while_loop
+from jaxprox._arrays import (
+    FALSE,
+    Carry,
+    argmax,
+    argmin,
+    int32,
+    put,
+    taken,
+    top,
+)
+from jaxprox._jax.phases import phase, select, when, while_loop
 from jaxprox.recovery import tabu
 from jaxprox.recovery.evidence import Goal
 from jaxprox.recovery.models import Fit, Squares
@@ -49,7 +59,7 @@ class _Proposals(NamedTuple):
 
 
 def descend(
-    model: Squares, goal: Goal, support: Array, schedule: Schedule, hasty: Array = False
+    model: Squares, goal: Goal, support: Array, schedule: Schedule, hasty: Array | bool = False
 ) -> Found:
     """The first round follows the whole schedule, and the later ones begin at `schedule.first`.
 
@@ -60,7 +70,7 @@ def descend(
     def propose(fit: Fit, value: Array, rounds: Array, nothing: _Proposals) -> _Proposals:
         def by_tabu_search(gains: Array | None = None) -> _Proposals:
             tableau = model.tableau(fit, gains)
-            first = xp.where(rounds == 0, 0, np.int32(schedule.first))
+            first = xp.where(rounds == 0, 0, int32(schedule.first))
             plan = schedule._replace(first=first, bias=taken(schedule.bias, tableau.members, 1))
             start = Start(fit.cost, value, model.least_floor)
             out = _proposals(tableau, start, goal, plan, model.exact, model.nonnegative)
@@ -83,7 +93,7 @@ def descend(
         fit = model.fit(queue[turn])
         verdict = fit.cost, fit.floor, fit.size
         better, value = (rounds == 0) | goal.beats(found.value, *verdict), goal.value(*verdict)
-        rest = _Proposals(queue, put(untried, turn, False), found.costs, np.int32(0))
+        rest = _Proposals(queue, put(untried, turn, False), found.costs, int32(0))
         new = when(better & untried.any(), lambda: propose(fit, value, rounds, rest), rest)
         fit, value = select(better, (fit, value), (found.fit, found.value))
         costs, moves = xp.minimum(found.costs, new.costs), found.moves + new.moves
@@ -94,14 +104,14 @@ def descend(
         return ~state[0].settled & (state[3] < _MOST_ROUNDS + model.n_slots)
 
     queue = xp.broadcast_to(support, (1 + _SINGLE_MOVES, len(support)))
-    state = nothing_found(model), queue, xp.arange(len(queue)) == 0, np.int32(0)
+    state = nothing_found(model), queue, xp.arange(len(queue)) == 0, int32(0)
     return while_loop(searching, advance, state)[0]
 
 
 def nothing_found(model: Squares) -> Found:
     fit = model.unfitted(model.empty)
     costs = model.xp.full(model.n_slots + 1, fit.cost)
-    return Found(fit, fit.cost, np.False_, costs, np.int32(0))
+    return Found(fit, fit.cost, FALSE, costs, int32(0))
 
 
 @phase("exact", "nonnegative")

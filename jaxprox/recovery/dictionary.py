@@ -12,13 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxprox._arrays import matmul
+from jaxprox._arrays import TRUE, float64, int32, matmul
 from jaxprox._jax import loops
 from jaxprox._jax.double import in_double
 from jaxprox._jax.loops import CHUNK, add_row, at, largest, on_every_core, put, repeat, set_row
-from jaxprox._jax.phases import Array
 from jaxprox._jax.queues import Lanes
 from jaxprox.linalg import gathered
 from jaxprox.linalg.matrices import Dense
@@ -81,7 +80,7 @@ def _pursued(
         each = matmul(targets, rows.T), costs, least, sizes
         x, left, steps = on_every_core(lambda a: kernel(*a), each)
         bad = ~(finite & jnp.isfinite(costs + left))
-        status = jnp.where(bad, np.int32(Status.NONFINITE_INPUT), np.int32(Status.CONVERGED))
+        status = jnp.where(bad, int32(Status.NONFINITE_INPUT), int32(Status.CONVERGED))
         residual = jnp.where(costs > 0, left.clip(0) / costs, 0) ** 0.5
         level = (levels - matmul(x.astype(float), means)).astype(A.dtype) if intercept else None
         x, residual, level = jax.vmap(blank_if_bad)(status, (x, residual.astype(A.dtype), level))
@@ -102,7 +101,7 @@ def _in_turn(
     sizes: Array,
 ) -> tuple[Array, Array, Array]:
     """For each signal: x, its squared residual, or NaN if x is out of range, and its size."""
-    n, info = np.int32(len(gram)), np.finfo(np.float32)
+    n, info = int32(len(gram)), np.finfo(np.float32)
 
     def one(signal: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         xs, lefts, counts, work = state
@@ -124,7 +123,7 @@ def _in_turn(
             return state[2] & (state[0] < at(sizes, signal)) & (state[1] > at(least, signal))
 
         work = set_row(n, work[0], 1.0, at(products, signal)), *work[1:]
-        start = np.int32(0), at(costs, signal), np.True_, work
+        start = int32(0), at(costs, signal), TRUE, work
         count, left, _, work = lax.while_loop(goes_on, add, start)
         _, _, basis, support, weights = work
 
@@ -141,7 +140,7 @@ def _in_turn(
             raw = value * at(scales, j)
             return put(x, value, i), put(xs, raw, signal, j), jnp.maximum(peak, abs(raw))
 
-        _, xs, peak = repeat(count, substitute, (jnp.zeros(n_slots), xs, np.float64(0)))
+        _, xs, peak = repeat(count, substitute, (jnp.zeros(n_slots), xs, float64(0)))
         fits = (count == 0) | ((peak >= float(info.tiny)) & (peak <= float(info.max)))
         return (
             xs,
@@ -164,4 +163,4 @@ def _in_turn(
         jnp.zeros(count, jnp.int32),
         work,
     )
-    return repeat(np.int32(count), one, start)[:3]
+    return repeat(int32(count), one, start)[:3]

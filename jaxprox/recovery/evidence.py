@@ -10,9 +10,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxprox._arrays import namespace
-from jaxprox._jax.phases import Array
 
 _LEAST_RATIO = 4.0
 """The least 1 + g. Without it, a faint signal in every column could not be told from none."""
@@ -66,7 +66,7 @@ class Evidence(NamedTuple):
 class Goal(NamedTuple):
     k: Array
     """The most columns."""
-    chooses: Array
+    chooses: Array | bool
     """Whether the evidence chooses how many. Under a trace, a plain False leaves that out."""
     evidence: Evidence
 
@@ -79,7 +79,7 @@ class Goal(NamedTuple):
             value = xp.where(self.chooses, -score, value)
         return xp.where((size <= self.k) & (cost < np.inf), value, np.inf)
 
-    def beats(self, value: Array, cost: Array, floor: Array, size: Array) -> Array:
+    def beats(self, value: Array | float, cost: Array, floor: Array, size: Array) -> Array:
         """Whether a support is better than `value` by more than rounding."""
         return self.value(cost * (1 + margin(cost)), floor, size) < value
 

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxprox import _inputs
-from jaxprox._arrays import taken
-from jaxprox._jax.phases import Array
+from jaxprox._arrays import int32, taken
 from jaxprox.recovery import supports
 from jaxprox.recovery.supports import EMPTY
 
@@ -57,8 +57,8 @@ def require_room(include: np.ndarray | None, size: int, name: str) -> None:
         )
 
 
-def count(include: Array | None) -> Array:
-    return np.int32(0) if include is None else include.sum(dtype=np.int32)
+def count(include: Array | np.ndarray | None) -> Array:
+    return int32(0) if include is None else include.sum(dtype=np.int32)
 
 
 def among(support: Array, include: Array) -> Array:

@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxprox._jax.phases import Array
+from jaxprox._arrays import hosted
 from jaxprox.recovery.columns import Columns
 
 T = TypeVar("T")
@@ -46,7 +47,7 @@ class Overlaps:
     def __call__(self, support: Array) -> Array:
         rows, index = self._rows, support.tolist()
         if new := [j for j in index if j not in rows]:
-            block = self._columns.take(np.array(new, np.int32))
+            block = self._columns.take(hosted(np.array(new, np.int32)))
             rows.update(zip(new, self._columns.products(block.T), strict=True))
         self._rows = {j: rows[j].copy() if j in new else rows[j] for j in index}
-        return np.stack(list(self._rows.values()))
+        return hosted(np.stack(list(self._rows.values())))

@@ -6,9 +6,18 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import Carry, matmul, namespace, squared, taken, top, weighted
-from jaxprox._jax.phases import Array, select, while_loop
+from jaxprox._arrays import (
+    Carry,
+    matmul,
+    namespace,
+    squared,
+    taken,
+    top,
+    weighted,
+)
+from jaxprox._jax.phases import select, while_loop
 from jaxprox.losses.formulas import Formulas
 from jaxprox.recovery import basis, included, newton, supports, tableau
 from jaxprox.recovery.basis import Basis
@@ -88,7 +97,7 @@ class Squares:
     def least_floor(self) -> Array:
         return self.y_rounding**2
 
-    def goal(self, k: Array, chooses: Array = False) -> Goal:
+    def goal(self, k: Array, chooses: Array | bool = False) -> Goal:
         return Goal(k, chooses, self.evidence)
 
     def fit(self, support: Array) -> Fit:

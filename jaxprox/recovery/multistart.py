@@ -8,9 +8,18 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import argmin, namespace, squared, taken
-from jaxprox._jax.phases import Array, each, select, when, while_loop
+from jaxprox._arrays import (
+    FALSE,
+    TRUE,
+    argmin,
+    int32,
+    namespace,
+    squared,
+    taken,
+)
+from jaxprox._jax.phases import each, select, when, while_loop
 from jaxprox.recovery import relaxed_starts, schedules
 from jaxprox.recovery.descent import Found, descend, nothing_found
 from jaxprox.recovery.evidence import Goal
@@ -33,8 +42,8 @@ _SPARE_COLUMNS = 4
 class Extent(NamedTuple):
     """How far a search may go. These are arrays where one compiled search serves several tasks."""
 
-    n_descents: Array
-    n_stages: Array
+    n_descents: Array | int
+    n_stages: Array | int
 
 
 FULL = Extent(2**31 - 1, ALL_STAGES)
@@ -62,7 +71,8 @@ def search(
     n_greedy = quorum + 1 if is_small(model) else _GREEDY_STARTS_IF_LARGE
     n_greedy = n_starts if model.is_dictionary else min(n_greedy, n_starts)
     unknown = xp.full_like(model.y_rounding, -np.inf)
-    hasty = False  # In an easy problem, the start from a neighbouring size is mostly the best.
+    # In an easy problem, the start from a neighbouring size is mostly the best.
+    hasty: Array | bool = False
     if extent is not FULL and model.exact and not is_small(model):
         hasty = (extent.n_descents == 1) & _has_rows_for(model, goal.k)
 
@@ -110,7 +120,7 @@ def search(
     nothing = nothing_found(model)
     nothing = nothing._replace(fit=nothing.fit._replace(support=first))
     relaxed, votes = xp.tile(model.empty, (n_starts, 1)), xp.zeros(2, np.int32)
-    state = _State(nothing, relaxed, unknown, votes, votes[0], np.False_)
+    state = _State(nothing, relaxed, unknown, votes, votes[0], FALSE)
     state = while_loop(lambda state: ~state.done, advance, state)
     return state.best, state.beyond > -state.best.value
 
@@ -121,12 +131,12 @@ def without_swaps(model: Squares, k: Array, options: Options) -> Found:
     estimates = relaxed_starts.estimates(model, sizes, options.n_steps)
     supports = relaxed_starts.supports(model, estimates, sizes)
     costs = each(lambda support: model.fit(support).cost, supports)
-    return nothing_found(model)._replace(fit=model.fit(supports[argmin(costs)]), settled=np.True_)
+    return nothing_found(model)._replace(fit=model.fit(supports[argmin(costs)]), settled=TRUE)
 
 
 def within(model: Squares, support: Array) -> Fit:
     """The best fit by any part of a support."""
-    xp, size = model.xp, np.int32(len(support))
+    xp, size = model.xp, int32(len(support))
     part = dataclasses.replace(model, columns=model.columns.restricted(support), n_slots=int(size))
     schedule = schedules.schedule(part, part.goal(size), xp.zeros((), np.int32), size, TO_MINIMUM)
     start = xp.where(support != EMPTY, xp.arange(size, dtype=np.int32), EMPTY)

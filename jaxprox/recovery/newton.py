@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxprox._arrays import adjoint, inner, matmul, namespace, weighted
 from jaxprox._jax.factorise import solve_positive
-from jaxprox._jax.phases import Array, detached
+from jaxprox._jax.phases import detached
 from jaxprox.losses.formulas import Formulas
 
 _SHIFT = 8

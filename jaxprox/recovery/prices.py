@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxprox._arrays import adjoint, matmul, namespace, put, squared
-from jaxprox._jax.phases import Array
 from jaxprox.recovery import included
 from jaxprox.recovery.basis import Basis
 from jaxprox.recovery.columns import Columns

@@ -3,19 +3,27 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jax.experimental.sparse import BCOO
 
 from jaxprox import _memory
-from jaxprox._arrays import adjoint, argmax, namespace, power_of_two, squared, weighted
+from jaxprox._arrays import (
+    adjoint,
+    argmax,
+    int32,
+    namespace,
+    power_of_two,
+    squared,
+    weighted,
+)
 from jaxprox._jax import phases
 from jaxprox._jax.batching import in_chunks
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.meshes import may_be_sharded
-from jaxprox._jax.phases import Array
 from jaxprox.linalg import qr, sparse
 from jaxprox.linalg.matrices import Dense, Matrix
 from jaxprox.linalg.means import or_ones
@@ -84,7 +92,7 @@ def run(
     search: Search,
     loss: LinearLoss,
     size: int,
-    include: np.ndarray | None,
+    include: Any,
     options: Options,
     remedy: str,
 ) -> Solution:
@@ -92,10 +100,10 @@ def run(
     _require_memory(bound, options, remedy)
     if phases.fits_the_host(bound):
         with np.errstate(all="ignore"):
-            found = _solve(search, *phases.to_host((bound, x0)), np.int32(size), include, options)
+            found = _solve(search, *phases.to_host((bound, x0)), int32(size), include, options)
         solution = jax.device_put(found)
     else:
-        solution = _compiled(search, bound, x0, np.int32(size), include, options)
+        solution = _compiled(search, bound, x0, int32(size), include, options)
     return dataclasses.replace(solution, x=loss._result_like(None, solution.x))._from("search")
 
 
@@ -191,7 +199,7 @@ def _model(data: Data, columns: Columns, null: Fit, inflation: Array, options: O
     if not formulas.quadratic:
         n_rows = rows.counted(weights)
         noise = rows.weight_of_noise(weights, null.slope) * formulas.noise(null)
-        b = null.intercept if data.intercept else 0
+        b: Any = null.intercept if data.intercept else 0
         cost, level = 2 * formulas.fit(0 * weights + b).value, weights.sum() ** 0.5 * b
         evidence = Evidence(n_rows - taken, n_columns, repeats, cost, noise, inflation)
         return Likelihood(

@@ -6,9 +6,10 @@ Each step adds the column that matches the residual best, and projects it out of
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxprox._arrays import argmax, matmul, put, squared
-from jaxprox._jax.phases import Array, while_loop
+from jaxprox._jax.phases import while_loop
 from jaxprox.recovery import supports
 from jaxprox.recovery.evidence import Goal
 from jaxprox.recovery.models import Squares

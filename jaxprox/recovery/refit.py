@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxprox._arrays import (
+    FALSE,
     argmax,
     matmul,
     namespace,
@@ -15,7 +16,7 @@ from jaxprox._arrays import (
     taken,
     weighted,
 )
-from jaxprox._jax.phases import Array, detached
+from jaxprox._jax.phases import detached
 from jaxprox.losses.formulas import Formulas
 from jaxprox.recovery import newton
 from jaxprox.recovery.models import Fit
@@ -66,7 +67,7 @@ def refitted(problem: Problem, fit: Fit) -> Coefficients:
     else:
         z, steps = lax.scan(advance, z, length=_NEWTON_STEPS)
         last = steps[-1]
-    separated = np.False_
+    separated = FALSE
     if formulas.is_likelihood:
         separated = ((data.weights > 0) & (abs(matmul(features, last)) > _STILL_MOVING)).any()
     z = z.reshape(len(z), -1)
@@ -104,8 +105,8 @@ def solution(problem: Problem, fitted: Coefficients, status: Array, steps: Array
     )
     x = placed(raw, support, len(units.powers)).reshape(-1, *shape)
     x, intercept, residual = blank_if_bad(status, (x, intercept, detached(cost) ** 0.5))
-    level = intercept.reshape(shape) if problem.data.intercept else None
-    return Solution(x, status, steps, residual, intercept=level)
+    b = intercept.reshape(shape) if problem.data.intercept else None
+    return Solution(x, status, steps, residual, intercept=b)
 
 
 def _formulas(problem: Problem) -> Formulas:

@@ -8,10 +8,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxprox._arrays import Carry, adjoint, matmul, namespace, squared, top
 from jaxprox._jax.factorise import solve_positive
-from jaxprox._jax.phases import Array, phase, while_loop
+from jaxprox._jax.phases import phase, while_loop
 from jaxprox.linalg.matrices import Dense
 from jaxprox.linalg.padding import padded, rounded_up
 from jaxprox.recovery.models import Squares

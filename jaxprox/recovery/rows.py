@@ -5,14 +5,18 @@ import operator
 from typing import Any
 
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import namespace, scrambled
+from jaxprox._arrays import (
+    namespace,
+    scrambled,
+)
 from jaxprox._bits import float_bits
-from jaxprox._jax.phases import Array, when
+from jaxprox._jax.phases import when
 from jaxprox.linalg.matrices import Dense, Matrix
 
 
-def are_counts(weights: Array) -> Array:
+def are_counts(weights: Array | np.ndarray) -> Array:
     return (weights == weights.round()).all()
 
 

@@ -1,8 +1,8 @@
 """The stages of each tabu search. The first three reach a local minimum, and the rest leave it."""
 
 import numpy as np
+from jax import Array
 
-from jaxprox._jax.phases import Array
 from jaxprox.recovery.evidence import Goal
 from jaxprox.recovery.models import SMALL_MATRIX, Squares
 from jaxprox.recovery.tabu import ANY_SIZE, Schedule, Stage
@@ -22,7 +22,9 @@ def is_small(model: Squares) -> bool:
     return len(model.y) * model.columns.n <= SMALL_MATRIX
 
 
-def schedule(model: Squares, goal: Goal, count: Array, size: Array, n_stages: Array) -> Schedule:
+def schedule(
+    model: Squares, goal: Goal, count: Array, size: Array, n_stages: Array | int
+) -> Schedule:
     """For the descent of this number. If k is chosen, all but the first grow to `size`."""
     xp, is_first = model.xp, count == 0
     told, sweep, prune = (

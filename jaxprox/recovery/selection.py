@@ -4,10 +4,11 @@ import dataclasses
 import math
 
 import numpy as np
+from jax import Array
 
 from jaxprox import _inputs
-from jaxprox._arrays import weighted
-from jaxprox._jax.phases import Array, at_own_pace, each
+from jaxprox._arrays import FALSE, TRUE, int32, weighted
+from jaxprox._jax.phases import at_own_pace, each
 from jaxprox.losses.linear import LinearLoss
 from jaxprox.recovery import included, multistart, refit
 from jaxprox.recovery.descent import Found
@@ -84,7 +85,7 @@ def _of_relaxed_starts(problem: Problem, k: Array, options: Options) -> Solution
 def _of_any_size(problem: Problem, limit: Array, options: Options) -> Solution:
     """A result of `limit` columns or more gets `SIZE_LIMIT`. Above the slots, none does."""
     model, n_slots = problem.model, options.n_slots
-    found, larger_is_better = _search(problem, model.goal(np.int32(n_slots), True), options)
+    found, larger_is_better = _search(problem, model.goal(int32(n_slots), True), options)
     size, fitted = found.fit.size, _refitted(problem, found.fit)
     at_limit = (size >= limit) | (larger_is_better & (limit <= n_slots))
     if not model.exact:
@@ -103,14 +104,14 @@ def _search(problem: Problem, goal: Goal, options: Options) -> tuple[Found, Arra
     if options.n_starts:
         first = pursuit(model, goal, problem.first_column)[0]
         return at_own_pace(lambda: multistart.search(model, goal, first, options))
-    support, costs = pursuit(model, goal, EMPTY)
+    support, costs = pursuit(model, goal, int32(EMPTY))
     fit = model.fit(support)
     value = goal.value(fit.cost, fit.floor, fit.size)
-    return Found(fit, value, np.True_, costs, fit.size), np.False_
+    return Found(fit, value, TRUE, costs, fit.size), FALSE
 
 
 def _solution(
-    problem: Problem, found: Found, fitted: refit.Coefficients, at_limit: Array = np.False_
+    problem: Problem, found: Found, fitted: refit.Coefficients, at_limit: Array = FALSE
 ) -> Solution:
     status = first_that_holds(
         (at_limit, Status.SIZE_LIMIT),
@@ -142,6 +143,4 @@ def _refitted(problem: Problem, fit: Fit) -> refit.Coefficients:
         return model.xp.where(places, fitted.x.T, 0).sum(1), fitted.level[0]
 
     x, level = each(one, (model.y.T, problem.data.y.T))
-    return refit.Coefficients(
-        fit.support, refit.block_of(problem, fit.support), x.T, level, np.False_
-    )
+    return refit.Coefficients(fit.support, refit.block_of(problem, fit.support), x.T, level, FALSE)

@@ -4,9 +4,9 @@ On the host, where a shape costs nothing, a fit has only the slots that it needs
 """
 
 import numpy as np
+from jax import Array
 
 from jaxprox._arrays import namespace
-from jaxprox._jax.phases import Array
 
 EMPTY = 2**31 - 1
 """It is out of range for any matrix, padded or not."""

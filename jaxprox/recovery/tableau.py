@@ -5,13 +5,19 @@ between columns that are nearly parallel.
 """
 
 import functools
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import matmul, put, squared, taken
-from jaxprox._jax.phases import Array
+from jaxprox._arrays import (
+    hosted,
+    matmul,
+    put,
+    squared,
+    taken,
+)
 from jaxprox.linalg.padding import padded, rounded_up
 from jaxprox.recovery import included
 from jaxprox.recovery.basis import Basis
@@ -46,7 +52,7 @@ class Tableau(NamedTuple):
     """With one, each vector ends with an entry for each slot."""
     include: Array | None
     """Marks the members that every subset holds."""
-    n_included: Array | None
+    n_included: Any
     """That of all such columns."""
 
     @property
@@ -118,7 +124,7 @@ class Tableau(NamedTuple):
             *updated(self.residuals, self.x),
             duals - jnp.conj(mixture)[:, None] * dual[None],
             jnp.where(changed, jnp.where(adds, column, EMPTY), self.slots),
-            *self[6:],
+            *self[6:],  # type: ignore[arg-type]
         )
 
 
@@ -150,7 +156,7 @@ def shared(tableau: Tableau, m: int, size: int, n_slots: int) -> Tableau:
     def vectors(a: Array, count: int) -> Array:
         if tableau.ridge is None:
             return padded(a, count, rows)
-        return np.hstack([padded(a[:, :m], count, rows), padded(a[:, m:], count, n_slots)])
+        return hosted(np.hstack([padded(a[:, :m], count, rows), padded(a[:, m:], count, n_slots)]))
 
     return Tableau(
         remainders=vectors(tableau.remainders, size),

@@ -210,7 +210,7 @@ def _in_units(
 ) -> tuple[np.ndarray, np.ndarray]:
     """`axis` is that of the features."""
     return scaling.undone(
-        np.moveaxis(fit.x, axis, -1), 0 if fit.intercept is None else fit.intercept
+        np.moveaxis(np.asarray(fit.x), axis, -1), 0 if fit.intercept is None else fit.intercept
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxprox._arrays import hosted
 from jaxprox._jax.phases import fits_the_host
 from jaxprox.penalties.l1 import L1
 from jaxprox.sklearn import standardising
@@ -19,7 +20,11 @@ from jaxprox.solvers.problem import MOST_STEPS, Settings
 
 class Lassos:
     def __init__(self, X: np.ndarray, y: np.ndarray, strengths: np.ndarray, ridge: float) -> None:
-        self.table, self.start, self.ridge = np.c_[X, y], np.zeros(X.shape[1], X.dtype), ridge
+        self.table, self.start, self.ridge = (
+            np.c_[X, y],
+            hosted(np.zeros(X.shape[1], X.dtype)),
+            ridge,
+        )
         self.limits = np.full(len(strengths), MOST_STEPS)
         self.parts = terms.taken_apart(L1(strengths), self.start, len(strengths))
 
@@ -34,7 +39,7 @@ class Lassos:
     ) -> tuple[Outcome, Scaling] | None:
         """None if there is any doubt, as with a column that does not vary."""
         assert self.parts is not None
-        products, means = tables.products(self.table[index].T, shares, intercept)
+        products, means = tables.products(self.table[index].T, hosted(shares), intercept)
         factors, squares = np.ones(len(products)), products.diagonal()[:-1]
         if standardize:
             raw = squares if means is None else squares + means[:-1] ** 2

@@ -11,22 +11,28 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxprox._arrays import (
+    FALSE,
+    TRUE,
+    UNUSED,
     Carry,
     adjoint,
+    int32,
     matmul,
     namespace,
     noise,
     plus_diagonal,
     positions,
+    scalar,
     squared,
     weighted,
 )
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import real_dtype
 from jaxprox._jax.batching import in_least_room
-from jaxprox._jax.phases import Array, each, select, when, while_loop
+from jaxprox._jax.phases import each, select, when, while_loop
 from jaxprox._jax.reductions import norms, sums
 from jaxprox.linalg import matrices, sparse
 from jaxprox.linalg.cholesky import inverse_factor
@@ -88,7 +94,7 @@ def _most_rows(objective: Objective) -> int:
 
 def _blank(x: Array, size: int) -> Factor:
     xp, real = namespace(x), real_dtype(x.dtype)
-    unknown = np.full((), np.nan, real)
+    unknown = scalar(np.nan, real)
     return Factor(xp.zeros((size, size), x.dtype), xp.zeros(size, real), unknown, unknown)
 
 
@@ -164,7 +170,7 @@ def certify(
     objective: Objective,
     penalty: Penalised,
     at: Expansion,
-    solution: tuple[Array, Array, Array],
+    solution: tuple[Array, ...],
     whole: Factor | None,
     rooms: tuple[int, ...] = (),
     grain: float = 0.0,
@@ -175,8 +181,8 @@ def certify(
     is as in `Settings`.
     """
     rho, eta, xp = objective.rho, penalty.eta, namespace(solution[0])
-    inf = np.full((), np.inf, eta.dtype)
-    nothing = Certificate(np.False_, inf), whole
+    inf = scalar(np.inf, eta.dtype)
+    nothing = Certificate(FALSE, inf), whole
     if rho is None:
         return nothing
     convex = possible = eta <= rho
@@ -187,7 +193,7 @@ def certify(
             possible &= ~_refuted(objective, penalty, at, open_question)
 
     def prove() -> tuple[Certificate, Factor | None]:
-        sub = _subgradient(objective, penalty, at, *solution, grain)
+        sub = _subgradient(objective, penalty, at, solution, grain)
         found, factor, quick = Certificate(convex, inf), whole, _is_quick(whole)
         if quick:  # It shows first whether the objective is convex.
             found, factor = _on_all_rows(objective, penalty, at, sub, found, whole, possible)
@@ -218,11 +224,11 @@ def outweighs(objective: Objective, x: Array, etas: Array) -> Array:
         results, undecided = state
         eta = xp.where(undecided, etas, np.inf).min()
         penalty: Any = Penalised(None, c, None, eta)  # type: ignore[arg-type]
-        prepared, at = objective.prepared(), Expansion(x, None, None, None)
+        prepared, at = objective.prepared(), Expansion(x, UNUSED, UNUSED, UNUSED)
         definite = when(
-            ~_refuted(prepared, penalty, at, np.True_),
+            ~_refuted(prepared, penalty, at, TRUE),
             lambda: xp.isfinite(_factorise(prepared, penalty, at, None).inverse[-1, -1]),
-            np.False_,
+            FALSE,
         )
         return results | (definite & (etas == eta)), undecided & definite & (etas != eta)
 
@@ -263,18 +269,17 @@ def _refuted(objective: Objective, penalty: Penalised, at: Expansion, needed: Ar
         )
         return out.residual == np.inf
 
-    return when(needed, search, np.False_)
+    return when(needed, search, FALSE)
 
 
 def _subgradient(
     objective: Objective,
     penalty: Penalised,
     at: Expansion,
-    x: Array,
-    slope: Array,
-    diagonal: Array,
+    solution: tuple[Array, ...],
     grain: float,
 ) -> Subgradient:
+    x, slope, diagonal = solution
     c, xp, scales = penalty.coordinates, namespace(x), positive(diagonal)
     # (half - z) / step keeps its digits only if the step is long enough to move x by its own size.
     balanced = xp.fmax(xp.fmin(abs(slope / x), scales), scales * penalty.eps**0.5)
@@ -282,9 +287,9 @@ def _subgradient(
 
     def project(state: Carry) -> Carry:
         half = x + (state[0] - state[1])
-        return half, penalty.prox(half, steps), state[2] + np.int32(1)
+        return half, penalty.prox(half, steps), state[2] + int32(1)
 
-    start = -steps * slope, xp.zeros_like(x), np.int32(0)
+    start = -steps * slope, xp.zeros_like(x), int32(0)
     half, z, _ = while_loop(lambda state: state[2] < 2, project, start)
     inexact = penalty.prox_error(half, steps)
     error = 4 * penalty.eps * c.flat(jax.tree.map(abs, c.tree(half))) + inexact
@@ -344,8 +349,8 @@ def _on_the_support(
     def worthwhile(state: Carry) -> Array:
         return (state[2] > 0) & (sums(state[0])[0] <= room)
 
-    tries = select(needed, np.int32(_LOCAL_TRIES), np.int32(0))
-    start = rows_with(sub.z != 0), np.full((), np.inf, sub.z.dtype), tries
+    tries = select(needed, int32(_LOCAL_TRIES), int32(0))
+    start = rows_with(sub.z != 0), scalar(np.inf, sub.z.dtype), tries
     return while_loop(worthwhile, attempt, start)[1]
 
 

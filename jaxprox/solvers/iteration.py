@@ -73,7 +73,9 @@ class Iteration:
         self._first, self._form = jax.tree.flatten(method.init(loss, x0))
 
         def update(leaves: list[Array], given: tuple[PyTree, ...]) -> list[Array]:
-            return jax.tree.leaves(method.update(loss, self._form.unflatten(leaves), *given))
+            return jax.tree.leaves(
+                method.update(loss, jax.tree.unflatten(self._form, leaves), *given)
+            )
 
         self._last = jax.tree.map(lambda a: a[-1], schedule)
         self._program = jax.make_jaxpr(update)(self._first, self._last)
@@ -82,8 +84,8 @@ class Iteration:
         self.start = self._moving(self._first)
 
     def _moving(self, leaves: list[Array]) -> PyTree:
-        return self._form.unflatten(
-            [a if m else None for a, m in zip(leaves, self._moves, strict=True)]
+        return jax.tree.unflatten(
+            self._form, [a if m else None for a, m in zip(leaves, self._moves, strict=True)]
         )
 
     def _leaves(self, state: PyTree) -> list[Array]:
@@ -91,7 +93,7 @@ class Iteration:
         return [next(own) if m else a for a, m in zip(self._first, self._moves, strict=True)]
 
     def whole(self, state: PyTree) -> PyTree:
-        return self._form.unflatten(self._leaves(state))
+        return jax.tree.unflatten(self._form, self._leaves(state))
 
     def update(self, state: PyTree, given: tuple[PyTree, ...] = ()) -> PyTree:
         inputs = *self._leaves(state), *jax.tree.leaves(given or self._last)
@@ -295,7 +297,7 @@ class Iteration:
             pair = repeat(lambda pair: (pair[1], self.update(pair[1])), (self.start,) * 2, count)
         # x reads nothing of the status, so a sweep that ignores that compiles none of it.
         x = _arrays.scaled(jnp.where(self.is_sound(), 1.0, jnp.nan), self.estimate(pair[1]))
-        status, residual = without_derivative(lambda: self.judged(*pair, count))
+        status, residual = without_derivative(lambda: self.judged(pair[0], pair[1], count))
         return self._solution(Solution(x, status, jnp.int32(count), residual, **history))
 
     def _scanned(
@@ -366,6 +368,6 @@ def _as_a_vector(
 
     def rebuilt(v: Array) -> PyTree:
         parts = iter(c.tree(v))
-        return form.unflatten([next(parts) if _is_float(a) else a for a in leaves])
+        return jax.tree.unflatten(form, [next(parts) if _is_float(a) else a for a in leaves])
 
     return lambda state: c.flat([*_floats(state), spare]), rebuilt

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
+from jax import Array, lax
 
 from jaxprox import _arrays, _inputs
-from jaxprox._arrays import Carry, namespace
+from jaxprox._arrays import Carry, namespace, scalar
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax import phases
 from jaxprox._jax.closures import without_derivative
-from jaxprox._jax.phases import Array, select, while_loop
+from jaxprox._jax.phases import select, while_loop
 from jaxprox._ranges import FRACTION
 from jaxprox.linalg.padding import rounded_up
 from jaxprox.losses import data
@@ -190,7 +190,7 @@ def default_values(
 
 def _overwhelming(dtype: np.dtype) -> Array:
     """A strength that no gradient resists, and whose product with a step is still in range."""
-    return np.asarray(2.0 ** (100 if dtype == np.float32 else 240), dtype)
+    return scalar(2.0 ** (100 if dtype == np.float32 else 240), dtype)
 
 
 def _falling(

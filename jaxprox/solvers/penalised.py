@@ -7,12 +7,13 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxprox._arrays import namespace
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
 from jaxprox._jax.compiling import is_eager
-from jaxprox._jax.phases import Array, phase
+from jaxprox._jax.phases import phase
 from jaxprox._jax.reductions import maxima
 from jaxprox._jax.versions import Versioned
 from jaxprox.linalg.padding import padded, rounded_up

@@ -77,8 +77,9 @@ def run(
     is_built_in = "_bound" in vars(type(method))
     ready = method._bound(loss, bound[1]) if is_built_in else traced(method, loss, bound[1])
     if record := _inputs.flag(record, "record"):
-        kept = bound[1], method.transform.zeros() if hasattr(method, "centres") else None  # type: ignore[attr-defined]
-        _require_memory(kept, max_steps, f"max_steps={max_steps}", "lower max_steps")
+        _require_memory(
+            ready._recorded(bound[1]), max_steps, f"max_steps={max_steps}", "lower max_steps"
+        )
     if max_steps and not _inputs.is_traced(tol) and tol == 0:
         solution = _fixed_count(ready, *bound, (), max_steps, record)
     else:
@@ -196,23 +197,23 @@ def _require_memory(kept: PyTree, count: int, what: str, remedy: str) -> None:
 
 
 def _checked_schedule(parameters: PyTree, dtype: Any) -> tuple[PyTree, int]:
-    """Integers stay so. Plain numbers take the precision of x."""
+    """A list of numbers is one array, in the precision of x unless they are integers."""
+
+    def is_one_array(node: Any) -> bool:
+        numbers = isinstance(node, list) and all(
+            isinstance(a, list) or _is_a_number(a) for a in node
+        )
+        return numbers and all(map(_is_a_number, jax.tree.leaves(node)))
 
     def as_array(leaf: Any) -> Array:
-        if isinstance(leaf, Array):
-            return leaf
-        whole = np.asarray(leaf).dtype.kind in "biu" if not _inputs.is_traced(leaf) else False
-        array = jnp.asarray(leaf) if whole else _inputs.as_array(leaf, "parameters")
+        array = _inputs.as_array(leaf, "parameters")
+        if not _inputs.is_traced(leaf) and np.asarray(leaf).dtype.kind in "biu":
+            return jnp.asarray(leaf)
         return array.astype(dtype) if isinstance(leaf, list) and array.dtype.kind == "f" else array
 
-    def is_numbers(node: Any) -> bool:
-        return (
-            isinstance(node, list)
-            and all(np.ndim(a) == 0 for a in jax.tree.leaves(node))
-            and all(isinstance(a, int | float | list | Array | np.generic) for a in node)
-        )
-
-    parameters = jax.tree.map(as_array, parameters, is_leaf=is_numbers)
+    parameters = jax.tree.map(
+        lambda a: a if isinstance(a, Array) else as_array(a), parameters, is_leaf=is_one_array
+    )
     lengths = {a.shape[:1] for a in jax.tree.leaves(parameters)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError(
@@ -221,3 +222,7 @@ def _checked_schedule(parameters: PyTree, dtype: Any) -> tuple[PyTree, int]:
             "method_at close over what they share."
         )
     return parameters, lengths.pop()[0]
+
+
+def _is_a_number(a: Any) -> bool:
+    return isinstance(a, int | float | complex) or getattr(a, "shape", None) == ()

@@ -1,11 +1,13 @@
 """The protocol of an iteration, and what makes a user's own ready for `jit`."""
 
 import abc
+import numbers
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox import _arrays
@@ -68,6 +70,10 @@ class Method(Frozen, abc.ABC):
 
     def _half(self, state: PyTree) -> PyTree:
         return None
+
+    def _recorded(self, x: PyTree) -> PyTree:
+        """Like what a record of one step takes."""
+        return x
 
 
 class _Traced(Method):
@@ -140,12 +146,12 @@ def _then(first: Callable[..., Any], second: Callable[..., Any]) -> Callable[...
 
 
 def _as_arrays(state: PyTree, name: str, real: Any) -> list[Array]:
-    try:
-        leaves = list(map(jnp.asarray, jax.tree.leaves(state)))
-    except TypeError as error:
+    leaves = jax.tree.leaves(state)
+    if not all(isinstance(a, Array | np.ndarray | np.generic | numbers.Number) for a in leaves):
         raise TypeError(
             f"The state of {name} must hold only arrays and numbers; make anything else a field."
-        ) from error
+        )
+    leaves = list(map(jnp.asarray, leaves))
     kinds = {"f": real, "i": jnp.int32}
     return [a.astype(kinds.get(a.dtype.kind, a.dtype)) if a.weak_type else a for a in leaves]
 

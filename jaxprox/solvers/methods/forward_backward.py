@@ -16,7 +16,11 @@ import optax
 from jax import Array, lax
 
 from jaxprox import _arrays, _inputs
-from jaxprox._arrays import add_scaled, namespace, norm
+from jaxprox._arrays import (
+    add_scaled,
+    namespace,
+    norm,
+)
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.batching import when
@@ -104,8 +108,10 @@ class ForwardBackward(Shrinking):
     def init(self, loss: Loss, x0: PyTree) -> PyTree:
         """The state holds the gradient in its quickest form, which may be a Gram matrix."""
         loss, x0 = loss._bind(x0)
-        motion = (x0, jnp.zeros((), _arrays.tree_dtype(x0))) if self.accelerate else (None, None)
-        return _State(x0, x0, *motion, as_pytree(loss._objective(x0).repeated_gradient(), x0))
+        gradient = as_pytree(loss._objective(x0).repeated_gradient(), x0)
+        if not self.accelerate:
+            return _State(x0, x0, None, None, gradient)
+        return _State(x0, x0, x0, jnp.zeros((), _arrays.tree_dtype(x0)), gradient)
 
     def update(self, loss: Loss, state: PyTree) -> PyTree:
         """One step."""
@@ -143,7 +149,7 @@ def most_momentum(step: Array, rho: Array | float, eta: Array | float) -> Array:
 
 
 class _Run(NamedTuple):
-    state: _State
+    state: PyTree
     status: Array
     steps: Array
     residual: Array
@@ -194,9 +200,9 @@ class _Judged(Iteration):
                 (stuck | (move <= eps / 2 * size), Status.STALLED),
                 (move * s.gain <= tol * size, Status.CONVERGED),
             )
-            best = optax.tree.where(improved, (move, k), (s.best_move, s.best_at))
+            best_move, best_at = optax.tree.where(improved, (move, k), (s.best_move, s.best_at))
             residual = jnp.where(move == 0, 0, move / size)
-            return _Run(state, status, k, residual, first_move, *best, s.gain)
+            return _Run(state, status, k, residual, first_move, best_move, best_at, s.gain)
 
         def run_and_check(before: _Run, left: Array) -> _Run:
             s = driver.iterate(advance, before, before.steps + left)
@@ -239,9 +245,8 @@ class _Judged(Iteration):
 
     def fixed_point(self, x: PyTree, converged: Array) -> PyTree:
         c = Coordinates(x)
-        return c.tree(
-            implicit.attach(implicit.by_bicgstab, *map(c.wrap, self._maps()), c.flat(x), converged)
-        )
+        gradient, shrink = map(c.wrap, self._maps())
+        return c.tree(implicit.attach(implicit.by_bicgstab, gradient, shrink, c.flat(x), converged))
 
     def _maps(self) -> tuple[Map, Map]:
         """The gradient times the step, and the shrinkage."""

@@ -83,6 +83,9 @@ class PrimalDual(Shrinking):
     def estimate(self, state: PyTree) -> PyTree:
         return state.x if state.level is None else state.x + state.level
 
+    def _recorded(self, x: PyTree) -> PyTree:
+        return x, self.transform.zeros()
+
     def _bound(self, loss: Loss, x0: PyTree) -> Method:
         return self._with_traced_shrink(self.transform.zeros())
 

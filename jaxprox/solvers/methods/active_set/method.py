@@ -6,11 +6,11 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import matmul
+from jaxprox._arrays import FALSE, float64, hosted, int32, matmul
 from jaxprox._jax.double import in_double
 from jaxprox._jax.loops import CHUNK, at, dot_row, on_every_core, put, repeat, set_row
-from jaxprox._jax.phases import Array
 from jaxprox._jax.queues import Lanes
 from jaxprox.linalg import gathered, sparse
 from jaxprox.linalg.means import or_ones, shares_of
@@ -64,7 +64,7 @@ def _solved(lanes: Lanes) -> Outcome:
     loss, _, x0, settings, *_ = lanes.one(0)
     (m, n), dtype, stages = loss.A.shape, x0.dtype, np.size(settings.max_steps)
     parts, precision = loss._parts(jnp.zeros(0)), float(np.finfo(dtype).eps)
-    weights, ridge = or_ones(parts["weights"], np.zeros(m)), parts["ridge"]
+    weights, ridge = or_ones(parts["weights"], hosted(np.zeros(m))), parts["ridge"]
     shares = shares_of(weights) if loss.intercept else None
     columns = sparse.stored(loss.A).dense_columns(jnp.arange(n, dtype=jnp.int32)).T
     columns = _padded(_padded(gathered.centred(columns, shares).rows * weights[None] ** 0.5).T).T
@@ -86,12 +86,12 @@ def _solved(lanes: Lanes) -> Outcome:
         found = terms.taken_apart(lane.penalty, x0, stages * settings.of_a_path)[0].in_float64()  # type: ignore[index]
 
         def one(stage: Array, sign: Array, j: Array) -> Array:
-            return found.term(stage, j, np.False_).value(sign)
+            return found.term(stage, j, FALSE).value(sign)
 
         for axes in (None, None, 0), (None, 0, None), (0, None, None):
             one = jax.vmap(one, axes)
         stage, j = (jnp.arange(size, dtype=jnp.int32) for size in (stages, n))
-        return _padded(one(stage, np.array([-1.0, 1.0]), j), jnp.inf) * inverse_roots[None, None]
+        return _padded(one(stage, float64([-1, 1]), j), jnp.inf) * inverse_roots[None, None]
 
     def block(lanes: Lanes) -> Outcome:
         y, own = lanes.side_by_side(targets), any(jax.tree.leaves(lanes.mapped.penalty))
@@ -115,7 +115,7 @@ def _solved(lanes: Lanes) -> Outcome:
             (~usable, Status.NONFINITE_INPUT),
             ((ended > 0) & (error <= tolerable(tol).astype(float)[:, None]), Status.CONVERGED),
             (ended > 0, Status.STALLED),
-            otherwise=jnp.full(steps.shape, np.int32(RUNNING)),
+            otherwise=jnp.full(steps.shape, int32(RUNNING)),
         )
         arrays = gradient, jnp.broadcast_to(scales[:n], x.shape), jnp.ones_like(error)
         x, error, bound, *kept = (a.astype(dtype) for a in (x, error, bound, *arrays))
@@ -143,14 +143,14 @@ def _in_turn(
     slopes: Array,
 ) -> tuple[Array, Array, Array]:
     """For each signal and stage: x, the gradient, and the results of `_judged`."""
-    (count, n), stages = products.shape, np.int32(limits.shape[1])
+    (count, n), stages = products.shape, int32(limits.shape[1])
 
     def advance(i: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         active, xs, gradients, reports = state
         signal, stage = jnp.divmod(i, stages)
-        own = signal if len(slopes) > 1 else np.int32(0)
+        own = signal if len(slopes) > 1 else int32(0)
         data = at(products, signal), None if y is None else at(y, signal), at(lengths, signal)
-        sides = (at(slopes, own, stage, np.int32(side)) for side in (0, 1))
+        sides = (at(slopes, own, stage, int32(side)) for side in (0, 1))
         lane = Lane._make((*data, *sides, at(limits, signal, stage)))
         s = pivoting.solve(shared, lane, active)
         a = s.active
@@ -159,7 +159,7 @@ def _in_turn(
             j = jnp.maximum(at(a.index, i), 0)
             return put(xs, at(xs, signal, stage, j) + at(a.x, i), signal, stage, j)
 
-        gradients = set_row(np.int32(n), gradients, 1.0, s.gradient, signal, stage)
+        gradients = set_row(int32(n), gradients, 1.0, s.gradient, signal, stage)
         reports = put(reports, _judged(shared, inverse_roots, lane, s), signal, stage)
         xs = repeat(a.top, place, xs)
         return pivoting.emptied(a, (stage + 1 == stages) | ~s.ended), xs, gradients, reports
@@ -190,7 +190,7 @@ def _judged(shared: Shared, inverse_roots: Array, lane: Lane, s: pivoting.State)
 
     *squares, total, widest = repeat(a.top, add, tuple(np.zeros(6)))
     size, raw_size, pull, residual = map(jnp.sqrt, squares)
-    trace, rounding = repeat(a.inverse.rank, add_row, np.float64(0)), NOISE * (total + lane.length)
+    trace, rounding = repeat(a.inverse.rank, add_row, float64(0)), NOISE * (total + lane.length)
     error = rounding * trace if lane.y is None else jnp.sqrt(s.last) + EPS * pull * trace
     error = jnp.where(size == 0, 0, error * jnp.maximum(1 / size, widest / raw_size))
     distance = 2 * jnp.sqrt(trace) * (residual + shared.precision * pull + 4 * rounding)

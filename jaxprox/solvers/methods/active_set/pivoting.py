@@ -11,16 +11,15 @@ columns have unit length, and all is in float64, in loops that make one native k
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from jaxprox._arrays import FALSE, TRUE, float64, int32
 from jaxprox._jax.loops import add_row, at, dot_row, first, largest, put, repeat, set_row
-from jaxprox._jax.phases import Array
 from jaxprox.linalg import updating
 from jaxprox.solvers.methods.coordinate.model import EPS, NOISE
 
 _REFINEMENTS = 3
-_NONE = np.int32(-1)
+_NONE = int32(-1)
 
 
 class Shared(NamedTuple):
@@ -47,15 +46,15 @@ class Active(NamedTuple):
     """It carries over to the next stage of a path."""
 
     inverse: updating.Inverse
-    index: Array
+    index: Array  # type: ignore[assignment]
     """Each slot's column, or -1."""
     signs: Array
     x: Array
     barred: Array
     """For each column, how much it must want to join. It is inf for those that have."""
-    top: Any = np.int32(0)
+    top: Any = int32(0)
     """No slot from here on has been used."""
-    peak: Any = np.float64(0)
+    peak: Any = float64(0)
     """The most that any slot has added to the inverse's trace."""
 
 
@@ -66,18 +65,18 @@ class State(NamedTuple):
     """Minus the objective's gradient in the slots."""
     pending: Any = _NONE
     """The slot that has yet to join the inverse."""
-    excess: Any = np.float64(0)
+    excess: Any = float64(0)
     """How much the last column wanted to join. In the end, by how little the nearest does not."""
-    settled: Any = np.True_
-    steps: Any = np.int32(0)
-    refinements: Any = np.int32(0)
-    last: Any = np.float64(0)
+    settled: Any = TRUE
+    steps: Any = int32(0)
+    refinements: Any = int32(0)
+    last: Any = float64(0)
     """The squared length of the last step."""
-    ended: Any = np.False_
+    ended: Any = FALSE
 
 
 def blank(slots: int, n: int) -> Active:
-    inverse = updating.Inverse(jnp.zeros((slots, slots)), np.int32(0))
+    inverse = updating.Inverse(jnp.zeros((slots, slots)), int32(0))
     return Active(inverse, jnp.full(slots, _NONE), jnp.zeros(slots), jnp.zeros(slots), jnp.zeros(n))
 
 
@@ -88,7 +87,7 @@ def emptied(a: Active, wanted: Array) -> Active:
         index, x, rows = state
         return put(index, _NONE, i), put(x, 0, i), set_row(a.top, rows, 0.0, zeros, i)
 
-    zeros, n = jnp.zeros_like(a.x), np.int32(len(a.barred))
+    zeros, n = jnp.zeros_like(a.x), int32(len(a.barred))
     index, x, rows = repeat(jnp.where(wanted, a.top, 0), free, (a.index, a.x, a.inverse.rows))
     barred = set_row(jnp.where(wanted, n, 0), a.barred, 0.0, jnp.zeros_like(a.barred))
     rank, top, peak = (jnp.where(wanted, 0, v) for v in (a.inverse.rank, a.top, a.peak))
@@ -110,7 +109,7 @@ def slope(lane: Lane, a: Active, i: Array) -> Array:
 
 def _priced(shared: Shared, lane: Lane, s: State) -> State:
     """If x has settled: with its gradient, and a new slot for any column that wants one."""
-    a, n = s.active, jnp.where(s.settled, np.int32(len(s.gradient)), 0)
+    a, n = s.active, jnp.where(s.settled, int32(len(s.gradient)), 0)
     top = jnp.where(s.settled, a.top, 0)
 
     def combined(count: Array, v: Array, sign: float, rows: Array) -> Array:
@@ -127,7 +126,7 @@ def _priced(shared: Shared, lane: Lane, s: State) -> State:
     excess, j = largest(lambda g, low, high, bar: jnp.maximum(g - low, -g - high) - bar, *vectors)
     moved = (s.steps == 0) & (a.top > 0)  # A new stage first settles the face that it was left.
     joins = s.settled & ~moved & (excess > NOISE * lane.length)
-    slot = first(np.int32(0), a.top, lambda i: at(a.index, i) < 0)
+    slot = first(int32(0), a.top, lambda i: at(a.index, i) < 0)
     joins &= slot < len(a.x)
     refines = s.settled & ~joins & ~moved & (s.refinements < _REFINEMENTS) & (lane.y is not None)
     slot = jnp.minimum(slot, len(a.x) - 1)
@@ -137,8 +136,8 @@ def _priced(shared: Shared, lane: Lane, s: State) -> State:
         barred=put(a.barred, jnp.where(joins, jnp.inf, at(a.barred, j)), j),
         top=jnp.where(joins, jnp.maximum(a.top, slot + 1), a.top),
     )
-    if lane.y is not None:
-        m = jnp.where(refines, np.int32(len(lane.y)), 0)
+    if lane.y is not None and shared.columns is not None:
+        m = jnp.where(refines, int32(len(lane.y)), 0)
         residual = combined(m, lane.y, -1.0, shared.columns)
 
     def gather(i: Array, downhill: Array) -> Array:
@@ -171,7 +170,7 @@ def _stepped(shared: Shared, lane: Lane, s: State) -> State:
     row = repeat(extent, gather, jnp.zeros_like(a.x))
     others = a.inverse._replace(rank=jnp.where(is_new, a.inverse.rank, 0))
     move, curvature = updating.conjugate(others, extent, slot, row)
-    square = dot_row(extent, move, move[None], np.int32(0))
+    square = dot_row(extent, move, move[None], int32(0))
     level = is_new & (curvature <= (32 * shared.precision) ** 2 * square + 32 * EPS * square)
     # With no penalty to stop it, a slope within the data's rounding would lead far away.
     slight = 16 * shared.precision * lane.length
@@ -210,5 +209,5 @@ def _stepped(shared: Shared, lane: Lane, s: State) -> State:
         pending=jnp.where(is_ray & ~refused, s.pending, _NONE),
         settled=~leaves,
         steps=s.steps + 1,
-        last=jnp.where(s.ended, s.last, dot_row(top, direction, direction[None], np.int32(0))),
+        last=jnp.where(s.ended, s.last, dot_row(top, direction, direction[None], int32(0))),
     )

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from jaxprox._arrays import FALSE, float64, int32
 from jaxprox._jax.loops import add_row, at, put, repeat
-from jaxprox._jax.phases import Array
 from jaxprox.solvers.methods.coordinate.model import EPS, Model
 from jaxprox.solvers.solution import THRESHOLD_SHARE
 
@@ -99,10 +99,10 @@ class Point(NamedTuple):
 
 
 class _Kink(NamedTuple):
-    share: Any = np.float64(np.inf)
-    block: Any = np.int32(-1)
+    share: Any = float64(np.inf)
+    block: Any = int32(-1)
     """Its first slot."""
-    number: Any = np.float64(0)
+    number: Any = float64(0)
 
 
 class Step(NamedTuple):
@@ -139,8 +139,8 @@ def step(
         share = jnp.where(left > 1, jnp.where(kink.share < jnp.inf, kink.share, s.share / 4), 0)
         return Step(Point(x, gradient, face), share, kink, fall, cut, left)
 
-    trials = jnp.where(share > 0, np.int32(_MOST_TRIALS), 0)
-    first = Step(start, share, _Kink(), jnp.zeros(()), np.False_, trials)
+    trials = jnp.where(share > 0, int32(_MOST_TRIALS), 0)
+    first = Step(start, share, _Kink(), jnp.zeros(()), FALSE, trials)
     return lax.while_loop(lambda s: s.trials_left > 0, attempt, first)
 
 
@@ -186,5 +186,5 @@ def _projected(
             cut | ((bent == jnp.inf) & (bend < jnp.inf)),
         )
 
-    blank = s.end.x, s.end.face._replace(value=jnp.zeros(())), _Kink(), np.False_
+    blank = s.end.x, s.end.face._replace(value=jnp.zeros(())), _Kink(), FALSE
     return repeat(model.count, project, blank)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from jaxprox._arrays import float64, int32
 from jaxprox._jax.loops import add_row, at, first, put, repeat, set_row
-from jaxprox._jax.phases import Array
 from jaxprox.linalg import updating
 from jaxprox.linalg.padding import aligned
 from jaxprox.solvers.methods.coordinate import faces
@@ -36,13 +36,13 @@ class Factor(NamedTuple):
 
 def blank(size: int, xp: Any) -> Factor:
     rows = xp.zeros((size, size)) if xp is not np else aligned((size, size), float, zeroed=True)
-    inverse = updating.Inverse(rows, np.int32(0))
-    return Factor(inverse, xp.full(size, np.inf), xp.zeros(2), np.zeros(()))
+    inverse = updating.Inverse(rows, int32(0))
+    return Factor(inverse, xp.full(size, np.inf), xp.zeros(2), float64(0))
 
 
 def emptied(factor: Factor, wanted: Array) -> Factor:
     """Also in the spare slots, which an earlier and larger set may have used."""
-    slots = jnp.where(wanted, np.int32(len(factor.bends)), 0)
+    slots = jnp.where(wanted, int32(len(factor.bends)), 0)
     bends = repeat(slots, lambda j, b: put(b, jnp.inf, j), factor.bends)
     inverse = factor.inverse._replace(rank=jnp.where(wanted, 0, factor.inverse.rank))
     return Factor(inverse, bends, jnp.where(wanted, 0, factor.traces), factor.credit)
@@ -54,7 +54,7 @@ def lacking(model: Model, factor: Factor, face: Face) -> Array:
     def add(j: Array, count: Array) -> Array:
         return count + ((at(face.bend, j) < jnp.inf) & _differs(factor, face, j)).astype(float)
 
-    return repeat(model.count, add, np.float64(0))
+    return repeat(model.count, add, float64(0))
 
 
 def _differs(factor: Factor, face: Face, j: Array) -> Array:
@@ -85,7 +85,7 @@ def trimmed(model: Model, factor: Factor, face: Face, count: Array) -> Factor:
     def following(start: Array, f: Factor) -> Array:
         return first(start, count, lambda j: (at(f.bends, j) < jnp.inf) & _differs(f, face, j))
 
-    start = following(np.int32(0), factor), factor
+    start = following(int32(0), factor), factor
     return lax.while_loop(lambda state: state[0] < count, advance, start)[1]
 
 
@@ -98,9 +98,9 @@ class Direction(NamedTuple):
     extent: Array
     """No slot from here on is in the factor."""
     joins_left: Array
-    ray: Any = np.float64(0)
+    ray: Any = float64(0)
     """If it is not 0, this multiple of `move` is the direction."""
-    copies: Any = np.float64(0)
+    copies: Any = float64(0)
     """It is above 0 if any dependence was level, and bounds the scaled move of a sweep there."""
     squares: Any = np.zeros(2)
 
@@ -144,7 +144,7 @@ def direction(
         ray = jnp.where(
             curvature < -floor, jnp.inf, abs(slope) / jnp.maximum(curvature, EPS * floor)
         )
-        inverse = updating.joined(f.inverse, np.int32(len(x)), move, curvature, joins)
+        inverse = updating.joined(f.inverse, int32(len(x)), move, curvature, joins)
         bends = put(f.bends, jnp.where(joins, at(face.bend, j), jnp.inf), j)
         f = Factor(
             inverse,
@@ -164,7 +164,7 @@ def direction(
 
     b, zeros = repeat(count, downhill, jnp.zeros_like(x)), jnp.zeros_like(x)
     extent = jnp.where(factor.inverse.rank > 0, model.count, 0)
-    s = Direction(factor, zeros, flat, following(np.int32(0), factor), extent, most)
+    s = Direction(factor, zeros, flat, following(int32(0), factor), extent, most)
     s = lax.while_loop(lambda s: (s.slot < count) & (s.ray == 0) & (s.joins_left > 0), advance, s)
     is_ray, inverse = s.ray != 0, s.factor.inverse
     rank = jnp.where(is_ray | (s.slot < count) | (most < 0), 0, inverse.rank)

@@ -6,9 +6,14 @@ A keeps the user's precision, and is read whole only to look for columns that sh
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import matmul, namespace, taken
-from jaxprox._jax.phases import Array
+from jaxprox._arrays import (
+    int32,
+    matmul,
+    namespace,
+    taken,
+)
 from jaxprox.linalg import gathered, sparse
 from jaxprox.linalg.classes import Chances
 from jaxprox.linalg.gathered import Gathered
@@ -21,7 +26,7 @@ from jaxprox.solvers.methods.coordinate.terms import Groups
 class Set(NamedTuple):
     """The host has a slot for each entry in it. A trace has spare ones, which are out of range."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     places: Array
     """Where each slot's entry is in the unknown, or with groups, in their list."""
     entries: Array
@@ -159,7 +164,7 @@ class Fits:
     def hessian(self, on: Set, curvature: Any, start: Array) -> Array:
         """With the intercept minimised out. The host gives only the rows from `start` on."""
         xp, kinds = self.xp, on.entries % self.width
-        start = start if xp is np else 0
+        start = start if xp is np else int32(0)
         if isinstance(curvature, Chances):
             out = self._of_classes(on, curvature, kinds)[start:]
         else:
@@ -178,9 +183,9 @@ class Fits:
         """Within a class, p (1 - p) is never found as a difference."""
         xp, (p, _, weights), own = self.xp, chances, chances.diagonal().T
         parts = on.columns.scaled((p * weights[:, None] ** 0.5).T, kinds)
-        across = sum(part.gram(None, None, 0, on.count) for part in parts)
+        across: Any = sum(part.gram(None, None, int32(0), on.count) for part in parts)
         out = xp.where(
-            kinds[:, None] == kinds[None], on.columns.gram(own, kinds, 0, on.count), -across
+            kinds[:, None] == kinds[None], on.columns.gram(own, kinds, int32(0), on.count), -across
         )
         if self.shares is None:
             return out

@@ -7,9 +7,16 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import plus_diagonal, taken
-from jaxprox._jax.phases import Array
+from jaxprox._arrays import (
+    TRUE,
+    UNUSED,
+    float64,
+    int32,
+    plus_diagonal,
+    taken,
+)
 from jaxprox.linalg import cholesky
 from jaxprox.linalg.padding import aligned, padded
 from jaxprox.linalg.updating import Inverse
@@ -22,7 +29,7 @@ from jaxprox.solvers.methods.coordinate.terms import Terms
 CAPACITIES = 128, 512, 1024, 2048, 4096
 """Each compiles the kernel again, so a set that may grow begins with the second."""
 _FIRST_SWEEPS, _SAVED_BY_A_STAGE = 64, 64
-_SPARE_CREDIT = np.float64(256)
+_SPARE_CREDIT = float64(256)
 """It pays for the entries that LAPACK has left out, and those that join next."""
 _CLEARLY_INDEPENDENT = 1e-7
 """The kernel judges a column whose pivot is smaller."""
@@ -53,10 +60,10 @@ class Found(NamedTuple):
     flat: Array
 
 
-def first_credit(stages: int, on_host: bool) -> np.float64:
+def first_credit(stages: int, on_host: bool) -> Array:
     """A path will use a factor often. For one stage, the host would rather sweep than compile."""
     debt = 2 * _FIRST_SWEEPS * (on_host and stages == 1)
-    return np.float64(_SAVED_BY_A_STAGE * (stages - 1) - debt)
+    return float64(_SAVED_BY_A_STAGE * (stages - 1) - debt)
 
 
 def quadratic(
@@ -88,12 +95,12 @@ def quadratic(
         blocks = _blocks(problem, on)
         same = blocks[:, None] == blocks[None]
         diagonal = xp.where(same, xp.where(same, abs(own), 0).sum(1)[None], 0).max(1, initial=0)
-    renew = np.True_ if old is None else (start == 0) | old.renew
+    renew = TRUE if old is None else (start == 0) | old.renew
     diagonal = problem.diagonal(on, diagonal)
     if problem.groups is not None:
         diagonal = xp.where(same, diagonal[None], 0).max(1, initial=0)
     return Quadratic(
-        gram, diagonal, curvature, factor, np.float64(0) if old is None else old.credit, renew
+        gram, diagonal, curvature, factor, float64(0) if old is None else old.credit, renew
     )
 
 
@@ -108,12 +115,12 @@ class Laid(NamedTuple):
 
     spans: Array | None
     terms: Terms
-    count: Array
+    count: Array  # type: ignore[assignment]
     stand_in: Array
     size: int
 
     def value(self, x: Array) -> Array:
-        terms = self.terms.staged(np.zeros(1, np.int32))
+        terms = self.terms.staged(int32([0]))
         return kernel.value(padded(x, self.size), self.spans, terms, self.count, self.stand_in)
 
 
@@ -161,7 +168,7 @@ def _called(
     else:
         stacked, numbers = jnp.stack(vectors), jnp.stack([jnp.asarray(a, float) for a in task])
     assert factor is not None
-    factor = factor._replace(credit=np.float64(model.credit) if on_host else model.credit)
+    factor = factor._replace(credit=float64(model.credit) if on_host else model.credit)
     arguments = model.gram, stacked, laid.spans, terms, factor, numbers, factorises
     table, factor, flat, bends = kernel.solve(*arguments)
     table = table[: max(np.count_nonzero(table[:, 2, 0]), 1)] if on_host else table
@@ -185,7 +192,7 @@ def _factorised(gram: Array, bends: Array, diagonal: Array) -> Factor:
         bends[index],
         (squares.sum(), squares @ scales[chosen] ** 2),
     )
-    return factor._replace(inverse=factor.inverse._replace(rank=np.int32(len(index))))
+    return factor._replace(inverse=factor.inverse._replace(rank=int32(len(index))))
 
 
-_NO_FACTOR = Factor(Inverse(None, np.int32(0)), None, None, None)
+_NO_FACTOR = Factor(Inverse(UNUSED, int32(0)), UNUSED, UNUSED, UNUSED)

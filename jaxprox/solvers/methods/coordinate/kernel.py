@@ -15,10 +15,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from jaxprox._arrays import FALSE, UNUSED, float64, hosted, int32
 from jaxprox._jax.loops import at, put, repeat, set_row
-from jaxprox._jax.phases import Array, phase
+from jaxprox._jax.phases import phase
 from jaxprox.solvers.methods.coordinate import faces, factors, sweeps
 from jaxprox.solvers.methods.coordinate.faces import Face, Point
 from jaxprox.solvers.methods.coordinate.factors import Factor
@@ -94,19 +95,19 @@ class _State(NamedTuple):
     flat: Array
     found: Array
     """For each stage: x, the penalty's slope, and the report."""
-    stage: Any = np.int32(0)
-    steps: Any = np.float64(0)
-    size: Any = np.float64(0)
-    work: Any = np.float64(0)
-    ended: Any = np.False_
+    stage: Any = int32(0)
+    steps: Any = float64(0)
+    size: Any = float64(0)
+    work: Any = float64(0)
+    ended: Any = FALSE
     # These start anew with each stage.
-    rounds: Any = np.int32(0)
-    stepped: Any = np.False_
-    holding: Any = np.False_
-    idle: Any = np.int32(0)
-    first_move: Any = np.float64(0)
-    best: Any = np.float64(np.inf)
-    copies: Any = np.float64(0)
+    rounds: Any = int32(0)
+    stepped: Any = FALSE
+    holding: Any = FALSE
+    idle: Any = int32(0)
+    first_move: Any = float64(0)
+    best: Any = float64(np.inf)
+    copies: Any = float64(0)
 
 
 _OF_A_STAGE = tuple(_State._field_defaults.values())[-7:]
@@ -153,11 +154,11 @@ def solve(
         return _round(model, task, s, factorises)
 
     zeros, stages = (
-        np.zeros(len(gram)),
+        hosted(np.zeros(len(gram))),
         len(terms.leaves[0]) if terms.leaves else most_stages(len(gram)),
     )
     point, found = (
-        Point(zeros, zeros, Face(zeros, zeros, np.float64(0))),
+        Point(zeros, zeros, Face(zeros, zeros, float64(0))),
         jnp.zeros((stages, 3, len(gram))),
     )
     s = lax.while_loop(lambda s: ~s.ended, advance, _State(point, zeros, factor, zeros, found))
@@ -200,15 +201,15 @@ def _round(model: Model, task: Task, s: _State, factorises: bool) -> _State:
         found = factors.direction(model, factor, point, s.flat, most, level)
         work += cost * (most - found.joins_left + 4 * direct.astype(float))
     else:
-        found = factors.Direction(factor, None, s.flat, np.int32(-1), None, None)
+        found = factors.Direction(factor, UNUSED, s.flat, int32(-1), UNUSED, UNUSED)
         work = jnp.where(direct, jnp.inf, work)
     newton = direct & (found.slot >= model.count) & (found.ray == 0)
 
     def relative(scaled: Array, raw: Array) -> Array:
         return jnp.where(scaled == 0, 0, jnp.maximum(scaled / size, raw / raw_size))
 
-    trace, raw_trace = found.factor.traces if factorises else np.zeros(2)
-    length, raw_length = jnp.sqrt(found.squares) if factorises else np.zeros(2)
+    trace, raw_trace = found.factor.traces if factorises else hosted(np.zeros(2))
+    length, raw_length = jnp.sqrt(found.squares) if factorises else hosted(np.zeros(2))
     unseen = jnp.where(n_free > 0, _UNSEEN / size, 0)
     reach = jnp.where(newton, relative(trace, jnp.sqrt(trace * raw_trace)), unseen)
     rounding, grain, swept_error = (
@@ -223,8 +224,8 @@ def _round(model: Model, task: Task, s: _State, factorises: bool) -> _State:
     paused = ((work > _MOST_WORK) | asks) & ~s.holding & ~done & ~halts
     finished, eta = done | halts | paused, _weak_convexity(model)
 
-    share: Array = np.float64(0)
-    step = faces.Step(point, share, None, share, np.False_, None)
+    share: Array = float64(0)
+    step = faces.Step(point, share, None, share, FALSE, UNUSED)
     noise = 16 * EPS * (abs(face.value) + size * (jnp.sqrt(sizes.pull) + EPS * scale))
     if factorises:
         share = jnp.minimum(
@@ -301,26 +302,26 @@ def _sweeps(model: Model, task: Task, s: _State) -> tuple[sweeps.Swept, Array, A
 def _weak_convexity(model: Model) -> Array:
     if model.terms.form.convex:
         return jnp.zeros(())
-    count = model.count if any(model.terms.form.each) else np.int32(1)
+    count = model.count if any(model.terms.form.each) else int32(1)
     eta = repeat(count, lambda j, eta: jnp.maximum(eta, model.term(j).weak_convexity()), 0.0)
     return jnp.where(model.stand_in, 0, eta)
 
 
 def _recorded(model: Model, table: Array, point: Point, report: Report, finished: Array) -> Array:
     count, stage = jnp.where(finished, model.count, 0), model.stage
-    table = set_row(count, table, 1.0, point.x, stage, np.int32(0))
-    table = set_row(count, table, 1.0, point.face.slope, stage, np.int32(1))
+    table = set_row(count, table, 1.0, point.x, stage, int32(0))
+    table = set_row(count, table, 1.0, point.face.slope, stage, int32(1))
     numbers = jnp.stack([jnp.asarray(a, float) for a in report])
-    return put(table, numbers, stage, np.int32(2))
+    return put(table, numbers, stage, int32(2))
 
 
 @phase()
 def value(x: Array, spans: Array | None, terms: Terms, count: Array, stand_in: Array) -> Array:
     """That of the penalty at the first stage."""
-    model = Model(count, None, None, spans, terms, np.int32(0), stand_in)
+    model = Model(count, UNUSED, UNUSED, spans, terms, int32(0), stand_in)
 
     def add(j: Array, total: Array) -> Array:
         term = model.term(j).value(model.polar(j, lambda i: at(x, i))[0])
         return total + jnp.where(model.span(j)[0] == j, term, 0)
 
-    return repeat(count, add, np.float64(0))
+    return repeat(count, add, float64(0))

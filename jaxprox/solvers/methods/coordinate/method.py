@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO
 
+from jaxprox._arrays import hosted, scalar
 from jaxprox._inputs import PyTree
 from jaxprox._jax import loops
 from jaxprox._jax.compiling import is_eager
@@ -78,7 +79,7 @@ class Coordinate(Solver):
         found = (_on_the_host if is_eager() else _traced)(problem, layout)
         found = found if problem.settings.of_a_path else jax.tree.map(lambda a: a[0], found)
         if is_eager() and (outgrown := found.status == OUTGROWN).any():
-            status = np.where(outgrown, np.int32(Status.STALLED), found.status)
+            status = hosted(np.where(outgrown, np.int32(Status.STALLED), found.status))
             raise GivenUpError(found._replace(status=status))
         return found
 
@@ -104,9 +105,9 @@ def laid_out(problem: Problem, on_host: bool) -> Layout | None:
         return None
     if form.holds_zeros and not form.convex:
         blocks = size if groups is None else len(groups.starts) - 1
-        parts = dataclasses.replace(parts, lasso=np.zeros((2, blocks), x0.dtype))
+        parts = dataclasses.replace(parts, lasso=hosted(np.zeros((2, blocks), x0.dtype)))
     if form.holds_zeros and form.convex and not whole:
-        parts = dataclasses.replace(parts, factor=np.ones((), x0.dtype))
+        parts = dataclasses.replace(parts, factor=scalar(1, x0.dtype))
     if on_host:
         fits = size <= _LARGEST_TRACED or not whole
         fits &= settings.default_start or np.count_nonzero(x0) <= _LARGEST_TRACED

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxprox._jax.loops import at, repeat
-from jaxprox._jax.phases import Array
 from jaxprox.solvers.methods.coordinate.terms import Term, Terms
 
 EPS = float(np.finfo(float).eps)
@@ -21,7 +21,7 @@ NOISE = 16 * EPS
 
 
 class Model(NamedTuple):
-    count: Array
+    count: Array  # type: ignore[assignment]
     gram: Array
     diagonal: Array
     """One over each slot's step. It is the same within a group, and no less than the curvature."""

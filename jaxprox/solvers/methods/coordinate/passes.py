@@ -5,10 +5,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxprox._arrays import Carry, placed, taken
-from jaxprox._jax.phases import Array, select, when, while_loop
+from jaxprox._arrays import (
+    FALSE,
+    TRUE,
+    Carry,
+    float64,
+    int32,
+    placed,
+    taken,
+)
+from jaxprox._jax.phases import select, when, while_loop
 from jaxprox.solvers.bounds import Certificate
 from jaxprox.solvers.methods.coordinate import inner, kernel, proof, verdict
 from jaxprox.solvers.methods.coordinate.fits import Fits, Fitted, Set
@@ -26,7 +34,7 @@ _ONWARDS = 0.95
 """About the ratio of one default strength to the last, and so of one move to the last."""
 _LARGEST_RADIUS = 8
 """The largest x that a model is trusted for, relative to its own and the residual."""
-_BAD = np.int32(Status.NONFINITE_INPUT)
+_BAD = int32(Status.NONFINITE_INPUT)
 _WIDEST = 8
 """The most stages to try at once on a working set that may lack their columns."""
 _MOST_SCREENED = 2**20
@@ -97,12 +105,13 @@ def _first_state(job: Job, x0: Array, stands_in: bool) -> State:
     if not problem.quadratic:
         fitted = problem.at(on, x[None])
         curvature = fitted.curvature(record.caution)
-    model = inner.quadratic(problem, on, curvature, None, np.int32(0))
+    model = inner.quadratic(problem, on, curvature, None, int32(0))
     model = model._replace(credit=inner.first_credit(job.length, problem.xp is np))
     most = job.most_stages(model)
     continued = job.terms.factor is not None and problem.A.shape[0] < problem.A.shape[1]
-    factor, width = np.float64(np.inf) if continued else None, most if problem.whole else 2
-    counters = np.int32(0), np.bool(stands_in), np.bool(stands_in), factor, np.int32(width)
+    factor, width = float64(np.inf) if continued else None, most if problem.whole else 2
+    staged = TRUE if stands_in else FALSE
+    counters = int32(0), staged, staged, factor, int32(width)
     return State(*counters, on, x, 0 * x, fitted, model, record, _blank(job, most))
 
 
@@ -113,7 +122,7 @@ def _first_set(job: Job, x: Array) -> Set:
         return job.screen.support(None if job.settings.default_start else x, job.room)
     places = np.arange(problem.size if xp is np else job.room, dtype=np.int32)
     places = xp.asarray(places.clip(0, problem.size))
-    return problem.on(places, None, np.int32(0), np.int32(problem.size))
+    return problem.on(places, None, int32(0), int32(problem.size))
 
 
 def _blank(job: Job, most: int) -> Results:
@@ -157,9 +166,12 @@ def _recorded(job: Job, s: State, points: proof.Points, status: Array, count: Ar
             whole[some] = part[:count]
         return s.found
 
-    def spread(part: Array, around: Array) -> Array:
-        around = xp.broadcast_to(around, (len(rows), problem.size))
-        return around.at[:, on.entries].set(part, mode="drop")
+    def spread(part: Array, around: Array | float) -> Array:
+        return (
+            xp.broadcast_to(around, (len(rows), problem.size))
+            .at[:, on.entries]
+            .set(part, mode="drop")
+        )
 
     def written(whole: Array, part: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(whole, part.astype(whole.dtype), s.stage, 0)
@@ -185,7 +197,7 @@ def solve(job: Job, x0: Array) -> Results:
     stands_in = job.terms.lasso is not None and job.settings.default_start
     if stands_in:
         screen = job.screen or Screen.of(job.problem)
-        lasso = screen.lasso(job.terms.staged(np.zeros(1, np.int32)))
+        lasso = screen.lasso(job.terms.staged(int32([0])))
         job = job._replace(terms=dataclasses.replace(job.terms, lasso=lasso))
 
     def advance(s: State) -> State:
@@ -228,7 +240,7 @@ def _tried(job: Job, s: State) -> tuple[State, _Trial]:
     problem, on, most = job.problem, s.on, job.most_stages(s.model)
     terms = job.terms.staged(s.stage + np.arange(most, dtype=np.int32))
     if s.factor is not None:
-        factor = select(s.factor < np.inf, s.factor, np.float64(1))
+        factor = select(s.factor < np.inf, s.factor, float64(1))
         terms = dataclasses.replace(terms, factor=factor)
     laid = inner.laid_out(problem, on, len(s.model.gram), terms, s.stand_in)
     start = s.fitted or problem.at(on, s.x[None])
@@ -253,16 +265,16 @@ def _task(job: Job, s: State, start: Fitted, terms: Any) -> Task:
     rough, forcing, radius = s.record.lacking | s.stand_in | stronger, 0, np.inf
     if not problem.quadratic:  # Such a model is no better than the square of the last move.
         move = s.record.move
-        forcing = select(move**2 > settings.tol, xp.minimum(move, _ROUGH), np.float64(0))
-        forcing = select(rough, np.float64(_ROUGH), forcing)
+        forcing = select(move**2 > settings.tol, xp.minimum(move, _ROUGH), float64(0))
+        forcing = select(rough, float64(_ROUGH), forcing)
         size = (s.record.shortening * (s.model.diagonal * s.x**2).sum()) ** 0.5
         radius = _LARGEST_RADIUS * (size + residual)
         radius = select(radius > 0, radius, radius + np.inf)
     elif not problem.whole:
         forcing = select(rough, _ROUGH, 0.0)
-    width = select(s.must_descend | stronger, np.int32(1), s.width)
+    width = select(s.must_descend | stronger, int32(1), s.width)
     width = xp.minimum(width, xp.minimum(job.length - s.stage, job.most_stages(s.model)))
-    stages = select(s.stand_in, (np.int32(-1), np.int32(0)), (np.int32(0), width))
+    stages = select(s.stand_in, (int32(-1), int32(0)), (int32(0), width))
     limit = settings.max_steps[s.stage]
     steps = select(s.stand_in, limit // 2, limit), s.record.steps
     numbers = settings.tol, forcing, radius, residual, problem.precision, settings.accelerate
@@ -297,18 +309,18 @@ def _moved_on(job: Job, s: State, trial: _Trial, status: Array) -> tuple[State, 
     xp, x, report = job.problem.xp, trial.points.x, trial.found.report
     reached = (np.arange(len(x)) == 0) | ((report.steps > 0) & (report.eta == report.eta[0]))
     ended = reached & (status != RUNNING)
-    count, undone = ended.astype(np.int32).cumprod(dtype=np.int32).sum(dtype=np.int32), np.False_
+    count, undone = ended.astype(np.int32).cumprod(dtype=np.int32).sum(dtype=np.int32), FALSE
     if job.terms.lasso is not None:
         undone = s.must_descend & ~s.stand_in & (count > 0) & (status[0] != _BAD)
-        undone &= when(undone, lambda: _is_above_zero(job, s, trial), np.False_)
-    kept = select(s.stand_in | undone, np.int32(0), count)
+        undone &= when(undone, lambda: _is_above_zero(job, s, trial), FALSE)
+    kept = select(s.stand_in | undone, int32(0), count)
 
     # The next pass takes up the first stage that has not ended, if the kernel has begun it.
     begun = (count < len(x)) & (report.steps.take(count, mode="clip") > 0)
     row = select(begun, count, count - 1)
     usable = xp.isfinite(x[row]).all() & (status[row] != _BAD)
     start = select(usable, x[row], select(row > 0, x[xp.maximum(row - 1, 0)], s.x))
-    spent = select((begun & usable) | (kept < count), report.steps[row], np.float64(0))
+    spent = select((begun & usable) | (kept < count), report.steps[row], float64(0))
     width = xp.maximum(trial.task.stop, 1)
     new = s._replace(
         stage=s.stage + kept,
@@ -353,18 +365,18 @@ def _grown(job: Job, s: State, wanted: Array, pulls: tuple[Array, ...]) -> tuple
         lacking = (scores > 2).sum(dtype=np.int32) > (on.count - start) // 2
         return on, start, moved, lacking, (moved[0] != 0).sum() > job.room - job.room // 16
 
-    unchanged = s.on, s.on.count, vectors, np.False_, np.False_
+    unchanged = s.on, s.on.count, vectors, FALSE, FALSE
     on, start, (x, last, before), lacking, full = when(wanted, grow, unchanged)
     record = s.record._replace(last=last, lacking=lacking, full=full)
     return s._replace(on=on, x=x, before=before, record=record), start
 
 
 def _remodelled(job: Job, s: State, start: Array, grown: Array, paused: Array) -> State:
-    curvature, stale = s.model.curvature, np.False_
+    curvature, stale = s.model.curvature, FALSE
     if s.fitted is not None:
         new = s.fitted.curvature(s.record.caution)
         stale = verdict.has_drifted(job.problem, curvature, new, job.settings.tol) & ~paused
-        curvature, start = select(stale, (new, np.int32(0)), (curvature, start))
+        curvature, start = select(stale, (new, int32(0)), (curvature, start))
     model = when(
         grown | stale,
         lambda: inner.quadratic(job.problem, s.on, curvature, s.model, start),

@@ -7,9 +7,18 @@ of its support, which is enough if a move of that size cannot make a zero entry 
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import Carry, matmul, namespace, plus_diagonal, taken
-from jaxprox._jax.phases import Array, select, when, while_loop
+from jaxprox._arrays import (
+    FALSE,
+    Carry,
+    int32,
+    matmul,
+    namespace,
+    plus_diagonal,
+    taken,
+)
+from jaxprox._jax.phases import select, when, while_loop
 from jaxprox.linalg import cholesky, updating
 from jaxprox.linalg.means import shares_of
 from jaxprox.solvers.bounds import Certificate
@@ -59,7 +68,7 @@ def prove(
     xp, (m, n), rho, eta = problem.xp, problem.A.shape, problem.rho, points.report.eta[0]
     count, used = points.x.shape[1], on.entries < problem.size
     if not (problem.quadratic or problem.has_classes):
-        gram = problem.hessian(on, points.fitted.rows.curvature, np.int32(0))  # type: ignore[union-attr]
+        gram = problem.hessian(on, points.fitted.rows.curvature, int32(0))  # type: ignore[union-attr]
     gram = gram[:count, :count]
     sub = _subgradients(problem, on, gram.diagonal().clip(0) ** 0.5, points)
     length = _norms(abs(sub.v) + sub.entry_error) + rho**0.5 * sub.residual_error
@@ -88,7 +97,7 @@ def prove(
 
         def leaving(distances: Array) -> Array:
             slack = errors + 2 * distances[:, None] * root[None]
-            return ~(outside.leaving(points.terms, np.False_, pulls, slack) <= 0)
+            return ~(outside.leaving(points.terms, FALSE, pulls, slack) <= 0)
 
         found = _on_supports(
             outside, on, sub.x, loose, lambda slots: distances(slots, sub), leaving
@@ -158,7 +167,7 @@ def _on_supports(
         again = (found[left.argmax()] < np.inf) & ~(joining & ~inside).any() & (tries < _TRIES)
         again &= joining.any()
         given_up = now & ~again & (now.sum() == 1)
-        near, tries = select(again, (near | joining, tries + 1), (near & False, np.int32(1)))
+        near, tries = select(again, (near | joining, tries + 1), (near & False, int32(1)))
         return (
             xp.where(proved, found, bounds),
             left & ~proved & ~given_up,
@@ -167,7 +176,7 @@ def _on_supports(
             tries,
         )
 
-    start = xp.full(len(needed), np.inf), needed, np.False_, inside & False, np.int32(1)
+    start = xp.full(len(needed), np.inf), needed, FALSE, inside & False, int32(1)
     return while_loop(lambda state: state[1].any(), attempt, start)[0]
 
 
@@ -179,7 +188,7 @@ def _distances(
     # A column of zeros is coupled to no other, and does not make a convex objective less so.
     covered = chosen & ((diagonal > 0) | (eta > 0))
     unbalanced = ((sub.x != 0) & (sub.v != 0) & (chosen & ~covered)[None]).any(1)
-    index = np.flatnonzero(covered) if xp is np else slice(None)
+    index: Any = np.flatnonzero(covered) if xp is np else slice(None)
     count = None if problem.whole or xp is np else on.count
     inverse = whitening(gram[index][:, index], eta, problem.A.shape[0], covered[index], count)
     column_squares = (inverse * inverse).sum(0)
@@ -200,7 +209,7 @@ def _distances(
     return xp.where(length < np.inf, norm * length, np.inf), ratio * length
 
 
-def whitening(gram: Array, eta: Array, m: int, covered: Array, count: Array = None) -> Array:
+def whitening(gram: Array, eta: Array, m: int, covered: Array, count: Array | None = None) -> Array:
     """W with W^T W >= (H - eta)^-1, for a Gram matrix H of m rows, or NaN if there may be none.
 
     With the `count` of slots in use, a trace spends no time on the others.

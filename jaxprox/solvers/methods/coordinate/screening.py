@@ -5,11 +5,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxprox._arrays import Carry, placed, taken
+from jaxprox._arrays import (
+    FALSE,
+    Carry,
+    float64,
+    hosted,
+    int32,
+    placed,
+    taken,
+)
 from jaxprox._jax.loops import repeat
-from jaxprox._jax.phases import Array, each, phase, select
+from jaxprox._jax.phases import each, phase, select
 from jaxprox.linalg import gathered
 from jaxprox.linalg.padding import padded, rounded_up
 from jaxprox.solvers.methods.coordinate.fits import Fits, Set
@@ -118,7 +126,7 @@ class Screen(NamedTuple):
 
     def support(self, x: Array | None, room: int) -> Set:
         """The set of the blocks in which x is not zero, or of as many as fit."""
-        problem, xp, none = self.problem, self.problem.xp, np.int32(0)
+        problem, xp, none = self.problem, self.problem.xp, int32(0)
         places = xp.full(0 if xp is np else room, problem.size, np.int32)
         empty = Set(none, places, places, gathered.nothing(problem.A, len(places), xp))
         if x is None:
@@ -146,8 +154,8 @@ class Screen(NamedTuple):
         problem, xp, groups = self.problem, self.problem.xp, self.problem.groups
         used = self.marks(on, x != 0)
         used, scores = self.by_place(used), self.by_place(scores)
-        scores = xp.where(used, 4, xp.where(scores < 0, 1, scores)), scores
-        n_used, wanting = used.sum(dtype=np.int32), (scores[1] > 1).sum(dtype=np.int32)
+        afresh = xp.where(used, 4, xp.where(scores < 0, 1, scores))
+        n_used, wanting = used.sum(dtype=np.int32), (scores > 1).sum(dtype=np.int32)
         largest = 1 if groups is None else int(np.diff(groups.starts).max())
         joining = xp.minimum(wanting, xp.maximum(n_used // 2, _FEWEST_JOINING * problem.width))
         if problem.ridge is None:  # Those beyond the number of equations would have to leave again.
@@ -156,11 +164,11 @@ class Screen(NamedTuple):
         joining += n_used // spare + _FEWEST_SPARE + largest
         joining = xp.minimum(joining, problem.size - on.count)
         anew = (on.count > n_used * 3 // 2 + _MOST_IDLE) | (on.count + joining > room)
-        start = select(anew, np.int32(0), on.count)
+        start = select(anew, int32(0), on.count)
         count = xp.minimum(select(anew, n_used + joining, on.count + joining), room).astype(
             np.int32
         )
-        return self._filled(on, select(anew, *scores), start, count), start
+        return self._filled(on, select(anew, afresh, scores), start, count), start
 
     def _filled(self, on: Set, scores: Array, start: Array, count: Array) -> Set:
         """With the places of the best scores in the slots from `start` to about `count`."""
@@ -170,10 +178,9 @@ class Screen(NamedTuple):
             last = best[xp.maximum(count - start - 1, 0)]
             block, starts = xp.asarray(groups.blocks)[last], xp.asarray(groups.starts)
             partial = (last + 1 < starts[block + 1]) & (count > start)
-            count -= select(partial, last + 1 - starts[block], np.int32(0))
-        places: Array
+            count -= select(partial, last + 1 - starts[block], int32(0))
         if xp is np:
-            places = np.concatenate([on.places[:start], best[: count - start]])
+            places = hosted(np.concatenate([on.places[:start], best[: count - start]]))
         else:
             slots = jnp.arange(len(on.places), dtype=jnp.int32)
             places = jnp.where(slots < start, on.places, jnp.roll(best, start))
@@ -185,7 +192,7 @@ def _best(scores: Array, count: Array, slots: int) -> Array:
     """The places of the highest scores, from the top. Equal ones keep their order."""
     if isinstance(scores, np.ndarray):
         high = np.flatnonzero(scores >= np.partition(scores, -count)[-count])
-        return np.int32(high[np.argsort(-scores[high], kind="stable")[:count]])
+        return int32(high[np.argsort(-scores[high], kind="stable")[:count]])
     best = lax.top_k(scores.astype(jnp.float32), min(slots, len(scores)))[1]
     return jnp.pad(best, (0, slots - len(best)))
 
@@ -194,7 +201,7 @@ def _sums(problem: Fits, by_place: Array) -> Array:
     groups = problem.groups
     assert groups is not None
     if problem.xp is np:
-        return np.add.reduceat(by_place, groups.starts[:-1], -1)
+        return hosted(np.add.reduceat(by_place, groups.starts[:-1], -1))
     return jax.ops.segment_sum(by_place.T, groups.blocks, len(groups.starts) - 1, True).T
 
 
@@ -218,7 +225,7 @@ def _proxes(terms: Terms, stand_in: Array, slopes: Array, scales: Array) -> Arra
     """Where each row of `slopes` takes the blocks from zero."""
 
     def one(j: Array, slope: Array, scale: Array) -> Array:
-        return terms.term(np.int32(0), j, stand_in).prox(slope / scale, 1 / scale)
+        return terms.term(int32(0), j, stand_in).prox(slope / scale, 1 / scale)
 
     blocks = jnp.arange(len(scales), dtype=jnp.int32)
     return jax.vmap(lambda row: jax.vmap(one)(blocks, row, scales))(slopes)
@@ -240,8 +247,8 @@ def _thresholds(terms: Terms, vectors: Array) -> Array:
 
     def halve(_: Array, state: Carry) -> Carry:
         low, factor = state
-        stays = _proxes(terms, np.False_, signs * low * factor, vectors[0]) == 0
+        stays = _proxes(terms, FALSE, signs * low * factor, vectors[0]) == 0
         return jnp.where(stays, low * factor, low), jnp.sqrt(factor)
 
-    start = jnp.full((2, vectors.shape[1]), 1 / _STEEPEST), np.float64(_STEEPEST)
-    return repeat(np.int32(_HALVINGS), halve, start)[0]
+    start = jnp.full((2, vectors.shape[1]), 1 / _STEEPEST), float64(_STEEPEST)
+    return repeat(int32(_HALVINGS), halve, start)[0]

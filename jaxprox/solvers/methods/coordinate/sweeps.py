@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from jaxprox._arrays import float64, int32
 from jaxprox._jax.loops import add_row, at, put
-from jaxprox._jax.phases import Array
 from jaxprox.solvers.methods.coordinate.model import Model
 
 
@@ -21,11 +21,11 @@ class Swept(NamedTuple):
     gradient: Array
     half: Array
     """The input of the prox that gave x."""
-    moved: Any = np.float64(0)
+    moved: Any = float64(0)
     """The squared scaled length of the sweep's moves."""
-    changes: Any = np.int32(0)
+    changes: Any = int32(0)
     """The number of blocks that it took to zero or from it."""
-    rows: Any = np.int32(0)
+    rows: Any = int32(0)
     """The number of entries that it moved."""
 
 
@@ -34,11 +34,11 @@ class _Found(NamedTuple):
 
     end: Array
     half: Array
-    slot: Any = np.int32(0)
-    new: Any = np.float64(0)
+    slot: Any = int32(0)
+    new: Any = float64(0)
     """Its number, or for a group the factor on its `half`."""
-    old: Any = np.float64(0)
-    moved: Any = np.float64(0)
+    old: Any = float64(0)
+    moved: Any = float64(0)
     """It is 0 if the block stays."""
 
 
@@ -70,7 +70,7 @@ def sweep(model: Model, s: Swept, noise: tuple[Array, Array], fresh: Array) -> S
         changes = s.changes + (moves & ((found.new == 0) != (found.old == 0))).astype(jnp.int32)
         return found.end, Swept(x, gradient, found.half, s.moved + found.moved, changes, rows)
 
-    start = np.int32(0), Swept(s.x, s.gradient, s.half)
+    start = int32(0), Swept(s.x, s.gradient, s.half)
     return lax.while_loop(lambda state: state[0] < model.count, advance, start)[1]
 
 

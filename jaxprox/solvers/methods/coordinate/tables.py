@@ -5,8 +5,9 @@ as the kernel does. Where that pass leaves any doubt, there is no result, and th
 """
 
 import numpy as np
+from jax import Array
 
-from jaxprox._jax.phases import Array
+from jaxprox._arrays import FALSE, TRUE, hosted, int32
 from jaxprox.linalg import gathered
 from jaxprox.linalg.means import or_ones, shares_of
 from jaxprox.linalg.padding import aligned, padded
@@ -40,7 +41,7 @@ def solved(problem: Problem, terms: Terms) -> Outcome | None:
         return None
     parts, table = loss._parts(np.zeros(0)), np.empty((n + 1, m))
     table[:n], table[n] = np.asarray(loss.A).T, np.asarray(loss.y)
-    sums = products(table, parts["weights"], loss.intercept)
+    sums = products(hosted(table), parts["weights"], loss.intercept)
     return of_products(*sums, m, parts["ridge"], terms, x0, settings)
 
 
@@ -57,7 +58,7 @@ def of_products(
     products: Array,
     means: Array | None,
     m: int,
-    ridge: Array | None,
+    ridge: Array | float | None,
     terms: Terms,
     x0: Array,
     settings: Settings,
@@ -68,12 +69,12 @@ def of_products(
     gram[:n, :n], length, diagonal = products[:n, :n], products[n, n] ** 0.5, gram.diagonal()[:n]
     if ridge:
         gram[range(n), range(n)] += ridge
-    own, x0, tol = gram[:n, :n], np.asarray(x0, float), max(float(settings.tol), precision)
+    own, x0, tol = gram[:n, :n], hosted(np.asarray(x0, float)), max(float(settings.tol), precision)
     if not diagonal.min() > 0:
         return None
 
     terms = terms.in_float64().changed(lambda a: padded(a, len(a), _SIZE))
-    laid = inner.Laid(None, terms, n, np.False_, _SIZE)
+    laid = inner.Laid(None, terms, int32(n), FALSE, _SIZE)
     numbers = np.ravel(settings.max_steps)[0], 0, tol, 0, np.inf, length, precision
     task = kernel.Task(n, 0, stages, *numbers, settings.accelerate, True, False)
     model = inner.Quadratic(gram, diagonal, None, None, inner.first_credit(stages, True), True)
@@ -88,9 +89,9 @@ def of_products(
     if len(x) < stages or not (sure & (sizes < _MOST) & ((sizes > _LEAST) | ~x.any(1))).all():
         return None
 
-    bound: Array = np.full(stages, np.inf)
+    bound = hosted(np.full(stages, np.inf))
     if settings.proves:
-        inverse, root = proof.whitening(own, eta, m, np.True_), diagonal**0.5
+        inverse, root = proof.whitening(own, eta, m, TRUE), diagonal**0.5
         squares, v = (inverse * inverse).sum(0), (x @ own - products[n, :n] + slope) @ inverse.T
         scale = (NOISE + m**0.5 * EPS) * (abs(x) @ root + length)
         errors = scale[:, None] * root[None] + precision * abs(slope) * (x != 0)
@@ -102,9 +103,9 @@ def of_products(
         settings.progress(stages)
     return Outcome(
         x.astype(dtype),
-        np.full(stages, Status.CONVERGED.value, np.int32),
+        hosted(np.full(stages, Status.CONVERGED.value, np.int32)),
         report.steps.astype(np.int32),
         report.error.astype(dtype),
-        proof=Certificate(np.full(stages, settings.proves), bound.astype(dtype)),
+        proof=Certificate(hosted(np.full(stages, settings.proves)), bound.astype(dtype)),
         intercept=None if means is None else (means[n] - x @ means[:n]).astype(dtype),
     )

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxprox import _inputs
-from jaxprox._arrays import namespace
+from jaxprox._arrays import UNUSED, hosted, namespace
 from jaxprox._inputs import PyTree
 from jaxprox._jax.linearize import differentiable
 from jaxprox._jax.loops import at
-from jaxprox._jax.phases import Array
 from jaxprox._jax.versions import Versioned, versioned
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.box import Box
@@ -70,9 +70,9 @@ class Terms:
     form: Form
     leaves: list[Array]
     """Each has a first axis for the stages of a path."""
-    lasso: Array = None
+    lasso: Array | None = None
     """For each block, the two slopes of the lasso that stands in at stage -1."""
-    factor: Array = None
+    factor: Array | None = None
     """If given, the penalty is this many times as strong."""
 
     def changed(self, change: Any) -> Self:
@@ -102,7 +102,7 @@ class Terms:
         pairs = zip(self.leaves, self.form.each, strict=True)
         leaves = [at(a, stage, block) if each else at(a, stage) for a, each in pairs]
         lasso = None if self.lasso is None else [at(self.lasso, np.int32(i), block) for i in (0, 1)]
-        return Term(self.form, leaves, lasso, None if lasso is None else stand_in, self.factor)
+        return Term(self.form, leaves, lasso, UNUSED if lasso is None else stand_in, self.factor)
 
 
 @functools.partial(
@@ -117,8 +117,8 @@ class Term:
     form: Form
     leaves: list[Array]
     lasso: Any = None
-    stand_in: Array = None
-    factor: Array = None
+    stand_in: Array = UNUSED
+    factor: Array | None = None
 
     @jax.jit
     def prox(self, v: Array, step: Array) -> Array:
@@ -137,7 +137,7 @@ class Term:
             out = jnp.sum(self._penalty.value(x[None])).astype(x.dtype)
         if self.lasso is None:
             return out if self.factor is None else self.factor * out
-        lasso = jnp.where(x == 0, 0, abs(x) * jnp.where(x < 0, *self.lasso))
+        lasso = jnp.where(x == 0, 0, abs(x) * jnp.where(x < 0, self.lasso[0], self.lasso[1]))
         return jnp.where(self.stand_in, lasso, out)
 
     @jax.jit
@@ -171,7 +171,7 @@ def taken_apart(penalty: PyTree, x: Array, stages: int = 0) -> tuple[Terms, Grou
     """None if it is no such sum. With `stages`, its leaves have a first axis of that length."""
     if penalty is None:
         form = Form(jax.tree.structure(L1(0.0)), (False,), False, True, 0, False, True)
-        return Terms(form, [np.zeros(stages or 1, x.dtype)]), None
+        return Terms(form, [hosted(np.zeros(stages or 1, x.dtype))]), None
     if not isinstance(penalty, Penalty) or (found := _unwrapped(penalty, x.shape)) is None:
         return None
     core, shape, labels = found
@@ -218,7 +218,7 @@ def _labels(penalty: Grouped, shape: tuple[int, ...]) -> tuple[tuple[int, ...], 
 
 def _rounded(leaf: Any, dtype: np.dtype) -> Array:
     """To the data's precision, as `jit` would round it."""
-    array = leaf if _inputs.is_traced(leaf) else np.asarray(leaf)
+    array: Any = leaf if _inputs.is_traced(leaf) else np.asarray(leaf)
     with np.errstate(over="ignore"):
         return array if array.dtype.kind in "biuc" else array.astype(dtype)
 

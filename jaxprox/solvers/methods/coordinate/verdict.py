@@ -2,11 +2,19 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import Carry, matmul, namespace
-from jaxprox._jax.phases import Array, select, when, while_loop
+from jaxprox._arrays import (
+    FALSE,
+    TRUE,
+    Carry,
+    float64,
+    int32,
+    matmul,
+    namespace,
+)
+from jaxprox._jax.phases import each, select, when, while_loop
 from jaxprox.linalg.classes import Chances
 from jaxprox.solvers.bounds import STILL_MOVING, recedes
 from jaxprox.solvers.methods.coordinate.fits import Fits, Fitted, Set
@@ -68,7 +76,7 @@ def descend(
         t, _, _, fall, trials = state
         return (trials == 0) | ((t > 0) & ~(fall >= t * expected.clip(0) / 8 - noise))
 
-    first = np.float64(1), x, fitted, np.float64(0), np.int32(0)
+    first = float64(1), x, fitted, float64(0), int32(0)
     t, point, there, fall, _ = while_loop(fails, attempt, first)
     return Descent(point, there, t, fall > noise, abs(fall - expected) <= expected / 4 + noise)
 
@@ -113,7 +121,7 @@ def _has_no_minimiser(
 
     outwards = xp.sign(matmul(x, last))  # Rounding can move x either way.
     rays = xp.stack([x, last * outwards * (matmul(x, x) / matmul(last, last)) ** 0.5])
-    return (np.array(list(map(along, rays))) if xp is np else jax.lax.map(along, rays)).any()
+    return each(along, rays).any()
 
 
 class Record(NamedTuple):
@@ -123,20 +131,20 @@ class Record(NamedTuple):
     """The last move that was too long to be rounding."""
     caution: Any
     """As in `descent.next_caution`."""
-    shortening: Any = np.float64(1)
+    shortening: Any = float64(1)
     """It divides the steps of the sweeps, and so stops a jump that the loss has refused."""
-    steps: Any = np.float64(0)
-    move: Any = np.float64(np.inf)
-    errors: Any = np.float64(np.inf), np.float64(np.inf)
-    best: Any = np.float64(np.inf)
-    idle: Any = np.int32(0)
-    lacking: Any = np.False_
+    steps: Any = float64(0)
+    move: Any = float64(np.inf)
+    errors: Any = float64(np.inf), float64(np.inf)
+    best: Any = float64(np.inf)
+    idle: Any = int32(0)
+    lacking: Any = FALSE
     """Whether the set lacks so many columns that its model is not worth finishing."""
-    full: Any = np.False_
+    full: Any = FALSE
 
 
 def blank(x: Array, cautious: bool) -> Record:
-    return Record(namespace(x).zeros_like(x), np.float64(cautious))
+    return Record(namespace(x).zeros_like(x), float64(cautious))
 
 
 def judge(
@@ -160,7 +168,7 @@ def judge(
     move = xp.maximum(squares[0] ** 0.5 / report.size[0], squares[1] ** 0.5 / report.raw_size[0])
     move = xp.where(squares[1] == 0, 0, move)
     unseen = (report.copies > 0) & ~when(
-        report.copies.any(), lambda: _are_copies(problem, on, model, found), np.True_
+        report.copies.any(), lambda: _are_copies(problem, on, model, found), TRUE
     )
     peaks = abs(found.x).max(1, initial=0)
     unseen |= (peaks > 0) & (xp.minimum(peaks, report.size) < _SMALLEST)
@@ -177,7 +185,7 @@ def judge(
     worst = xp.maximum(sample, xp.maximum(*old.errors))
     worst = select(report.grain[0] <= tolerable, worst, report.grain[0])
     progress |= sample < old.best / 2
-    idle = select(progress, np.int32(0), old.idle + np.int32(1))
+    idle = select(progress, int32(0), old.idle + int32(1))
     stalled = idle >= _PATIENCE * (1 + 2 * problem.formulas.has_kinks)
     first = first_that_holds(
         (xp.isnan(report.error[0] + task.residual + tol), Status.NONFINITE_INPUT),
@@ -189,7 +197,7 @@ def judge(
         (stalled, Status.STALLED),
         (old.full & ~complete[0], OUTGROWN),  # type: ignore[arg-type]
     )
-    status = xp.where(sure, np.int32(Status.CONVERGED), np.int32(RUNNING))
+    status = xp.where(sure, int32(Status.CONVERGED), int32(RUNNING))
     status = xp.where(np.arange(len(status)) == 0, first, status)
     best = select(progress, sample, old.best)
     record = old._replace(move=move, errors=(sample, old.errors[0]), best=best, idle=idle)
@@ -242,9 +250,9 @@ def with_no_minimiser(
     endless = when(
         doubtful & (problem.rho == 0),
         lambda: _has_no_minimiser(problem, on, laid, step.x, gradient, record.last),
-        np.False_,
+        FALSE,
     )
-    return problem.xp.where(endless, np.int32(Status.NO_MINIMISER), status)
+    return problem.xp.where(endless, int32(Status.NO_MINIMISER), status)
 
 
 def in_range(problem: Fits, x: Array) -> Array:

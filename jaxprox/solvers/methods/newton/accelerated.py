@@ -10,9 +10,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import namespace
-from jaxprox._jax.phases import Array, select, while_loop
+from jaxprox._arrays import TRUE, int32, namespace
+from jaxprox._jax.phases import select, while_loop
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import length
 from jaxprox.solvers.methods.forward_backward import momentum, most_momentum
@@ -72,7 +73,7 @@ def descend(
 
     def within(x: Array, share: float) -> Array:
         radius = schedule.radius
-        return np.True_ if radius is None else length(model.root * (x - model.x)) <= share * radius
+        return TRUE if radius is None else length(model.root * (x - model.x)) <= share * radius
 
     def advance(s: Descent) -> Descent:
         here, steps = s.point, s.factor * model.steps
@@ -112,7 +113,7 @@ def descend(
         settled = (s.point.factor > 0) & (settled | ~within(s.point.x, 0.5))
         return ~settled & (s.steps < schedule.most) & (s.factor > 0)
 
-    zero, none, zeros = xp.zeros_like(factor), np.int32(0), xp.zeros_like(x)
+    zero, none, zeros = xp.zeros_like(factor), int32(0), xp.zeros_like(x)
     rest = zeros, zeros, zero
     start = Descent(Point(x, gradient, x, zero), factor, none, none, *rest)
     return while_loop(unsettled, advance, start)

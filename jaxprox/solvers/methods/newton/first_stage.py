@@ -8,9 +8,10 @@ With a matrix y they are steps of ADMM, which finds better supports.
 import functools
 
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import Carry, namespace
-from jaxprox._jax.phases import Array, phase, select, stepwise, when, while_loop
+from jaxprox._arrays import Carry, int32, namespace
+from jaxprox._jax.phases import phase, select, stepwise, when, while_loop
 from jaxprox.linalg.krylov import length
 from jaxprox.solvers.methods.newton import accelerated, passes, working_sets
 from jaxprox.solvers.methods.newton.model import Model
@@ -28,7 +29,7 @@ def run(problem: Posed, start: Start, max_steps: Array) -> tuple[Start, Array]:
     columns = 1 if A is None else start.at.x.size // A.shape[1]
     if columns > 1 and objective.has_gram and admm.applies(A) and admm.repays(A.shape, columns):
         return _by_admm(problem, start, max_steps)
-    most = xp.minimum(np.int32(_STEPS_EACH), max_steps // (2 * len(DELTAS)))
+    most = xp.minimum(int32(_STEPS_EACH), max_steps // (2 * len(DELTAS)))
     zeros, deltas = xp.zeros_like(start.x), xp.asarray(DELTAS, start.x.dtype)
     # The curvature at the start serves throughout, and is shortened if it leads uphill.
     on = problem.constant or working_sets.on_all_rows(objective, start.at, once=True)
@@ -43,9 +44,9 @@ def run(problem: Posed, start: Start, max_steps: Array) -> tuple[Start, Array]:
         new = objective.expand(c.tree(part.place(x * unit, zeros)))
         kept = objective.quadratic or new.value <= start.at.value
         radius = select(kept, radius, distance * unit / 4)
-        return select(kept, new, at), factor, radius, steps + taken, stage + np.int32(1)
+        return select(kept, new, at), factor, radius, steps + taken, stage + int32(1)
 
-    half, inf, none = xp.full((), 0.5, zeros.dtype), xp.full((), np.inf, zeros.dtype), np.int32(0)
+    half, inf, none = xp.full((), 0.5, zeros.dtype), xp.full((), np.inf, zeros.dtype), int32(0)
     first = start.at, half, inf, none, none
     at, _, _, steps, _ = while_loop(lambda state: state[-1] < len(DELTAS), advance, first)
     return start._replace(x=c.flat(at.x), at=at), steps
@@ -57,9 +58,9 @@ def _by_admm(problem: Posed, start: Start, max_steps: Array) -> tuple[Start, Arr
 
     def stage() -> tuple[Start, Array]:
         x = _rise(admm.spectrum(objective, penalty), penalty, start.at.gradient)  # type: ignore[arg-type]
-        return start._replace(x=x, at=objective.expand(c.tree(x))), np.int32(admm.FIRST_STAGE)
+        return start._replace(x=x, at=objective.expand(c.tree(x))), int32(admm.FIRST_STAGE)
 
-    return when(max_steps > admm.FIRST_STAGE, stage, (start, np.int32(0)))
+    return when(max_steps > admm.FIRST_STAGE, stage, (start, int32(0)))
 
 
 @phase()

@@ -17,7 +17,7 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
-from jaxprox._arrays import Carry, namespace
+from jaxprox._arrays import FALSE, TRUE, Carry, hosted, int32, namespace
 from jaxprox._coordinates import Coordinates
 from jaxprox._jax.compiling import is_eager
 from jaxprox._jax.phases import select, when, while_loop
@@ -42,7 +42,7 @@ class Newton(Solver):
     def fitted(cls, problem: Problem, on_host: bool, named: bool) -> Self | None:
         return cls() if problem.transform is None and problem.step is None else None
 
-    def search(self, problem: Problem, is_first: Array = np.True_) -> Outcome:
+    def search(self, problem: Problem, is_first: Array = TRUE) -> Outcome:
         """`is_first` is False if x0 has been through a first stage."""
         problem = problem.on_the_host() if is_eager() else problem
         x0, c = problem.x0, Coordinates(problem.x0)
@@ -57,7 +57,7 @@ class Newton(Solver):
             start, is_first, whole = carry
             posed = Posed(objective, Penalised.of(stage.penalty, x0), constant)
             out = _solve(posed, start, stage.settings, is_first)
-            status = select(_recedes(posed, out), np.int32(Status.NO_MINIMISER), out.status)
+            status = select(_recedes(posed, out), int32(Status.NO_MINIMISER), out.status)
             kept = out.reached.slope, out.diagonal, out.plan.factor
             found = concluded(
                 Outcome(out.point.x, status, out.steps, out.reached.record.step, kept)
@@ -67,7 +67,7 @@ class Newton(Solver):
                 found, whole = _proved_at_once(posed, out, found, whole, stage.settings.proves)
             return (select(usable, out.point, start), is_first & ~usable, whole), found
 
-        start = Start(c.flat(x0), at, chosen, np.False_)
+        start = Start(c.flat(x0), at, chosen, FALSE)
         whole = bounds.place_for_a_factor(objective, x0) if is_eager() else None
         return driver.along(
             problem, advance, (start, is_first & problem.settings.default_start, whole)
@@ -95,7 +95,7 @@ def _solve(problem: Posed, start: Start, settings: Settings, is_first: Array) ->
         first = passes.feasible(problem, passes.first_state(start, steps))
         return driver.iterate(advance, first, settings.max_steps)
 
-    none = np.int32(0)
+    none = int32(0)
     if not (settings.default_start and problem.penalty.traits.jumps):
         return solved(start, none)
 
@@ -105,12 +105,12 @@ def _solve(problem: Posed, start: Start, settings: Settings, is_first: Array) ->
     def attempt(carry: Carry) -> Carry:
         old, staged, _ = carry
         out = solved(select(staged, old.point, start), old.steps)
-        return out, np.False_, staged & (objective(out.point) > objective(start))
+        return out, FALSE, staged & (objective(out.point) > objective(start))
 
     point, steps = when(
         is_first, lambda: first_stage.run(problem, start, settings.max_steps), (start, none)
     )
-    first = passes.first_state(point, steps), is_first, np.True_
+    first = passes.first_state(point, steps), is_first, TRUE
     return while_loop(lambda carry: carry[2], attempt, first)[0]
 
 
@@ -134,7 +134,7 @@ def _proved_at_once(
 ) -> tuple[Outcome, Any]:
     """On the host, where a call of its own would pass over A again."""
     (objective, penalty, _), x = problem, problem.penalty.coordinates.tree(found.x)
-    proof = Certificate(np.False_, np.full_like(found.residual, np.inf))
+    proof = Certificate(FALSE, hosted(np.full_like(found.residual, np.inf)))
     if wanted:  # The last gradient, some roundings away, loosens the bound, but saves a pass.
         at = out.point.at if objective.quadratic else objective.expand(x)
         proof, whole = bounds.certify(objective, penalty, at, (found.x, *found.kept[:2]), whole)
@@ -145,7 +145,7 @@ def _recedes(problem: Posed, out: State) -> Array:
     """The rays tried are x, which separates the classes if all can be, and the last long move."""
     (objective, penalty, _), x = problem, out.point.x
     if objective.quadratic:
-        return np.False_
+        return FALSE
 
     def along(ray: Array) -> Array:
         def values(t: Array) -> tuple[Array, Array]:
@@ -163,4 +163,4 @@ def _recedes(problem: Posed, out: State) -> Array:
     unsure = record.flatness.degenerate | (record.step > STILL_MOVING)
     doubtful = (out.status == Status.CONVERGED.value) & unsure
     doubtful |= out.status == Status.STALLED.value
-    return when(doubtful & (objective.rho is None or objective.rho == 0), check, np.False_)
+    return when(doubtful & (objective.rho is None or objective.rho == 0), check, FALSE)

@@ -4,9 +4,12 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import namespace, power_of_two
-from jaxprox._jax.phases import Array
+from jaxprox._arrays import (
+    namespace,
+    power_of_two,
+)
 from jaxprox._jax.reductions import maxima
 from jaxprox.linalg.hessians import Hessian
 from jaxprox.solvers.penalised import Penalised

@@ -4,9 +4,10 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import namespace, noise
-from jaxprox._jax.phases import Array, select, static_on_the_host, stepwise, when
+from jaxprox._arrays import int32, namespace, noise, scalar
+from jaxprox._jax.phases import select, static_on_the_host, stepwise, when
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import length
 from jaxprox.losses.interface import Expansion, Objective
@@ -77,9 +78,9 @@ class State(NamedTuple):
 
 def first_state(start: Start, steps: Array) -> State:
     dtype, zeros = start.x.dtype, namespace(start.x).zeros_like(start.x)
-    inf, plan = np.full((), np.inf, dtype), subproblem.first_plan(dtype)
+    inf, plan = scalar(np.inf, dtype), subproblem.first_plan(dtype)
     reached = Reached(zeros, zeros, inf, stopping.blank(dtype))
-    return State(start, reached, zeros, inf, np.zeros((), dtype), plan, steps, np.int32(RUNNING))
+    return State(start, reached, zeros, inf, scalar(0, dtype), plan, steps, int32(RUNNING))
 
 
 def advance(problem: Posed, s: State, settings: Settings) -> State:
@@ -143,7 +144,7 @@ def _task(
         value=s.reached.value / unit / unit * (1 if cover.factor is None else cover.factor),
         tol=settings.tol,
         forcing=forcing,
-        budget=select(usable, settings.max_steps, np.int32(0)),
+        budget=select(usable, settings.max_steps, int32(0)),
         accelerate=settings.accelerate,
         rough=cover.lacking | (not objective.quadratic),
         probe=~record.flatness.lasting & ~cover.lacking,
@@ -183,7 +184,7 @@ def _tried(
     seen = part.take(gradient) / unit, rise, part.take(old.last_long_move) / unit
     gain = gained(model, task, out, reading, *seen)
 
-    factor = np.ones((), x.dtype) if cover.factor is None else cover.factor
+    factor = scalar(1, x.dtype) if cover.factor is None else cover.factor
     descended = gain.descended | out.evidence.slow | (factor > 1)
     record, status = stopping.judge(old.record, reading, task.tol, cover.complete, descended)
     slope, value = (
@@ -264,7 +265,7 @@ def gained(
     stake = abs(end.value) + pull / 4
     of_gradients = 16 * eps * (stake + (reading.size + model.residual) * distance)
     rounding, long = (
-        of_gradients + model.rounding(0, reading.size, distance),
+        of_gradients + model.rounding(0 * distance, reading.size, distance),
         reading.step > eps**0.4,
     )
     if task.radius is None:

@@ -9,9 +9,10 @@ entry that would cross zero there. The search follows that projection.
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxprox._arrays import namespace
-from jaxprox._jax.phases import Array, select, while_loop
+from jaxprox._jax.phases import select, while_loop
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import Solved
 from jaxprox.solvers.methods.newton.model import Model

@@ -9,9 +9,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import namespace
-from jaxprox._jax.phases import Array, select, when
+from jaxprox._arrays import FALSE, int32, namespace, scalar
+from jaxprox._jax.phases import select, when
 from jaxprox._jax.reductions import sums
 from jaxprox.solvers.methods.newton import subproblem
 from jaxprox.solvers.methods.newton.model import Model
@@ -50,9 +51,9 @@ class Record(NamedTuple):
 
 
 def blank(dtype: np.dtype) -> Record:
-    zero, inf, none = np.zeros((), dtype), np.full((), np.inf, dtype), np.int32(0)
-    flatness = Flatness(zero, zero, zero, np.False_, np.False_)
-    return Record(flatness, (inf, inf), inf, inf, none, np.False_, none, inf)
+    zero, inf, none = scalar(0, dtype), scalar(np.inf, dtype), int32(0)
+    flatness = Flatness(zero, zero, zero, FALSE, FALSE)
+    return Record(flatness, (inf, inf), inf, inf, none, FALSE, none, inf)
 
 
 class Reading(NamedTuple):
@@ -102,7 +103,7 @@ def read(
     def is_flat() -> Array:
         return abs(curvature_along(out.probe.direction)) <= (32 * eps) ** 2
 
-    degenerate = when(out.probe.level, is_flat, np.False_)
+    degenerate = when(out.probe.level, is_flat, FALSE)
     lasting = out.whole & ((out.probe.curvature > 0) | degenerate)
     found = Flatness(out.probe.curvature, length_ratio, pull, degenerate, lasting)
     flatness = select(out.whole & (changes == 0) & known.lasting, known, found)
@@ -139,7 +140,7 @@ def judge(
     worst = xp.maximum(reading.error, xp.maximum(*record.errors))
     worst = select(reading.grain <= tolerable(tol), worst, reading.grain)
     progress = descended | (reading.step < record.best_step / 2)
-    idle = select(progress, np.int32(0), record.idle + np.int32(1))
+    idle = select(progress, int32(0), record.idle + int32(1))
     stationary = reading.stationary | (record.stationary & ~descended)
     stalled, good_enough = idle >= _PATIENCE, (worst <= tolerable(tol)) | stationary
     status = first_that_holds(

@@ -12,9 +12,10 @@ The face comes from the derivative of the prox, so the method serves every penal
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxprox._arrays import namespace
-from jaxprox._jax.phases import Array, phase, select, when, while_loop
+from jaxprox._jax.phases import phase, select, when, while_loop
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg.krylov import length
 from jaxprox.solvers.methods.newton import accelerated, step

@@ -14,11 +14,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxprox._arrays import Carry, namespace, noise, placed, plus_diagonal, positions, taken
+from jaxprox._arrays import (
+    FALSE,
+    TRUE,
+    Carry,
+    int32,
+    namespace,
+    noise,
+    placed,
+    plus_diagonal,
+    positions,
+    scalar,
+    taken,
+)
 from jaxprox._jax.compiling import is_eager
 from jaxprox._jax.linearize import differentiable, linearize
-from jaxprox._jax.phases import Array, phase, select, when, while_loop
+from jaxprox._jax.phases import phase, select, when, while_loop
 from jaxprox._jax.reductions import sums
 from jaxprox.linalg import cholesky
 from jaxprox.linalg.krylov import Map, Solved, conjugate_gradients, length
@@ -106,13 +119,13 @@ class System:
         """A factor has `room` for that many entries that move."""
         like = face.root
         self.face, self._hessian, self._room = face, hessian, min(len(like), room)
-        self.direct: Any = np.False_
+        self.direct: Any = FALSE
         self.damping: Any = damping(like.dtype)
         self.matrix = face.matrix(hessian, self.damping)
         diagonal = isinstance(face.jacobian, Diagonal)
         self.moving = (face.jacobian.slopes if diagonal else face.jacobian(noise(like, 0))) != 0
         self.size = sums(self.moving)[0]
-        self.can_factorise = np.True_ if room >= len(like) else self.size <= room
+        self.can_factorise = TRUE if room >= len(like) else self.size <= room
 
     def factorise(self, wanted: Any) -> None:
         xp = namespace(self.face.root)
@@ -139,12 +152,12 @@ class System:
 
         def substitute() -> Solved:
             x = placed(self._cholesky(taken(b, self._index)), self._index, len(b))
-            return Solved(x, np.zeros((), b.dtype), np.True_, np.int32(1))
+            return Solved(x, scalar(0, b.dtype), TRUE, int32(1))
 
         out = conjugate_gradients(
             self.matrix, b, forcing, namespace(b).where(self.direct, 0, limit), radius
         )
-        return out if self.direct is np.False_ else when(self.direct & (limit > 0), substitute, out)
+        return out if self.direct is FALSE else when(self.direct & (limit > 0), substitute, out)
 
 
 class Probe(NamedTuple):
@@ -159,12 +172,12 @@ class Probe(NamedTuple):
 
 
 def no_probe(x: Array, curvature: float = 0.0) -> Probe:
-    return Probe(np.full((), curvature, x.dtype), namespace(x).zeros_like(x), np.False_)
+    return Probe(scalar(curvature, x.dtype), namespace(x).zeros_like(x), FALSE)
 
 
 def probe_of(model: Model, system: System, b: Array, limit: Array) -> Probe:
     """Inverse iteration from a random start, whose solution that direction dominates."""
-    face, eps, zero = system.face, model.penalty.eps, np.zeros((), b.dtype)
+    face, eps, zero = system.face, model.penalty.eps, scalar(0, b.dtype)
 
     def invert(state: Carry) -> Carry:
         v, _, count = state
@@ -178,7 +191,7 @@ def probe_of(model: Model, system: System, b: Array, limit: Array) -> Probe:
         return (count == 0) | ((count < _MOST_SOLVES) & (curvature > 0) & (curvature < eps**0.5))
 
     start = face.jacobian(noise(b, 1) * face.root) / face.root
-    v, curvature, _ = while_loop(again, invert, (start, zero, np.int32(0)))
+    v, curvature, _ = while_loop(again, invert, (start, zero, int32(0)))
     direction = face.move(v)
     bend, slope, b_squared = sums(direction * face.subgradient_move(v), b * v, b**2)
     level = (curvature > 0) & (curvature < eps**0.5) & (abs(bend) <= (32 * eps) ** 2)

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxprox._arrays import namespace
-from jaxprox._jax.phases import Array, select, when
+from jaxprox._arrays import FALSE, TRUE, UNUSED, hosted, namespace
+from jaxprox._jax.phases import select, when
 from jaxprox._jax.reductions import maxima, sums
 from jaxprox.linalg.classes import ClassGram
 from jaxprox.linalg.hessians import Embedded, Gram
@@ -43,21 +43,22 @@ class Curvature(NamedTuple):
     hessian: Any
     diagonal: Array
     """It has a number for each of those rows if their entries curve alike, or for each entry."""
-    rows: Array = None
-    free: Array = None
+    rows: Any = None
+    """None for all."""
+    free: Array = UNUSED
     """Marks the rows that may move."""
-    outgrown: Array = False
+    outgrown: Array = FALSE
     """Whether they are more than `hessian` holds."""
 
 
 class Cover(NamedTuple):
     """How a model stands to the whole problem."""
 
-    complete: Array = np.True_
+    complete: Array = TRUE
     """Whether it has every row that wants to move, so that a short move in it is the last."""
-    lacking: Array = np.False_
+    lacking: Array = FALSE
     """Whether it is known to be replaced, so that it is not worth finishing."""
-    factor: Array = None
+    factor: Array | None = None
     """That on the penalty, if it may be above 1."""
 
 
@@ -79,7 +80,7 @@ def empty(objective: Objective, at: Expansion) -> Curvature:
     """A set with no free row."""
     xp, (m, n) = namespace(at.x), objective.matrix.shape
     if xp is np:
-        return Curvature(None, None, None, np.zeros(n, bool))
+        return Curvature(UNUSED, UNUSED, UNUSED, hosted(np.zeros(n, bool)))
     rows, free = jnp.zeros(capacity(m, n), jnp.int32), jnp.zeros(n, bool)
     like = jax.eval_shape(lambda: _on_rows(objective, at, rows, free, jnp.int32(0)))
     return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), like)
@@ -173,7 +174,7 @@ def _on_rows(
 def _refreshed(objective: Objective, at: Expansion, old: Curvature) -> Curvature:
     """The same columns, with the curvature that their rows have at a new point."""
     if isinstance(old.rows, np.ndarray):
-        hessian = objective.hessian_on(at, old.rows)
+        hessian = objective.hessian_on(at, hosted(old.rows))
     else:
         hessian = objective.hessian(at)._replace(A=old.hessian.A)
     return old._replace(hessian=hessian, diagonal=hessian.diagonal())
@@ -231,7 +232,7 @@ def _compact(penalty: Penalised, on: Curvature, width: int) -> Part:
     def place(v: Array, around: Array) -> Array:
         out = np.array(around).reshape(-1, width)
         out[rows] = v[: count * width].reshape(-1, width)
-        return out.ravel()
+        return hosted(out.ravel())
 
     hessian, diagonal = on.hessian.padded(c.n_rows), padded(on.diagonal.ravel(), c.size)
     penalty = dataclasses.replace(penalty, coordinates=c, free=np.arange(c.size) < count * width)

@@ -16,11 +16,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxprox._arrays import Carry, adjoint, adjoint_product, matmul, namespace, weighted
 from jaxprox._jax.factorise import in_turn
-from jaxprox._jax.phases import Array
 from jaxprox.linalg.hessians import Gram
 from jaxprox.linalg.matrices import Dense
 from jaxprox.linalg.sparse import MOST_DENSIFIED

@@ -4,14 +4,15 @@ They are the passes of `newton/method.py` with no search. Each takes its gradien
 and the residual, and `newton/stopping.py` judges them. They end as soon as the face proves wrong.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxprox._arrays import (
+    FALSE,
+    UNUSED,
     adjoint,
     matmul,
     noise,
@@ -94,7 +95,7 @@ def settle(
             x=x, gradient=c.flat(at.gradient) / unit, residual=at.residual / unit
         )
         subgradient = system.linearised_prox(model.penalty, s.z, s.half, steps)[1]
-        b = right_side(face, Iterate(x, local.gradient, subgradient, None))
+        b = right_side(face, Iterate(x, local.gradient, subgradient, UNUSED))
         out = solver.solve(b, _FORCING, limit)
         move = face.move(out.x)
         gradient = local.gradient + model.product(move)
@@ -117,12 +118,10 @@ def settle(
             no_probe(x),
         )
         unsolved = jnp.where(whole, out.residual, jnp.inf)
-        evidence = subproblem.Evidence(
-            move, unsolved, whole, False, probe._replace(level=np.False_)
-        )
-        end: Any = subproblem.State(Iterate(z, gradient, -gradient, None), None, evidence, None)  # type: ignore[arg-type]
+        evidence = subproblem.Evidence(move, unsolved, whole, False, probe._replace(level=FALSE))
+        end = subproblem.State(Iterate(z, gradient, -gradient, UNUSED), UNUSED, evidence, UNUSED)
         reading = stopping.read(local, end, s.record.flatness, jnp.sum)
-        record, status = stopping.judge(s.record, reading, tol, whole, np.False_)
+        record, status = stopping.judge(s.record, reading, tol, whole, FALSE)
 
         # A penalty that bends is only approached, as its Jacobian stays that of the start.
         going = whole | (out.solved & (changes == 0) & (strayed < distance / 4))

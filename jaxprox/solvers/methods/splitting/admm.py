@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from jaxprox._arrays import Carry, norm
+from jaxprox._arrays import Carry, int32, norm
 from jaxprox._jax.batching import largest_in_any_lane
 from jaxprox._jax.compiling import is_eager
 from jaxprox._jax.phases import scan, while_loop
@@ -89,7 +89,7 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
 
     unknown = xp.full((), np.inf, problem.dtype)
     moves, floor = progress.no_moves(unknown), 0 * start.coupling
-    first = _State(start, moves, unknown, floor, np.int32(0))
+    first = _State(start, moves, unknown, floor, int32(0))
     return driver.iterate(advance, first, settings.max_steps).point
 
 
@@ -189,7 +189,7 @@ def _by_fourier(problem: Split, metric: Metric, start: Iterate, sweep: Sweep) ->
     def move(x: Array, gradient: Array, coupling_gradient: Array, *_: Array) -> Carry:
         change = (gradient + fourier.forward(coupling_gradient)) * gains.astype(first.dtype)
         gradient -= change * metric.spectrum.astype(first.dtype)
-        return x - fourier.inverse(change) / level, gradient, np.int32(1)
+        return x - fourier.inverse(change) / level, gradient, int32(1)
 
     return _repeat(problem, start, sweep, move, first)
 
@@ -207,7 +207,7 @@ def _repeat(problem: Split, start: Iterate, sweep: Sweep, move: _Move, state: Ca
         z = sweep.prox(u, steps)
         return x, state, z, u - z, used + taken, count + 1
 
-    first = start.x, state, start.z, steps * start.y, start.steps, np.int32(0)
+    first = start.x, state, start.z, steps * start.y, start.steps, int32(0)
     x, _, z, v, used, _ = while_loop(
         lambda carry: (carry[5] < sweep.length) & (carry[4] < sweep.max_steps), advance, first
     )

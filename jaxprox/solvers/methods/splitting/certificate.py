@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxprox._arrays import matmul, norm, plus_diagonal
+from jaxprox._arrays import FALSE, matmul, norm, plus_diagonal
 from jaxprox._jax.phases import when
 from jaxprox.linalg import cholesky, diagonals, spectra
 from jaxprox.solvers.bounds import Certificate
@@ -32,7 +32,7 @@ class _Gap(NamedTuple):
 def confirmed(status: Array, problem: Split, metric: Metric, p: Iterate, tol: Array) -> Array:
     """Short moves can be a slow crawl, so a solver runs on until the gap agrees with them."""
     claimed = status == Status.CONVERGED.value
-    refuted = when(claimed, lambda: ~_is_closed(problem, metric, p, tol), np.False_)
+    refuted = when(claimed, lambda: ~_is_closed(problem, metric, p, tol), FALSE)
     return problem.xp.where(refuted, RUNNING, status)
 
 
@@ -83,7 +83,7 @@ def certify(problem: Split, metric: Metric, p: Iterate) -> Certificate:
     inf = xp.full((), np.inf, problem.dtype)
     converged = p.status == Status.CONVERGED.value
     if objective.rho is None:
-        return Certificate(np.False_, inf, converged)
+        return Certificate(FALSE, inf, converged)
     z, y = _subgradient(problem, metric, p)
     x = _feasible(problem, p.x, z)
     at = problem.expand(x)

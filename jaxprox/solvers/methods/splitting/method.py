@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox import _arrays
+from jaxprox._arrays import int32
 from jaxprox._coordinates import Coordinates
 from jaxprox._jax.compiling import is_eager
 from jaxprox._jax.phases import select
@@ -106,7 +107,7 @@ def _start(problem: Split, scales: Metric, x: Array, settings: Settings) -> Iter
     xp = problem.xp
     z, one = problem.transform(x), xp.ones((), problem.dtype)
     coupling = xp.ones_like(problem.etas)
-    start = Iterate(x, z, 0 * z, coupling, np.int32(0), np.int32(RUNNING), np.inf * one)
+    start = Iterate(x, z, 0 * z, coupling, int32(0), int32(RUNNING), np.inf * one)
     if settings.default_start and problem.penalised.traits.jumps:
         return admm.first_stage(problem, scales, start, settings.max_steps)
     return start

@@ -10,7 +10,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxprox._arrays import Carry, namespace, noise, norm, peak, rsqrt, weighted
+from jaxprox._arrays import (
+    FALSE,
+    Carry,
+    namespace,
+    noise,
+    norm,
+    peak,
+    rsqrt,
+    weighted,
+)
 from jaxprox._jax.phases import each, repeat, when
 from jaxprox.linalg.krylov import Map
 from jaxprox.solvers.methods.splitting.fourier import Circulant, Fourier
@@ -173,7 +182,7 @@ def measure(problem: Split, x: Array, units: Units | None) -> Metric:
     grain = baseline * (0.0 if problem.objective.quadratic else problem.eps)
     if units is not None:  # Or an x of zero would have no size to be measured against.
         grain = 2 * default_tol(x.dtype) * _SHARE * units.size
-        spectrum, convolution = xp.full_like(spectrum, _SHARE**2), np.False_
+        spectrum, convolution = xp.full_like(spectrum, _SHARE**2), FALSE
     share = xp.where(baseline > 0, _SHARE_ON_A_BASELINE, _SHARE).astype(x.dtype)
     return Metric(
         curvature, diagonal, weights, lengths, spectrum, spectra, convolution, grain, share
