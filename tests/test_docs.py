@@ -89,9 +89,19 @@ def own_operator(before, after, result, **_):
     assert result.mean["rounding"] > 0.5
 
 
+def own_method(fit, best, slope, loss, x, errors, result, **_):
+    assert fit.converged
+    close(fit.x, best, 0, atol=1e-4)
+    expected = jax.grad(lambda s: jp.system_mismatch(jp.minimize(loss, jp.L1(s)).x, x))(0.1)
+    close(slope, expected, 1e-2, atol=0)
+    assert max(curve[-1] for curve in errors.values()) < 1e-5
+    assert result.mean["learned"][-1] < result.mean["fixed"][-1] / 10
+
+
 QUICK = "table", "directions"
 CLAIMS = {
-    f.__name__: f for f in (table, image, patches, directions, low_rank, pruning, own_operator)
+    f.__name__: f
+    for f in (table, image, patches, directions, low_rank, pruning, own_operator, own_method)
 }
 
 

@@ -84,10 +84,9 @@ def check(rng, kind, penalty_kind, dtype, layout, solve):
     z = centred @ x + intercept * np.ones((m, 1)) @ level
     objective = weights @ misfit(kind, z, y) + ridge * cp.sum_squares(x) / 2 + value
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    for share in 0.8, 0.6, 0.4:  # Shorter steps keep it from stalling on exponential cones.
-        problem.solve("CLARABEL", canon_backend="SCIPY", max_step_fraction=share, max_iter=1000)
-        if problem.status == cp.OPTIMAL:
-            break
+    # Shorter steps keep it from failing on exponential cones, where a slack would cost it digits.
+    settings = {"max_step_fraction": 0.8, "max_iter": 1000, "tol_feas": 1e-10}
+    problem.solve("CLARABEL", canon_backend="SCIPY", **settings)
     if constraints:  # It breaks them a little, and gains by that.
         with jax.enable_x64(True):
             units.value = np.asarray(penalty.prox(x.value, 1e-300)) * spreads
