@@ -64,7 +64,10 @@ def pytest_runtest_setup(item: pytest.Item) -> None:
     # The tests' own programs would use up the mappings. This comes before the library drops its
     # own, so no test that counts compilations loses any.
     if mappings.share_in_use() > 0.6:
+        gc.unfreeze()
         jax.clear_caches()
+    gc.collect()
+    gc.freeze()  # What has survived is in JAX's caches, and no later collection need walk it.
 
 
 @pytest.fixture(autouse=True)

@@ -51,6 +51,13 @@ def operators(mesh):
         close(jp.erowl(along_the_sort, W, 1.0), expected[0][0], 1e-5)
 
 
+class Descent(jp.Method):
+    step: float
+
+    def update(self, loss, x):
+        return x - self.step * loss.grad(x)
+
+
 def solvers(mesh):
     """Two are run. The rest only lower, which is where a type of the mesh would stop them."""
     for solve in smooth, lambda A, y: iterate(A, y, tol=0, max_steps=9):
@@ -61,6 +68,10 @@ def solvers(mesh):
     def others(A, y):
         path = jp.path(jp.LeastSquares(A, y), jp.L1, [1.0, 0.5]).x[0]
         path += jp.minimize(jp.LeastSquares(A, y), jp.L1(1.0), transform=jp.differences).x
+        path += jp.minimize(
+            jp.LeastSquares(lambda x: x, A[0]), jp.L1(1.0), ZERO, transform=jnp.diff
+        ).x
+        path += jp.solve(Descent(0.02), jp.LeastSquares(A, y)).x
         return path + iterate(A, y, lambda x: jp.erowl(x, W, 1.0)) + jp.recover(A, y, 2).x
 
     with jax.set_mesh(mesh):

@@ -107,7 +107,12 @@ def without_mesh(program: ClosedJaxpr) -> ClosedJaxpr:
 
     def rule(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         operands = [_off_the_mesh(a, v.aval) for a, v in zip(operands, eqn.invars, strict=True)]
-        if (name := eqn.primitive.name) in ("reshard", "sharding_constraint"):
+        if (name := eqn.primitive.name) in (
+            "reshard",
+            "sharding_constraint",
+            "pvary",
+            "jaxprox_relabel",
+        ):
             return operands
         if name in calls:
             return programs.evaluate(eqn.params[calls[name]], operands, rule)

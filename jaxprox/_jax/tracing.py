@@ -56,6 +56,13 @@ class Traced(meshes.Typed):
         out = meshes.as_traced(self.program.jaxpr, self.values, jax.tree.leaves(args))
         return jax.tree.unflatten(self.program.outputs, out)
 
+    def without_mesh(self) -> "Traced":
+        """For whole arrays, on any device."""
+        if not self.program.digest.on_a_mesh:
+            return self
+        key, jaxpr = (self.program.key, "whole"), meshes.without_mesh(self.program.jaxpr)
+        return Traced(Program(key, self.program.outputs, jaxpr), self.values)
+
     @property
     def varying(self) -> frozenset[Hashable]:
         return frozenset().union(*map(meshes.varying_axes, self.program.jaxpr.out_avals))

@@ -119,7 +119,7 @@ def along(
     def compiled(values: Array) -> Solution:
         whole = staged(jax.vmap(penalty)(values), len(values))
         refuse_a_column(problem, whole.penalty)
-        return driver.run(plan.choose(whole, method, compiled=True), whole)
+        return driver.run(plan.for_a_program(whole, method), whole)
 
     if _inputs.is_traced(values) or not length:
         return for_the_user(loss, x0, problem, compiled(data.as_array(values, "values")))
@@ -132,7 +132,7 @@ def along(
         whole = staged(Stages(each))
     if not phases.fits_the_host(whole):
         solutions = compiled(data.as_array(values, "values"))
-    elif (chosen := plan.choose(whole, method)).on_host:
+    elif chosen := plan.for_the_host(whole, method):
         solutions = driver.run(chosen, whole)
     else:  # Paths of other lengths share the program.
         size = rounded_up(length, _FEWEST_STAGES, length * optax.tree.size(problem.penalised))

@@ -4,8 +4,9 @@ A call takes the first row that suits the problem and is wanted by default, or t
 names. Every row runs on a CPU.
 """
 
+import dataclasses
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -38,30 +39,38 @@ _MOST_WIDENED = 2**27
 """The most entries of which a GPU is asked to hold a copy in float64."""
 
 
-class Case(NamedTuple):
+@dataclasses.dataclass
+class Case:
+    """A problem, and what each method has said of it."""
+
     problem: Problem
     on_host: bool
     """Whether Python drives the loops."""
-    platform: str
-    named: bool = False
+    named: bool
+    _answers: dict[type[Solver], Solver | None] = dataclasses.field(default_factory=dict)
+
+    def fitted(self, solver: type[Solver]) -> Solver | None:
+        if solver not in self._answers:
+            self._answers[solver] = solver.fitted(self.problem, self.on_host, self.named)
+        return self._answers[solver]
 
 
 class Row(NamedTuple):
     solver: type[Solver]
     needs: str
-    wanted: Callable[[Case], bool] = lambda case: True
+    wanted: Callable[[Case, str], bool] = lambda case, platform: True
 
 
-def _is_small(case: Case) -> bool:
+def _is_small(case: Case, platform: str) -> bool:
     loss, x0 = case.problem.loss, jax.tree.leaves(case.problem.x0)
     size = sum(a.size * (1 + (a.dtype.kind == "c")) for a in x0)
     dense = loss._has_matrix and not hasattr(loss.A, "nse")
     return size <= (_SMALL_WITH_A_MATRIX if dense else _SMALL)
 
 
-def _has_quick_kernels(case: Case) -> bool:
+def _has_quick_kernels(case: Case, platform: str) -> bool:
     """An accelerator crawls through loops over entries, and an older JAX does if it traces them."""
-    if case.platform != "cpu":
+    if platform != "cpu":
         return False
     return case.on_host or loops.ARE_NATIVE or not Coordinate.takes_all_columns(case.problem)
 
@@ -71,7 +80,7 @@ TABLE = (
     Row(
         Accelerated,
         "no transform, and a step or a loss whose smoothness is known",
-        wanted=lambda case: case.problem.step is not None,
+        wanted=lambda case, platform: case.problem.step is not None,
     ),
     Row(InteriorPoint, "a trend: L1 or Box on differences along a signal, measured entry by entry"),
     Row(Multipliers, "a transform, and at most 2,048 real unknowns", wanted=_is_small),
@@ -92,29 +101,68 @@ TABLE = (
 )
 
 
-def choose(problem: Problem, name: str | None = None, compiled: bool = False) -> Plan:
-    """If it is to be `compiled`, Python may not drive it."""
-    rows = TABLE if name is None else (_named(name),)
-    axis = columns.axis_of(problem) if rows[-1].solver is not Accelerated else None
-    one = problem if axis is None else columns.like_one(problem, axis)
-    if not compiled and _python_can_drive(problem) and (axis is None or name or _are_few(problem)):
-        solvers = _suited(rows, Case(one, True, "cpu", bool(name)))
-        if (first := next(solvers, None)) and first.runs_on_the_host:
-            gives_up = isinstance(first, Coordinate) and not name
-            return Plan(
-                first.name,
-                _advice(problem, first),
-                axis,
-                on_host=(first, Newton()) if gives_up else (first,),
-            )
-    spread = any(map(may_be_sharded, jax.tree.leaves(problem.loss)))
+def choose(problem: Problem, name: str | None) -> Plan:
+    return for_the_host(problem, name) or for_a_program(problem, name)
+
+
+def for_the_host(problem: Problem, name: str | None) -> Plan | None:
+    """None unless Python is to drive it."""
+    if not _python_can_drive(problem):
+        return None
+    rows, axis, case = _posed(problem, name, on_host=True)
+    if axis is not None and not name and problem.x0.shape[1] >= _fewest_together(problem, axis):
+        return None
+    solver = next(_suited(rows, case, "cpu"), None)
+    if solver is None or not solver.runs_on_the_host:
+        return None
+    rest = (Newton(),) if isinstance(solver, Coordinate) and not name else ()
+    return Plan(solver.name, _advice(problem, solver), axis, on_host=(solver, *rest))
+
+
+def for_a_program(problem: Problem, name: str | None) -> Plan:
+    rows, axis, case = _posed(problem, name, on_host=False)
     fewest = 1 if name else _fewest_together(problem, axis)
-    choices = tuple(
-        _choice(rows, Case(one, False, "mesh" if spread else platform, bool(name)), fewest)
-        for platform in platforms.NAMES
-    )
+    spread = any(map(may_be_sharded, jax.tree.leaves(problem.loss)))
+    choices = tuple(_choice(rows, case, "mesh" if spread else p, fewest) for p in platforms.NAMES)
     solver = choices[platforms.NAMES.index(platforms.current())].solver
     return Plan(solver.name, _advice(problem, solver), axis, choices)
+
+
+def _posed(
+    problem: Problem, name: str | None, on_host: bool
+) -> tuple[Sequence[Row], int | None, Case]:
+    """The rows to try, any axis of columns that are problems of their own, and one such problem."""
+    rows = TABLE if name is None else [_named(name)]
+    axis = None if name == Accelerated.name else columns.axis_of(problem)
+    one = problem if axis is None else columns.like_one(problem, axis)
+    return rows, axis, Case(one, on_host, name is not None)
+
+
+def _suited(rows: Sequence[Row], case: Case, platform: str) -> Iterator[Solver]:
+    wanted = (row.solver for row in rows if case.named or row.wanted(case, platform))
+    return filter(None, map(case.fitted, wanted))
+
+
+def _choice(rows: Sequence[Row], case: Case, platform: str, fewest: int) -> Choice:
+    solvers = _suited(rows, case, platform)
+    if (solver := next(solvers, None)) is None:
+        others = ", ".join(repr(other.name) for other in _suited(TABLE, case, platform))
+        raise ValueError(
+            f"method {rows[0].solver.name!r} does not suit this problem, since it needs "
+            f"{rows[0].needs}; leave method out, or pass one of {others}."
+        )
+    offers = (s for s in ([solver] if case.named else solvers) if isinstance(s, Together))
+    # Two that take each other's place must give their proofs at the same time.
+    offers = (s for s in offers if solver.proves_as_it_goes or not s.proves_as_it_goes)
+    return Choice(solver, next(offers, None), fewest, platform == "gpu" and _needs_float64(case))
+
+
+def _needs_float64(case: Case) -> bool:
+    """A GPU then gives the answer of the coordinate method, which a CPU would use."""
+    if case.named or not case.fitted(Coordinate):
+        return False
+    loss, _, x0, *_ = case.problem
+    return x0.dtype.itemsize == 4 and optax.tree.size(loss) <= _MOST_WIDENED
 
 
 def _advice(problem: Problem, solver: Solver) -> str:
@@ -123,36 +171,6 @@ def _advice(problem: Problem, solver: Solver) -> str:
     traced = _inputs.is_traced(getattr(problem.loss, "A", None), problem.transform)
     doubt = traced and not isinstance(solver, InteriorPoint)
     return "possible trend" if doubt and InteriorPoint.fitted(problem, False, True) else "transform"
-
-
-def _choice(rows: tuple[Row, ...], case: Case, fewest: int) -> Choice:
-    solvers = _suited(rows, case)
-    if (solver := next(solvers, None)) is None:
-        others = [s.name for s in _suited(TABLE, case._replace(named=True))]
-        raise ValueError(
-            f"method {rows[0].solver.name!r} does not suit this problem, since it needs "
-            f"{rows[0].needs}; leave method out, or pass one of {', '.join(map(repr, others))}."
-        )
-    offers = (s for s in ([solver] if case.named else solvers) if isinstance(s, Together))
-    offers = (s for s in offers if solver.proves_as_it_goes or not s.proves_as_it_goes)
-    together = next(offers, None) if case.problem.transform is None else None
-    return Choice(solver, together, fewest, _needs_float64(case))
-
-
-def _needs_float64(case: Case) -> bool:
-    """A GPU then gives the answer of the coordinate method, which a CPU would use."""
-    if case.platform != "gpu" or case.named or not Coordinate.fitted(case.problem, False, False):
-        return False
-    return (
-        case.problem.x0.dtype.itemsize == 4 and optax.tree.size(case.problem.loss) <= _MOST_WIDENED
-    )
-
-
-def _suited(rows: tuple[Row, ...], case: Case) -> Iterator[Solver]:
-    wanted = (row for row in rows if case.named or row.wanted(case))
-    return filter(
-        None, (row.solver.fitted(case.problem, case.on_host, case.named) for row in wanted)
-    )
 
 
 def _named(name: str) -> Row:
@@ -189,7 +207,3 @@ def _fewest_together(problem: Problem, axis: int | None) -> int:
     if n > max(_WIDEST * m, _FEW_COLUMNS):  # A working set saves more than shared products do.
         return sys.maxsize
     return max(_FEWEST_TOGETHER, min(m, n) // _RANK_FOR_EACH)
-
-
-def _are_few(problem: Problem) -> bool:
-    return problem.x0.shape[1] < _fewest_together(problem, -1)

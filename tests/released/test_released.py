@@ -65,6 +65,14 @@ def test_pickled_names_are_todays(stored):
     assert stored["status"] is jp.Status.STALLED
 
 
+@pytest.mark.parametrize(
+    "old", ["solvers.minimize.path", "solvers.splitting.transforms.differences"]
+)
+def test_a_pickled_function_that_has_moved_loads(old):
+    module, _, name = old.rpartition(".")
+    assert pickle.loads(f"cjaxprox.{module}\n{name}\n.".encode()) is getattr(jp, name)
+
+
 def test_pickled_penalties_work(stored):
     x = np.float32([0.4, -2.0, 0.9])
     close(jax.jit(lambda p: p.prox(x))(stored["penalty"]), jp.firm(x, 0.5, 1.5), 1e-6)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox import _arrays
+from jaxprox import _arrays, _inputs
 from jaxprox._inputs import PyTree
 from jaxprox._jax.tracing import Traced, trace
 from jaxprox._pytree import Frozen
@@ -127,18 +127,26 @@ def traced(method: Any, loss: Loss, x0: PyTree, *given: PyTree) -> Method:
         return jax.tree.map(lambda a, like: _cast(jnp.asarray(a), like.dtype), x, x0)
 
     first = trace(init, x0)
-    like = first.program.shapes
+    like = _zeros(first)
     for _ in range(_MOST_PROMOTIONS):
         step = trace(update, like, *given)
         if [a.dtype for a in step.program.shapes] == [a.dtype for a in like]:
             break
-        like = step.program.shapes
+        like = _zeros(step)
     else:
         raise TypeError(f"{name}.update keeps changing the dtypes of its state; cast them.")
     if (dtypes := [a.dtype for a in like]) != [a.dtype for a in first.program.shapes]:
         first = trace(_then(first, lambda leaves: arrays(leaves, dtypes)), x0)
     half = trace(lambda leaves: method._half(forms[0].unflatten(leaves)), like)
     return _Traced(first, step, trace(estimate, like), half)
+
+
+def _zeros(function: Traced) -> list[Any]:
+    """Like its results. Inside a `shard_map`, shapes alone could not be made to vary."""
+    return [
+        _inputs.zeros_like(a) if isinstance(a.dtype, np.dtype) else jnp.zeros(a.shape, a.dtype)
+        for a in function.program.shapes
+    ]
 
 
 def _then(first: Callable[..., Any], second: Callable[..., Any]) -> Callable[..., Any]:

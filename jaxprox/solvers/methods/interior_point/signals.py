@@ -20,6 +20,7 @@ from jaxprox._arrays import noise
 from jaxprox._inputs import PyTree
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.double import in_double, widened
+from jaxprox._jax.tracing import Traced
 from jaxprox.linalg import diagonals
 from jaxprox.losses.base import Loss
 from jaxprox.losses.least_squares import LeastSquares
@@ -92,6 +93,7 @@ class Signals:
 
     def banded(self, L: Transform, like: Array) -> tuple[Banded, Array]:
         """Inside `in_double`: the band, and whether it is all of L."""
+        L = L._with(function=L.function.without_mesh())
         operator, zeros = L.operator(like), jnp.zeros(like.size, float)
         jax.eval_shape(operator.adjoint_times, L.zeros())  # It refuses an L that is not linear.
         linear = widened(operator.times, like)
@@ -120,15 +122,20 @@ def find(loss: Loss, penalty: PyTree, x: Any, L: Transform, trusting: bool) -> S
     unknown = _inputs.is_traced(loss.A, L)
     with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         bare, L = jax.tree.map(functools.partial(_any_like, x.size), (_with_any_data(loss), L))
+        bare, L = jax.tree.map(_whole, (bare, L), is_leaf=lambda a: isinstance(a, Traced))
         x = _inputs.zeros_like(x)
         sure = (found for found in layouts if describes(found, bare, x, L))
         return next(sure, layouts[0] if trusting and unknown else None)
 
 
+def _whole(a: Any) -> Any:
+    return a.without_mesh() if isinstance(a, Traced) else a
+
+
 def _any_like(size: int, a: Any) -> Any:
     """Random numbers for traced ones. What they leave zero is zero for all."""
     if not isinstance(a, jax.core.Tracer):
-        return a
+        return np.asarray(a) if isinstance(a, Array) and len(a.devices()) > 1 else a
     numbers = np.random.default_rng(a.size).integers(1, max(size, 2), a.shape)
     kinds = {"b": (numbers % 2 == 1) | (a.ndim == 0), "f": 1 + numbers / size}
     return np.asarray(kinds.get(a.dtype.kind, numbers), a.dtype)
