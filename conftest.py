@@ -1,5 +1,6 @@
 """Settings for every test and doctest: strict promotion, seeded hypothesis, quick compilation."""
 
+import collections
 import gc
 import os
 from collections.abc import Iterator
@@ -29,9 +30,20 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption("--broad", action="store_true", help="also run the cases marked broad")
     parser.addoption(
         "--optimised", action="store_true", help="compile as users do, and run the long tests"
     )
+
+
+def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
+    counts: collections.Counter[str] = collections.Counter()
+    for item in [] if config.getoption("broad") or config.getoption("optimised") else items:
+        if mark := item.get_closest_marker("broad"):
+            name, every = item.nodeid.partition("[")[0], mark.kwargs.get("keep_every")
+            if not every or counts[name] % every:
+                item.add_marker(pytest.mark.skip("broad: pass --broad"))
+            counts[name] += 1
 
 
 def pytest_configure(config: pytest.Config) -> None:

@@ -63,6 +63,7 @@ def solvers(A, y):
 
 
 @pytest.mark.parametrize("calls", [operators, solvers])
+@pytest.mark.broad
 def test_values_and_gradients_lower_for_cuda_and_tpu(calls):
     total = jax.value_and_grad(lambda A, y: sum(out.sum() for out in calls(A, y)), (0, 1))
     shapes = (jax.ShapeDtypeStruct(shape, jnp.float32) for shape in [(8, 4), (8,)])

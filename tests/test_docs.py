@@ -110,6 +110,7 @@ CLAIMS = {
     [pytest.param(p, marks=[pytest.mark.long] * (p.stem not in QUICK)) for p in manual.RECIPES],
     ids=lambda page: page.stem,
 )
+@pytest.mark.broad
 def test_a_recipe_draws_its_picture_and_does_what_it_says(page, tmp_path):
     names = run(page, tmp_path)
     plt.close("all")

@@ -24,6 +24,7 @@ def command(*arguments):
     return subprocess.run([sys.executable, *arguments], cwd=root, capture_output=True, text=True)
 
 
+@pytest.mark.broad
 def test_a_named_experiment_prints_and_saves(tmp_path):
     done = command("-m", "experiments", "example", "--seed", "5", "--out", tmp_path)
     assert "[0.884, 0.000]" in done.stdout, done.stderr
@@ -91,6 +92,7 @@ def test_the_regression_peers_solve_our_problem():
             close(peer(kind, peers.laid_out(table, "float64"), 1e-10), np.atleast_2d(ours), 1e-4)
 
 
+@pytest.mark.broad
 def test_a_benchmark_stops_on_a_wrong_answer():
     timings = timing.race({"one": lambda: np.ones(2), "other": lambda: np.array([1, np.nan])}, 1)
     with pytest.raises(RuntimeError, match="other differs"):

@@ -48,6 +48,7 @@ def test_many_shapes_compile_a_few_programs_and_keep_nothing(n_shapes):
     assert kept < 10 * 30_000  # One search's fits and tableaux take several times that.
 
 
+@pytest.mark.broad
 def test_only_our_own_programs_are_dropped_and_only_when_they_are_many(monkeypatch):
     monkeypatch.setattr(mappings, "share_in_use", lambda: 1.0)
     monkeypatch.setattr(mappings, "_programs", collections.Counter())

@@ -11,6 +11,7 @@ import pytest
     "names",
     [pytest.param("operators trials rows", marks=pytest.mark.optimised), "solvers own_shard_map"],
 )
+@pytest.mark.broad
 def test_on_four_devices(names):
     command = [sys.executable, "-W", "error", "-m", "tests.on_four_devices", *names.split()]
     root = Path(__file__).parents[1]

@@ -1,5 +1,6 @@
 """Times one job as a user writes it, from NumPy data, in a process that has compiled nothing."""
 
+import functools
 import json
 import sys
 import time
@@ -7,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jaxwavelets
 import numpy as np
 
 import jaxprox as jp
@@ -65,12 +67,50 @@ def subsets(job: str, m: int, n: int) -> Calls:
     yield from [("first", first), ("warm", first), ("warm", first), ("new shape", other)]
 
 
+def wavelet(job: str, side: int, daubechies: bool) -> Calls:
+    """Inpainting with three levels. The plain loop takes 500 accelerated steps."""
+    forward: Any = images.haar
+    inverse: Any = images.inverse_haar
+    if daubechies:
+        options = {"wavelet": "db4", "mode": "periodization"}
+        forward = functools.partial(jaxwavelets.wavedec2, level=3, **options)
+        inverse = functools.partial(jaxwavelets.waverec2, **options)
+    rng = np.random.default_rng(0)
+    mask = np.float32(rng.random((side, side)) < 0.5)
+    y = mask * (images.photograph(side) + np.float32(0.05 * rng.normal(size=(side, side))))
+    zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(forward, y))
+
+    def step(state: Any, k: jax.Array) -> Any:
+        last, ahead = state
+        slope = jax.grad(lambda c: ((mask * inverse(c) - y) ** 2).sum() / 2)(ahead)
+        c = jax.tree.map(lambda a, g: a - g - (a - g).clip(-0.03, 0.03), ahead, slope)
+        return (c, jax.tree.map(lambda a, b: a + k / (k + 3) * (a - b), c, last)), None
+
+    def synthesis() -> Any:
+        return jp.minimize(jp.LeastSquares(lambda c: mask * inverse(c), y), jp.L1(0.03), zeros)
+
+    def analysis() -> Any:
+        loss = jp.LeastSquares(lambda x: mask * x, y)
+        return jp.minimize(loss, jp.L1(0.03), 0 * y, transform=forward)
+
+    solve: Any = {
+        "loop": jax.jit(lambda: jax.lax.scan(step, (zeros, zeros), jax.numpy.arange(500.0))[0][0]),
+        "synthesis": synthesis,
+        "analysis": analysis,
+        "synthesis-jit": jax.jit(synthesis),
+    }[job]
+    yield from ((name, solve) for name in ("first", "warm", "warm"))
+    assert job == "loop" or solve().converged
+
+
 def calls(job: str, m: int, n: int) -> Calls:
     if job == "readme":
         example = manual.examples(manual.ROOT / "README.md")[m]
         yield from ((name, lambda: exec(example, {})) for name in ("first", "warm", "warm"))
     elif job in ("recover", "subsets", "classes"):
         yield from subsets(job, m, n)
+    elif job in ("loop", "synthesis", "analysis", "synthesis-jit"):
+        yield from wavelet(job, m, bool(n))
     elif job == "variation":
         y = images.phantom(m) + np.float32(0.1 * np.random.default_rng(0).normal(size=(m, n)))
         problem = jp.LeastSquares(lambda x: x, y), jp.Grouped(jp.L1(0.1)), y

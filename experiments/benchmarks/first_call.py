@@ -8,6 +8,8 @@ import sys
 from experiments import manual
 from experiments.report import Report
 
+WAVELET_JOBS = "loop", "synthesis", "analysis", "synthesis-jit"
+
 
 def run(report: Report) -> None:
     jobs = report.setting("jobs", ["lasso 100 50", "jit 500 5000", "recover 40 100"], [
@@ -17,6 +19,7 @@ def run(report: Report) -> None:
         *("patches 5000 6", "variation 256 256", "trend 3000 1", "trend 10000 3", "readme 0 0"),
         *("readme 1 0", "recover 40 100", "recover 500 5000", "subsets 100 20", "classes 100 20"),
         "subsets 500 5000",
+        *(f"{job} 64 {kind}" for kind in (0, 1) for job in WAVELET_JOBS),
     ])  # fmt: skip
     rows = []
     for job in jobs:

@@ -81,11 +81,11 @@ def as_traced(program: ClosedJaxpr, values: list[Any], arguments: list[Any]) -> 
 
 
 def may_be_sharded(a: Array) -> bool:
-    """Inside `untyped`, only the compiler knows."""
+    """Inside `untyped` only the compiler knows, and the answer is the same outside it."""
     if isinstance(a, np.ndarray):
         return False
     meshes = jax.sharding.get_abstract_mesh(), jax.typeof(a).sharding.mesh
-    return any(mesh.shape[axis] > 1 for mesh in meshes for axis in mesh.auto_axes)
+    return any(m.shape[axis] > 1 for m in meshes for axis in m.auto_axes + m.explicit_axes)
 
 
 def on_the_mesh(tree: Any) -> Any:

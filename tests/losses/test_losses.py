@@ -83,6 +83,7 @@ def matrix_forms(A):
 
 
 @pytest.mark.parametrize("kind", [jp.LeastSquares, jp.Logistic])
+@pytest.mark.broad(keep_every=2)
 def test_an_intercept_weights_and_a_ridge_in_every_form(kind):
     A, y, x = gaussian(0, 20, 4)
     A, w = np.where(A > -0.3, A, 0), np.arange(20.0) % 4

@@ -40,6 +40,7 @@ def expected(trial, n):
 
 
 @pytest.mark.parametrize("count", [pytest.param(1, marks=pytest.mark.long), 4])
+@pytest.mark.broad
 def test_devices_agree_and_factorisations_do_not_hang(count):
     with started("devices", count) as process:
         results = output(process)
@@ -50,6 +51,7 @@ def test_devices_agree_and_factorisations_do_not_hang(count):
         close(result, expected(trial, n), 1e-5)
 
 
+@pytest.mark.broad
 def test_two_processes_on_loopback(tmp_path):
     # The collectives listen on the address that the host's name resolves to.
     try:

@@ -110,6 +110,7 @@ def test_relaxed_prox_is_optimal_at_every_step(name):
 
 @pytest.mark.usefixtures("unoptimised")
 @forms
+@pytest.mark.broad(keep_every=3)
 def test_derivatives_match_finite_differences(name, form):
     wrap, shape, _ = LIFTS.get(form, LIFTS["vector"])
 
@@ -165,6 +166,7 @@ def test_weak_convexity_is_the_least_that_works(name):
 
 @pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize("name", COMBINATIONS)
+@pytest.mark.broad(keep_every=3)
 def test_a_combination_keeps_the_contract(name):
     """Its prox beats its rivals, and its relaxation and envelope follow from that prox."""
     (make, shape, value), s, step, delta = COMBINATIONS[name], 0.8, 1.3, 0.4

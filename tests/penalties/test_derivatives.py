@@ -48,6 +48,7 @@ MAPS = {
 
 
 @pytest.mark.parametrize("name", MAPS)
+@pytest.mark.broad(keep_every=3)
 def test_second_derivatives_match_differences(name):
     rng, h = np.random.default_rng(1), 1e-6
     point, move = np.append(X, 0.6), rng.normal(size=X.size + 1)

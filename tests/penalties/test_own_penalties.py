@@ -105,6 +105,7 @@ def moved(kind, *parameters):
         (jp.ROWL, [[0.0, 0.5, 2.0]]),
     ],
 )
+@pytest.mark.broad(keep_every=3)
 def test_a_rewritten_built_in_loses_its_closed_forms(kind, parameters):
     x = 2 * np.random.default_rng(0).normal(size=(200, 3))
     own, built_in = (jp.relax(p, 1.0) for p in (moved(kind, *parameters), kind(*parameters)))

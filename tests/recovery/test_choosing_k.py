@@ -16,6 +16,7 @@ quick = pytest.mark.usefixtures("unoptimised")
 M, N = 40, 100
 
 
+@pytest.mark.broad
 def test_pure_noise_gives_nothing():
     tables = np.random.default_rng(0).normal(size=(20, M, N + 1))
     assert sum(not support(jp.recover(a[:, 1:], a[:, 0])) for a in tables) >= 18
@@ -82,6 +83,7 @@ def test_directions_of_arrival_in_monte_carlo():
 
 
 @quick
+@pytest.mark.broad
 def test_too_low_a_max_k_is_reported_or_raised(monkeypatch):
     """A signal of many equal parts, whose best few columns explain no more than noise would."""
     A, _, x = correlated(0, 120, 200, 36, 30, 0)

@@ -105,6 +105,7 @@ def least_loss(rows, A, k, include):
 
 @pytest.mark.parametrize("include", [[], [0]])
 @pytest.mark.parametrize("kind", ["Poisson", "wild outliers", "outliers that a column explains"])
+@pytest.mark.broad(keep_every=3)
 def test_other_losses_find_the_best_subsets(kind, include):
     A, odd, offset = X[:150, :8].copy(), np.arange(150) % 20 == 0, np.log(1 + np.arange(150) % 2)
     if kind == "Poisson":

@@ -80,6 +80,7 @@ def test_padding_changes_no_move(monkeypatch):
 
 @settings(max_examples=8)
 @given(st.integers(0, 999), st.integers(0, 30), st.integers(0, 20))
+@pytest.mark.broad
 def test_empty_columns_and_rows_of_no_weight_change_nothing(seed, rows, columns):
     A, y, _ = correlated(seed, 20, 70, 8, 20, 0.5)
     places = np.random.default_rng(seed).integers(70, size=columns)

@@ -52,6 +52,7 @@ def test_best_subsets_of_a_raw_table_of_any_size():
 @hypothesis.given(
     st.integers(0, 999), st.integers(1, 8), st.lists(st.integers(-25, 25), min_size=12, max_size=12)
 )
+@pytest.mark.broad
 def test_units_and_order_do_not_matter(seed, k, exponents):
     (A, y, _), order = cancer(seed, 100, 12), np.random.default_rng(seed).permutation(12)
     B = np.float32(A * 10.0 ** np.array(exponents))[:, order]

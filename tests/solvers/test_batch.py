@@ -182,6 +182,7 @@ def test_a_convex_objective_has_the_answers_of_a_loop(A, Y, penalty):
     "penalty",
     [jp.relax(jp.L0(0.02), 2.0), long(jp.L0(0.005), id="hard"), long(OwnL0(0.005), id="own")],
 )
+@pytest.mark.broad
 def test_other_objectives_end_level_and_as_low_as_in_a_loop(penalty):
     def objective(x):
         return ((x @ ATOMS.T - PATCHES) ** 2).sum(1) / 2 + penalty.value(x)

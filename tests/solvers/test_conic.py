@@ -127,6 +127,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 @pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize(("seed", "kinds"), CASES)
+@pytest.mark.broad(keep_every=3)
 def test_eager_calls(seed, kinds):
     rng = np.random.default_rng(seed)
     for dtype in [np.float32, np.float64] * 2:

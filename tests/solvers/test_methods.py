@@ -120,6 +120,7 @@ def test_a_batch_has_the_lasso_its_statuses_and_its_record(name):
 
 @each_method
 @pytest.mark.usefixtures("x64")
+@pytest.mark.broad(keep_every=3)
 def test_the_derivative_is_that_of_the_lasso(name):
     def total(y, strength, **options):
         return jp.solve(METHODS[name](strength), jp.LeastSquares(A, y), **options).x.sum()
@@ -168,6 +169,7 @@ WIDE, NOISY, _ = gaussian(1, 12, 20, dtype=np.complex64)
     ],
     ids=["complex", "sparse", "logistic", "classes", "smooth"],
 )
+@pytest.mark.broad(keep_every=3)
 def test_douglas_rachford_takes_any_loss_of_bounded_curvature(loss):
     loss = loss()
     x0 = np.zeros(3) if isinstance(loss, jp.Smooth) else None

@@ -217,6 +217,7 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_steps():
 
 
 @pytest.mark.usefixtures("unoptimised")
+@pytest.mark.broad
 def test_the_gradient_of_a_batch_whose_prox_branches():
     A, y, _ = gaussian(0, 12, 4)
 

@@ -69,6 +69,7 @@ def test_eager_and_jitted_calls_agree(kind):
 
 @pytest.mark.usefixtures("unoptimised", "as_on_an_accelerator")
 @pytest.mark.parametrize("kind", ["a raw table", "working sets", "logistic"])
+@pytest.mark.broad(keep_every=3)
 def test_newtons_method_which_accelerators_use_gives_the_same_answer(kind):
     problem = KINDS[kind]()
     expected = jp.minimize(*problem)

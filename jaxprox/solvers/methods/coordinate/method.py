@@ -65,6 +65,8 @@ class Coordinate(Solver):
 
     @classmethod
     def fitted(cls, problem: Problem, on_host: bool, named: bool) -> Self | None:
+        if not on_host and any(map(may_be_sharded, jax.tree.leaves(problem.loss))):
+            return None
         layout = laid_out(problem, on_host)
         return layout and cls((problem.penalty, layout) if on_host else None)
 
@@ -90,8 +92,6 @@ def laid_out(problem: Problem, on_host: bool) -> Layout | None:
     if not loss._has_matrix or transform is not None or step is not None:
         return None
     if x0.dtype.kind == "c" or x0.size > _MOST_OUTPUTS * len(x0):
-        return None
-    if not on_host and any(map(may_be_sharded, jax.tree.leaves(loss))):
         return None
     penalty = penalty.stacked() if isinstance(penalty, Stages) else unwrapped(penalty)
     stages = len(settings.max_steps) if settings.of_a_path else 0
