@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import jaxprox as jp
 from tests.reference import close
@@ -70,6 +69,8 @@ def test_a_module_as_a_field_of_a_penalty():
 
 
 def test_penalties_laid_out_by_the_state_of_a_flax_model():
+    # Flax 0.12.12 imports a private name that JAX 0.12.2 no longer has. The oldest JAX runs this.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     model = nnx.Linear(2, 2, rngs=nnx.Rngs(0))
     state = nnx.state(model, nnx.Param)
     penalty = jax.tree.map(lambda a: jp.L1(0.25) if a.ndim > 1 else None, state)
