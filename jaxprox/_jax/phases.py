@@ -8,7 +8,7 @@ Such code is annotated for a trace. On the host, NumPy's arrays and scalars stan
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -107,9 +107,9 @@ def scan(step: Callable[[Any, Any], tuple[Any, T]], carry: Any, items: Any) -> t
     """`lax.scan`."""
     if not is_eager():
         return lax.scan(step, carry, items)
-    (leaves, structure), results = jax.tree.flatten(items), []
-    for item in zip(*leaves, strict=True):
-        carry, result = step(carry, jax.tree.unflatten(structure, item))
+    results = []
+    for item in unstacked(items):
+        carry, result = step(carry, item)
         results.append(result)
     return carry, stacked(results)
 
@@ -122,6 +122,11 @@ def each(fn: Callable[[Any], T], items: Any) -> T:
 def stacked(trees: list[T]) -> T:
     """On the host."""
     return jax.tree.map(lambda *parts: np.stack(parts), *trees)
+
+
+def unstacked(tree: T) -> Iterator[T]:
+    leaves, structure = jax.tree.flatten(tree)
+    return (jax.tree.unflatten(structure, one) for one in zip(*leaves, strict=True))
 
 
 def detached(tree: T) -> T:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxprox import _inputs
 from jaxprox._arrays import namespace
 from jaxprox._inputs import PyTree
+from jaxprox._jax import phases
 from jaxprox._jax.queues import Lanes
 from jaxprox.penalties import columns
 from jaxprox.solvers.problem import Problem, Stages
@@ -45,8 +45,7 @@ def in_turn(solve: Solve, problem: Problem, axis: int) -> Solution:
             zip(np.asarray(loss.y).T, np.asarray(problem.x0).T, strict=True)
         )
     ]
-    joined = _joined(jax.tree.map(lambda *fields: np.stack(fields), *each))
-    return joined._from(method=each[-1].method)
+    return _joined(phases.stacked(each))._from(method=each[-1].method)
 
 
 def as_lanes(solve: Solve, problem: Problem, axis: int) -> Solution:

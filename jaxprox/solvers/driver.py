@@ -160,15 +160,20 @@ def along(
     return lax.scan(lambda c, a: advance(c, problem.stage(*a[:2]), *a[2:]), carry, items)[1]
 
 
-def iterate(advance: Callable[[State, Array], State], state: State, max_steps: Array) -> State:
-    """Repeats `advance(state, steps left)`. A state has a `status` and a count of its `steps`."""
+def iterate(
+    advance: Callable[[State, Array], State],
+    state: State,
+    max_steps: Array,
+    part: Callable[[State], Any] = lambda s: s,
+) -> State:
+    """Repeats `advance(state, steps left)`. Its `part` has a `status` and counts the `steps`."""
 
     def running(s: State) -> Array:
-        return (s.status == RUNNING) & (s.steps < max_steps)
+        return (part(s).status == RUNNING) & (part(s).steps < max_steps)
 
     def once(s: State) -> State:
         # Under vmap a lane that has ended runs on. With no steps to spend, it holds up no other.
-        return advance(s, phases.select(running(s), max_steps - s.steps, np.int32(0)))
+        return advance(s, phases.select(running(s), max_steps - part(s).steps, np.int32(0)))
 
     return phases.while_loop(running, once, state)
 

@@ -14,7 +14,6 @@ import optax
 
 from jaxprox import _inputs
 from jaxprox._jax import loops, phases, platforms, programs
-from jaxprox._jax.meshes import may_be_sharded
 from jaxprox._jax.tracing import Traced
 from jaxprox.solvers import columns
 from jaxprox.solvers.driver import Choice, Plan, Solver, Together
@@ -122,7 +121,7 @@ def for_the_host(problem: Problem, name: str | None) -> Plan | None:
 def for_a_program(problem: Problem, name: str | None) -> Plan:
     rows, axis, case = _posed(problem, name, on_host=False)
     fewest = 1 if name else _fewest_together(problem, axis)
-    spread = any(map(may_be_sharded, jax.tree.leaves(problem.loss)))
+    spread = problem.is_on_a_mesh
     choices = tuple(_choice(rows, case, "mesh" if spread else p, fewest) for p in platforms.NAMES)
     solver = choices[platforms.NAMES.index(platforms.current())].solver
     return Plan(solver.name, _advice(problem, solver), axis, choices)

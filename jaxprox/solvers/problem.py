@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 from jaxprox._inputs import PyTree
 from jaxprox._jax import phases
 from jaxprox._jax.compiling import is_eager
+from jaxprox._jax.meshes import may_be_sharded
 from jaxprox.penalties import trees
 from jaxprox.solvers.transforms import Transform
 
@@ -64,6 +65,10 @@ class Problem(NamedTuple):
         return self.x0 if self.transform is None else self.transform.zeros()
 
     @property
+    def is_on_a_mesh(self) -> bool:
+        return any(map(may_be_sharded, jax.tree.leaves(self.loss)))
+
+    @property
     def one_penalty(self) -> PyTree:
         """Shaped as that of one stage."""
         if isinstance(self.penalty, Stages):
@@ -75,21 +80,21 @@ class Problem(NamedTuple):
     def stage(self, penalty: PyTree, max_steps: Array) -> "Problem":
         return self._replace(penalty=penalty, settings=self.settings._replace(max_steps=max_steps))
 
-    def stages(self) -> list["Problem"]:
+    def stages(self) -> Iterator["Problem"]:
         """On the host. Each has its penalty as `jit` takes it."""
+        each: Iterable[PyTree]
         if isinstance(self.penalty, Stages):
             each = self.penalty.each
         elif self.settings.of_a_path:
-            leaves, structure = jax.tree.flatten(self.penalty)
-            each = [jax.tree.unflatten(structure, one) for one in zip(*leaves, strict=True)]
+            each = phases.unstacked(self.penalty)
         else:
             each = [self.penalty]
         pairs, like = zip(each, np.ravel(self.settings.max_steps), strict=True), self.penalised
-        return [self.stage(trees.for_jit(p, like), limit) for p, limit in pairs]
+        return (self.stage(trees.for_jit(p, like), limit) for p, limit in pairs)
 
     def first_stage(self) -> "Problem":
         if is_eager():
-            return self.stages()[0]
+            return next(self.stages())
         each = self.penalty, self.settings.max_steps
         return self.stage(*jax.tree.map(lambda a: a[0], each)) if self.settings.of_a_path else self
 

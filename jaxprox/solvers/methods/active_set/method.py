@@ -11,7 +11,6 @@ from jax import Array
 from jaxprox._arrays import FALSE, float64, hosted, int32, matmul
 from jaxprox._jax.double import in_double
 from jaxprox._jax.loops import CHUNK, at, dot_row, on_every_core, put, repeat, set_row
-from jaxprox._jax.meshes import may_be_sharded
 from jaxprox._jax.queues import Lanes
 from jaxprox.linalg import gathered, sparse
 from jaxprox.linalg.means import or_ones, shares_of
@@ -49,8 +48,7 @@ class ActiveSet(Together):
         if not (SharedAdmm.fitted(problem, on_host, named) and x0.ndim == 1):
             return None
         fits = _rank(loss) <= _MOST_SLOTS and x0.size <= _MOST_COLUMNS
-        spread = any(map(may_be_sharded, jax.tree.leaves(loss)))
-        layout = laid_out(problem, False) if fits and not spread else None
+        layout = laid_out(problem, False) if fits and not problem.is_on_a_mesh else None
         return cls() if layout and layout.terms.form.sides and layout.groups is None else None
 
     def search_all(self, lanes: Lanes) -> Outcome:

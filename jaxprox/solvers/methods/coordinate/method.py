@@ -25,7 +25,6 @@ from jaxprox._inputs import PyTree
 from jaxprox._jax import loops
 from jaxprox._jax.compiling import is_eager
 from jaxprox._jax.double import in_double
-from jaxprox._jax.meshes import may_be_sharded
 from jaxprox.linalg.gathered import BLOCK
 from jaxprox.solvers import bounds
 from jaxprox.solvers.bounds import Certificate
@@ -65,7 +64,7 @@ class Coordinate(Solver):
 
     @classmethod
     def fitted(cls, problem: Problem, on_host: bool, named: bool) -> Self | None:
-        if not on_host and any(map(may_be_sharded, jax.tree.leaves(problem.loss))):
+        if not on_host and problem.is_on_a_mesh:
             return None
         layout = laid_out(problem, on_host)
         return layout and cls((problem.penalty, layout) if on_host else None)

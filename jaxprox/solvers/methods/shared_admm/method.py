@@ -57,10 +57,9 @@ class SharedAdmm(Together):
         return cls() if plain and loss._has_matrix and admm.applies(loss.A) else None
 
     def search_all(self, lanes: Lanes) -> Outcome:
-        loss, penalty, x0, settings, *_ = lanes.one(0)
+        loss, _, x0, settings, *_ = problem = lanes.one(0)
         shared, c = loss._objective(x0).prepared(), Coordinates(x0)
-        first = jax.tree.map(lambda a: a[0], penalty) if settings.of_a_path else penalty
-        spectrum = admm.spectrum(shared, Penalised.of(first, x0))
+        spectrum = admm.spectrum(shared, Penalised.of(problem.first_stage().penalty, x0))
 
         def stage(block: Lanes, firsts: Array) -> Outcome:
             out = _rounds(shared, spectrum, block, firsts)

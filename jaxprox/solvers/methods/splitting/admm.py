@@ -41,14 +41,6 @@ class _State(NamedTuple):
     iterations: Array
     """The steps count the products inside them."""
 
-    @property
-    def status(self) -> Array:
-        return self.point.status
-
-    @property
-    def steps(self) -> Array:
-        return self.point.steps
-
 
 def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) -> Iterate:
     xp = problem.xp
@@ -90,7 +82,7 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
     unknown = xp.full((), np.inf, problem.dtype)
     moves, floor = progress.no_moves(unknown), 0 * start.coupling
     first = _State(start, moves, unknown, floor, int32(0))
-    return driver.iterate(advance, first, settings.max_steps).point
+    return driver.iterate(advance, first, settings.max_steps, lambda s: s.point).point
 
 
 def first_stage(problem: Split, metric: Metric, start: Iterate, max_steps: Array) -> Iterate:

@@ -46,14 +46,6 @@ class _State(NamedTuple):
     damping: Array
     least_damping: Array
 
-    @property
-    def status(self) -> Array:
-        return self.point.status
-
-    @property
-    def steps(self) -> Array:
-        return self.point.steps
-
 
 def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) -> Iterate:
     one, none, tol = jnp.ones((), problem.dtype), jnp.int32(0), settings.tol
@@ -96,7 +88,8 @@ def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) ->
 
     couplings, moves = metric.couplings(problem, start.coupling), progress.no_moves(one)
     first = _Round(start.x, none, couplings, jnp.inf + 0 * couplings, moves, jnp.inf * one, none)
-    return driver.iterate(advance, _State(start, first, one / 100, floor), settings.max_steps).point
+    state = _State(start, first, one / 100, floor)
+    return driver.iterate(advance, state, settings.max_steps, lambda s: s.point).point
 
 
 def _continued(r: _Round) -> _Round:
