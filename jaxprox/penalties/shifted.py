@@ -1,14 +1,26 @@
 """A penalty about another centre than zero."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import optax
+from jax import Array, lax
 
 from jaxprox import _arrays, _inputs
+from jaxprox._arrays import weighted
 from jaxprox._inputs import ArrayLike, PyTree
+from jaxprox._jax.autodiff import with_derivative_of
+from jaxprox._jax.closures import traces
+from jaxprox.linalg.means import median
+from jaxprox.penalties.ball import Ball
 from jaxprox.penalties.base import PROJECTING_STEP, Kernel
 from jaxprox.penalties.wrapper import Combinator
+
+_FAR, _ROUNDINGS = 4, 8
+_OUTLYING = 64
+"""Relative to the median size of the centre's entries that are not zero."""
 
 
 class Shifted(Combinator):
@@ -56,6 +68,39 @@ class Shifted(Combinator):
     def _through(self, kernel: Kernel, x: PyTree) -> PyTree:
         return jax.tree.map(jnp.add, kernel(self._view(x)), self._centers(x))
 
+    def _shrunk(self, prox: Kernel, x: PyTree, steps: PyTree) -> PyTree:
+        """Far from the centre, x - center has lost x. The prox there is x less a gradient step."""
+        if not self._may_ignore_outliers:
+            return self._through(prox, x)
+        view = self._view(x)
+        shrunk = prox(view)
+        plain = jax.tree.map(jnp.add, shrunk, self._centers(x))
+        slopes = self._slopes(lax.stop_gradient(shrunk))
+
+        def one(a: Array, v: Array, p: Array, plain: Array, slope: Array, step: Array) -> Array:
+            moved = a - step.astype(a.dtype) * slope.conj()
+            rounding = _ROUNDINGS * float(jnp.finfo(a.dtype).eps) * abs(v)
+            better = (_FAR * abs(moved) < abs(p)) & (abs(moved - plain) <= rounding)
+            return with_derivative_of(jnp.where(better, moved, plain), plain)
+
+        return jax.tree.map(one, x, view, shrunk, plain, slopes, jax.tree.broadcast(steps, x))
+
+    def _slopes(self, view: PyTree) -> PyTree:
+        """The gradient of the inner penalty, or zero if it has none."""
+        penalty = lax.stop_gradient(self.penalty)
+        gradient = jax.grad(lambda v: penalty.value(v).sum())
+        return gradient(view) if traces(gradient, view) else optax.tree.zeros_like(view)
+
+    @property
+    def _may_ignore_outliers(self) -> bool:
+        return not isinstance(self._layers[-1], Ball)
+
+    def _tamed(self) -> Self:
+        """A copy whose centre has no outliers."""
+        if not self._may_ignore_outliers:
+            return self
+        return self._with(center=jax.tree.map(_tamed, self.center))
+
     def _value(self, x: PyTree) -> Array:
         view = self._view(x)
         value = self.penalty.value(view)
@@ -76,6 +121,12 @@ class Shifted(Combinator):
 
     def _shared_steps(self, steps: PyTree) -> PyTree:
         return self.penalty._shared_steps(steps)
+
+
+def _tamed(center: Array) -> Array:
+    xp, sizes = _arrays.namespace(center), abs(center).ravel()
+    most = _OUTLYING * median(sizes, (sizes > 0).astype(sizes.dtype)) if sizes.size else 0
+    return weighted(xp.where(abs(center) > most, most / abs(center), 1), center)
 
 
 def _check_center(center: ArrayLike, x: Array) -> None:

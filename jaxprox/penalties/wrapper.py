@@ -115,6 +115,10 @@ class Combinator(Wrapper):
     def _through(self, kernel: Kernel, x: PyTree) -> PyTree:
         """`x`, changed so that its view becomes `kernel(view)`."""
 
+    def _shrunk(self, prox: Kernel, x: PyTree, steps: PyTree) -> PyTree:
+        """`_through` for the prox of `penalty` at these steps, or at this one."""
+        return self._through(prox, x)
+
     def _view_steps(self, steps: PyTree) -> PyTree:
         """A step for each entry of the view."""
         return self._view(steps)
@@ -145,7 +149,8 @@ class Combinator(Wrapper):
         return self._through(self.penalty._shared_steps, steps)
 
     def _scaled_prox(self, x: PyTree, steps: PyTree) -> PyTree:
-        return self._through(lambda v: self.penalty._scaled_prox(v, self._view_steps(steps)), x)
+        inner = self._view_steps(steps)
+        return self._shrunk(lambda v: self.penalty._scaled_prox(v, inner), x, steps)
 
     def _first_stage(self, steps: PyTree) -> Stage:
         stage = self.penalty._first_stage(self._view_steps(steps))
@@ -175,7 +180,7 @@ def _value(combinator: Combinator, x: PyTree) -> Array:
 def _prox(combinator: Combinator, x: PyTree, step: Array) -> PyTree:
     if _arrays.is_empty(x):
         return x
-    out = combinator._through(lambda v: combinator.penalty.prox(v, step), _widened(x))
+    out = combinator._shrunk(lambda v: combinator.penalty.prox(v, step), _widened(x), step)
     return optax.tree.cast_like(out, x)
 
 

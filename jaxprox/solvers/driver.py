@@ -16,22 +16,31 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
 from jaxprox._arrays import Carry, namespace
 from jaxprox._coordinates import Coordinates
 from jaxprox._inputs import PyTree
 from jaxprox._jax import phases, platforms
+from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.batching import at_own_pace
 from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.compiling import is_eager, jit
-from jaxprox._jax.double import in_double, with_floats_as
+from jaxprox._jax.double import in_double, in_float64, with_floats_as
 from jaxprox._jax.queues import Lanes
 from jaxprox.penalties import trees
 from jaxprox.solvers import columns
 from jaxprox.solvers.bounds import Certificate
 from jaxprox.solvers.problem import Problem, Settings
-from jaxprox.solvers.solution import RUNNING, Guarantee, Solution, Status, first_that_holds
+from jaxprox.solvers.solution import (
+    RUNNING,
+    Guarantee,
+    Solution,
+    Status,
+    default_tol,
+    first_that_holds,
+)
 from jaxprox.solvers.transforms import Transform
 
 State = TypeVar("State", bound=Any)
@@ -51,6 +60,8 @@ class Outcome(NamedTuple):
     proof: Certificate | None = None
     """On the host it always comes with the search."""
     intercept: Array | None = None
+    """On the host."""
+    split: PyTree = None
     """On the host."""
     common: Any = None
     """As `kept`, for all the stages."""
@@ -83,6 +94,10 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def differentiable(self, stage: Problem, found: Outcome) -> Array:
         """`found.x`, with the derivative of a minimiser."""
+
+    def split(self, stage: Problem, found: Outcome) -> PyTree:
+        """With a transform: the method's own estimate of L x, which has the penalty's zeros."""
+        raise NotImplementedError
 
 
 class Together(Solver):
@@ -186,7 +201,7 @@ def _on_the_host(solvers: tuple[Solver, ...], problem: Problem) -> Solution:
         except GivenUpError as error:
             (found,) = error.args
     x = Coordinates(problem.x0).tree(found.x)
-    return _solution(x, found, found.intercept)._from(method=solver.name)
+    return _solution(x, found, found.intercept, found.split)._from(method=solver.name)
 
 
 def _program(
@@ -222,7 +237,10 @@ def _traced(plan: Plan, differentiable: bool, problem: Problem) -> Solution:
         x = Coordinates(stage.x0).tree(
             solver.differentiable(stage, own) if differentiable else own.x
         )
-        return _solution(x, own, objective.intercept(x))
+        split = None if stage.transform is None else solver.split(stage, own)
+        if differentiable and stage.transform is not None:
+            split = jax.tree.map(with_derivative_of, split, stage.transform.function(x))
+        return _solution(x, own, objective.intercept(x), split)
 
     # Derivatives are attached outside a path's scan, which would drop their rule at second order.
     items = problem.penalty, problem.settings.max_steps, found._replace(common=None)
@@ -261,7 +279,7 @@ def _searched(choice: Choice, problem: Problem) -> Outcome:
 def _widened(choice: Choice, problem: Problem) -> Outcome:
     """Under `vmap`, only a block of lanes is in float64 at one time."""
     search = jax.jit(functools.partial(in_double, functools.partial(_in_float64, choice)))
-    results = _KEPT_ARRAYS * problem.x0.size * np.size(problem.settings.max_steps)
+    results = _KEPT_ARRAYS * optax.tree.size(problem.x0) * np.size(problem.settings.max_steps)
 
     def in_blocks(lanes: Lanes) -> Callable[[], Outcome]:
         size = max(_WIDENED_ENTRIES // (results + lanes.entries), 1)
@@ -271,10 +289,10 @@ def _widened(choice: Choice, problem: Problem) -> Outcome:
 
 
 def _in_float64(choice: Choice, problem: Problem) -> Outcome:
-    narrow, info = problem.x0.dtype, np.finfo(problem.x0.dtype)
-    problem = with_floats_as(float, problem)
-    eps = float(info.eps)
-    settings = problem.settings._replace(tol=problem.settings.tol.clip(eps), grain=eps)
+    problem, narrow, info = in_float64(problem), np.dtype(np.float32), np.finfo(np.float32)
+    eps, tol = float(info.eps), problem.settings.tol
+    tol = jnp.asarray(default_tol(narrow) if tol is None else tol, float)
+    settings = problem.settings._replace(tol=tol.clip(eps), grain=eps)
     with jax.numpy_dtype_promotion("standard"):  # A user's penalty may hold float32 arrays.
         found = _searched(choice, problem._replace(settings=settings))
     assert found.proof is not None
@@ -288,7 +306,7 @@ def _in_float64(choice: Choice, problem: Problem) -> Outcome:
     return with_floats_as(narrow, found)
 
 
-def _solution(x: PyTree, found: Outcome, intercept: Array | None) -> Solution:
+def _solution(x: PyTree, found: Outcome, intercept: Array | None, split: PyTree) -> Solution:
     assert found.proof is not None
     (convex, bound, settles), status = found.proof, found.status
     sound = (status != Status.DIVERGED.value) & (status != Status.NONFINITE_INPUT.value)
@@ -303,6 +321,7 @@ def _solution(x: PyTree, found: Outcome, intercept: Array | None) -> Solution:
         guarantee=where(has_limit, where(convex, best, stationary), none),
         error_bound=where(sound & (found.steps > 0), bound, bound.dtype.type(np.inf)),
         intercept=intercept,
+        split=split,
     )
 
 

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import jax
 import optax
 
-from jaxprox import _inputs
-from jaxprox._jax import loops, phases, platforms, programs
+from jaxprox import _arrays, _inputs
+from jaxprox._coordinates import Coordinates
+from jaxprox._jax import double, loops, phases, platforms, programs
 from jaxprox._jax.tracing import Traced
 from jaxprox.solvers import columns
 from jaxprox.solvers.driver import Choice, Plan, Solver, Together
@@ -24,18 +25,18 @@ from jaxprox.solvers.methods.interior_point.method import InteriorPoint
 from jaxprox.solvers.methods.newton.method import Newton
 from jaxprox.solvers.methods.shared_admm import admm
 from jaxprox.solvers.methods.shared_admm.method import SharedAdmm
-from jaxprox.solvers.methods.splitting.method import Admm, Multipliers
+from jaxprox.solvers.methods.splitting.method import SMALL, Admm, Multipliers
 from jaxprox.solvers.penalised import Traits
 from jaxprox.solvers.problem import Problem
 
-_SMALL, _SMALL_WITH_A_MATRIX = 512, 2048
-"""The most real unknowns for which a transform's Newton steps, which factorise, are quicker."""
+_SMALL_WITH_A_MATRIX = 2048
+"""It stands for `SMALL` if A is dense, since ADMM's products then cost more."""
 _LONG_FUNCTION = 32
 """The operations from which a user's functions cost more to compile in place than Python does."""
 _FEWEST_TOGETHER, _RANK_FOR_EACH = 64, 2
 _WIDEST, _FEW_COLUMNS = 4, 512
 _MOST_WIDENED = 2**27
-"""The most entries of which a GPU is asked to hold a copy in float64."""
+"""The most entries of which a copy is made in float64."""
 
 
 @dataclasses.dataclass
@@ -60,11 +61,13 @@ class Row(NamedTuple):
     wanted: Callable[[Case, str], bool] = lambda case, platform: True
 
 
-def _is_small(case: Case, platform: str) -> bool:
-    loss, x0 = case.problem.loss, jax.tree.leaves(case.problem.x0)
-    size = sum(a.size * (1 + (a.dtype.kind == "c")) for a in x0)
+def _factorises_quickly(case: Case, platform: str) -> bool:
+    loss, solver = case.problem.loss, case.fitted(Multipliers)
+    if not isinstance(solver, Multipliers):
+        return False
     dense = loss._has_matrix and not hasattr(loss.A, "nse")
-    return size <= (_SMALL_WITH_A_MATRIX if dense else _SMALL)
+    most = _SMALL_WITH_A_MATRIX if dense else SMALL
+    return solver.width is not None or Coordinates(case.problem.x0).size <= most
 
 
 def _has_quick_kernels(case: Case, platform: str) -> bool:
@@ -82,7 +85,11 @@ TABLE = (
         wanted=lambda case, platform: case.problem.step is not None,
     ),
     Row(InteriorPoint, "a trend: L1 or Box on differences along a signal, measured entry by entry"),
-    Row(Multipliers, "a transform, and at most 2,048 real unknowns", wanted=_is_small),
+    Row(
+        Multipliers,
+        "a transform, and at most 8,192 real unknowns unless they are a signal under differences",
+        wanted=_factorises_quickly,
+    ),
     Row(Admm, "a transform"),
     Row(
         Coordinate,
@@ -153,15 +160,19 @@ def _choice(rows: Sequence[Row], case: Case, platform: str, fewest: int) -> Choi
     offers = (s for s in ([solver] if case.named else solvers) if isinstance(s, Together))
     # Two that take each other's place must give their proofs at the same time.
     offers = (s for s in offers if solver.proves_as_it_goes or not s.proves_as_it_goes)
-    return Choice(solver, next(offers, None), fewest, platform == "gpu" and _needs_float64(case))
+    return Choice(solver, next(offers, None), fewest, _needs_float64(solver, case, platform))
 
 
-def _needs_float64(case: Case) -> bool:
-    """A GPU then gives the answer of the coordinate method, which a CPU would use."""
-    if case.named or not case.fitted(Coordinate):
+def _needs_float64(solver: Solver, case: Case, platform: str) -> bool:
+    """Multipliers square the condition number of L. A GPU gives the coordinate method's answer."""
+    problem = case.problem
+    if platform not in ("cpu", "gpu") or _arrays.tree_dtype(problem.x0).itemsize != 4:
         return False
-    loss, _, x0, *_ = case.problem
-    return x0.dtype.itemsize == 4 and optax.tree.size(loss) <= _MOST_WIDENED
+    if isinstance(solver, Multipliers):
+        wanted = Traits.of(problem.one_penalty, True).built_in and double.can_widen(problem)
+    else:
+        wanted = platform == "gpu" and not case.named and bool(case.fitted(Coordinate))
+    return wanted and optax.tree.size(problem.loss) <= _MOST_WIDENED
 
 
 def _advice(problem: Problem, solver: Solver) -> str:
@@ -190,7 +201,7 @@ def _python_can_drive(problem: Problem) -> bool:
     parts = jax.tree.leaves((problem.loss, problem.transform), lambda a: isinstance(a, Traced))
     jaxprs = (part.program.jaxpr.jaxpr for part in parts if isinstance(part, Traced))
     long = sum(1 for jaxpr in jaxprs for _ in programs.equations(jaxpr)) >= _LONG_FUNCTION
-    large = optax.tree.size(problem.x0) > _SMALL
+    large = optax.tree.size(problem.x0) > SMALL
     return long and large and platforms.on_cpu() and phases.fits_the_host(problem)
 
 

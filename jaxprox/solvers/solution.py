@@ -73,6 +73,8 @@ class Solution:
         scores: From `best_subsets`, and from `recover` when it chooses k: for each size from 0 to
             `max_k`, the log of the odds of the best support found against the empty one.
         values: From `path`, if it chose the penalty's values: those values.
+        split: From `minimize` and `path` with a transform: L(x), within `tol`, as the penalty's
+            prox leaves it. Its zeros are exact, and each of its arrays meets its own constraint.
     """
 
     x: PyTree
@@ -86,6 +88,7 @@ class Solution:
     intercept: Array | None = None
     scores: Array | None = None
     values: Array | None = None
+    split: PyTree = None
 
     _caller = "minimize"
     _method = None

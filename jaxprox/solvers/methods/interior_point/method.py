@@ -15,12 +15,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import _arrays
-from jaxprox._inputs import is_traced
+from jaxprox._inputs import PyTree, is_traced
 from jaxprox._jax import platforms
 from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.double import in_double, with_floats_as
 from jaxprox._jax.linearize import by_autodiff
 from jaxprox.linalg.krylov import Map
+from jaxprox.losses.least_squares import LeastSquares
+from jaxprox.penalties import trees
+from jaxprox.penalties.base import PROJECTING_STEP
 from jaxprox.solvers import driver, implicit
 from jaxprox.solvers.bounds import Certificate
 from jaxprox.solvers.driver import Outcome, Solver
@@ -73,9 +76,11 @@ class InteriorPoint(Solver):
 
     @classmethod
     def fitted(cls, problem: Problem, on_host: bool, named: bool) -> Self | None:
-        if (L := problem.transform) is None:
+        if (L := problem.transform) is None or not isinstance(problem.loss, LeastSquares):
             return None
-        layout = signals.find(problem.loss, problem.one_penalty, problem.x0, L, named)
+        if not (kinks.suit(problem.one_penalty) and jax.tree.leaves(problem.one_penalty)):
+            return None
+        layout = signals.find(problem.loss, problem.x0, L, named)
         return None if layout is None else cls(layout, not is_traced(problem.loss.A, L))
 
     def search(self, problem: Problem) -> Outcome:
@@ -105,6 +110,15 @@ class InteriorPoint(Solver):
 
     def differentiable(self, stage: Problem, found: Outcome) -> Array:
         return self.layout.shaped(_differentiable(*self._parts(stage), found.kept)).ravel()
+
+    def split(self, stage: Problem, found: Outcome) -> PyTree:
+        assert stage.transform is not None
+        z, layout = jax.tree.flatten(stage.transform.function(found.x.reshape(stage.x0.shape)))
+        rows = zip(*kinks.listed(stage.penalty, stage.penalised), found.kept.at_kink, strict=True)
+        for i, kink, at_kink in rows:
+            z[i] = jnp.where(self.layout.unflat(at_kink, z[i]), kink.centre, z[i])
+        step = jnp.full((), PROJECTING_STEP, found.x.dtype)
+        return lax.stop_gradient(trees.prox(stage.penalty, layout.unflatten(z), step))
 
     def _parts(self, stage: Problem) -> tuple[Map, _Rows, kinks.Kink, Array]:
         """The loss's gradient, L, the penalty's slopes and the Hessian's diagonal."""

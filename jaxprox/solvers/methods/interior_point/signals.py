@@ -1,7 +1,6 @@
-"""Finds out whether a problem is a trend, and lays its signals end to end.
+"""Finds out whether the unknown holds signals, and lays them end to end.
 
-It is one if the loss is least squares with a diagonal Hessian, each array of L(x) is `Banded` along
-one axis of x, and each penalty is linear between `kinks`.
+It does if the loss has a diagonal Hessian, and each array of L(x) is `Banded` along one axis of x.
 """
 
 import dataclasses
@@ -23,8 +22,7 @@ from jaxprox._jax.double import in_double, widened
 from jaxprox._jax.tracing import Traced
 from jaxprox.linalg import diagonals
 from jaxprox.losses.base import Loss
-from jaxprox.losses.least_squares import LeastSquares
-from jaxprox.solvers.methods.interior_point import kinks
+from jaxprox.losses.linear import LinearLoss
 from jaxprox.solvers.transforms import Transform
 
 _HIGHEST_ORDER = 4
@@ -88,6 +86,12 @@ class Signals:
         others = np.delete(self.shape, self.axis).tolist()
         return jnp.moveaxis(x.reshape(*others, -1), -1, self.axis)
 
+    def unflat(self, a: Array, like: Array) -> Array:
+        """The inverse of `flat`, for an array of L(x)."""
+        return lax.slice_in_dim(self.shaped(a), 0, like.shape[self.axis], 1, self.axis).reshape(
+            like.shape
+        )
+
     def rows(self, z: PyTree) -> Array:
         return jnp.stack(list(map(self.flat, jax.tree.leaves(z))))
 
@@ -106,18 +110,18 @@ class Signals:
         return found, ~(jnp.abs(found.times(probe) - times(probe)) > 1e-12 * found.lengths).any()
 
 
-def find(loss: Loss, penalty: PyTree, x: Any, L: Transform, trusting: bool) -> Signals | None:
-    """The layout, if it is a trend for any traced values. If `trusting`, if it may be one."""
-    plain = isinstance(loss, LeastSquares) and not loss.intercept and hasattr(x, "shape")
-    if not plain or not kinks.suit(penalty):
+def find(
+    loss: Loss, x: Any, L: Transform, trusting: bool, wanted: Callable[[Signals], Any] = bool
+) -> Signals | None:
+    """The layout, if it has one for any traced values. If `trusting`, if it may have one."""
+    if not isinstance(loss, LinearLoss) or loss.intercept or not hasattr(x, "shape"):
         return None
-    assert isinstance(loss, LeastSquares)
     tall = isinstance(loss.A, jax.Array) and loss.A.shape[0] > loss.A.shape[1]
     parts = jax.tree.leaves(L.zeros())
-    if tall or any(a.dtype.kind == "c" for a in [x, *parts]) or not jax.tree.leaves(penalty):
+    if tall or any(a.dtype.kind == "c" for a in [x, *parts]):
         return None
-    layouts = [found for axis in reversed(range(x.ndim)) if (found := _along(axis, x, parts))]
-    if not layouts:
+    each = (_along(axis, x, parts) for axis in reversed(range(x.ndim)))
+    if not (layouts := [found for found in each if found and wanted(found)]):
         return None
     unknown = _inputs.is_traced(loss.A, L)
     with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
@@ -152,7 +156,7 @@ def _along(axis: int, x: Array, parts: list[Array]) -> Signals | None:
     return Signals(axis, max(*orders, 1), x.shape) if fits else None
 
 
-def _with_any_data(loss: LeastSquares) -> LeastSquares:
+def _with_any_data(loss: LinearLoss) -> LinearLoss:
     """Its Hessian is diagonal for these weights only if it is so for all."""
     changes = {"y": jax.tree.map(_inputs.zeros_like, loss.y)}
     if loss.weights is not None:

@@ -47,7 +47,7 @@ def _is_closed(problem: Split, metric: Metric, p: Iterate, tol: Array) -> Array:
     norms, tol = metric.norms(p.x, gradient), tolerable(tol)
     # Where the penalty holds x at its baseline, only that point is free of rounding.
     x = xp.where(norms.of_move(p.x) <= tol, 0, p.x)
-    gap = _gap(problem, x, *_subgradient(problem, metric, p), gradient)
+    gap = _gap(problem.tamed(), x, *_subgradient(problem, metric, p), gradient)
     counted = xp.isfinite(gap.of_penalty) & (problem.etas < np.inf)
     of_penalty, value = (xp.where(counted, xp.abs(a), 0).sum() for a in gap[:2])
     root = xp.hypot(of_penalty**0.5, norm(gap.v / norms.root))
@@ -117,9 +117,9 @@ def certify(problem: Split, metric: Metric, p: Iterate) -> Certificate:
 
     most = 4 * problem.like.ndim if problem.differences else inf
     convex, bound = by_modulus(rho - xp.where(eta == 0, 0, eta * most))
-    possible = (rho > 0) | (objective.quadratic and (problem.small or problem.dense))
-    needed = possible & (eta < inf) & (~convex | (problem.small & (bound == inf)))
-    found = when(needed, by_factor if problem.small else by_spectra, (convex, bound))
+    possible = (rho > 0) | (objective.quadratic and (problem.is_dense or problem.has_dense_matrix))
+    needed = possible & (eta < inf) & (~convex | (problem.is_dense & (bound == inf)))
+    found = when(needed, by_factor if problem.is_dense else by_spectra, (convex, bound))
     bound = xp.fmin(bound, found[1]) + norm(x - p.x) + problem.eps * norm(size)
     convex |= found[0]
     return Certificate(convex, xp.where(xp.isnan(bound), inf, bound), convex | converged)

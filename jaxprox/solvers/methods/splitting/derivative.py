@@ -14,7 +14,7 @@ from jaxprox._arrays import Carry, norm
 from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.linearize import by_autodiff
-from jaxprox.linalg import cholesky
+from jaxprox.linalg import bands, cholesky
 from jaxprox.linalg.cholesky import Cholesky
 from jaxprox.linalg.krylov import Map, conjugate_gradients
 from jaxprox.solvers import implicit
@@ -26,6 +26,7 @@ from jaxprox.solvers.solution import Status
 
 _MOST_ROUNDS, _MOST_PRODUCTS = 200, 2000
 _FORCING = 0.01
+_Preconditioner = Circulant | Cholesky | newton.BandFactor
 _COUPLING = 1000.0
 """For a large problem. A stiffer one takes fewer rounds, of more products each."""
 
@@ -48,17 +49,21 @@ def attach(problem: Split, metric: Metric, out: Iterate) -> Array:
     )[:n]
 
 
-def _system(problem: Split, metric: Metric, out: Iterate) -> tuple[Array, Circulant | Cholesky]:
+def _system(problem: Split, metric: Metric, out: Iterate) -> tuple[Array, _Preconditioner]:
     stiff = problem.eps**-0.4 if problem.small else _COUPLING
     couplings = metric.couplings(problem, jnp.maximum(out.coupling, stiff))
     if not problem.small:
         return couplings, metric.preconditioner(problem, couplings)
     u, hessian = out.z + out.y / couplings, problem.hessian(out.x)
     y_move = newton.linearise(problem, u, couplings).y_move
-    matrix = cholesky.from_products(
-        lambda d: hessian(d) + problem.adjoint(y_move(problem.times(d))), out.x
-    )
-    return couplings, newton.factor_of(matrix, metric)
+
+    def product(d: Array) -> Array:
+        return hessian(d) + problem.adjoint(y_move(problem.times(d)))
+
+    if problem.width is None:
+        return couplings, newton.factor_of(cholesky.from_products(product, out.x), metric)
+    band = bands.from_products(product, out.x, problem.width)[0]
+    return couplings, newton.factor_of_band(band, metric)
 
 
 def _move(
@@ -67,7 +72,7 @@ def _move(
     pair: Array,
     rhs: Array,
     couplings: Array,
-    preconditioner: Circulant | Cholesky,
+    preconditioner: _Preconditioner,
 ) -> Array:
     matrix, n = by_autodiff(conditions, pair)[1], len(pair) - len(couplings)
     solve = functools.partial(_by_multipliers, matrix, preconditioner)
@@ -85,7 +90,7 @@ def _move(
 
 
 def _by_multipliers(
-    matrix: Map, preconditioner: Circulant | Cholesky, f: Array, g: Array
+    matrix: Map, preconditioner: _Preconditioner, f: Array, g: Array
 ) -> tuple[Array, Array, Array]:
     """Solves H x + L^T C (1 - J) w = f and L x - J w = g. It returns x, w and w - L x."""
     n, eps = len(f), float(jnp.finfo(f.dtype).eps)

@@ -9,6 +9,8 @@
 `admm.py` moves x by a few products at each step. `multipliers.py` minimises in x by Newton steps.
 """
 
+import dataclasses
+import math
 from typing import ClassVar, Self
 
 import jax
@@ -18,30 +20,39 @@ from jax import Array
 from jaxprox import _arrays
 from jaxprox._arrays import int32
 from jaxprox._coordinates import Coordinates
+from jaxprox._inputs import PyTree
 from jaxprox._jax.compiling import is_eager
-from jaxprox._jax.phases import select
+from jaxprox._jax.phases import detached, select
+from jaxprox.penalties.base import PROJECTING_STEP
 from jaxprox.solvers import driver, progress
 from jaxprox.solvers.bounds import Certificate, recedes
 from jaxprox.solvers.driver import Outcome, Solver
+from jaxprox.solvers.methods.interior_point import signals
+from jaxprox.solvers.methods.interior_point.signals import Signals
 from jaxprox.solvers.methods.splitting import admm, certificate, derivative, metric, multipliers
 from jaxprox.solvers.methods.splitting.metric import Metric, Units
 from jaxprox.solvers.methods.splitting.split import Iterate, Split, baseline
+from jaxprox.solvers.penalised import Penalised, Traits
 from jaxprox.solvers.problem import Problem, Settings
-from jaxprox.solvers.solution import RUNNING, Status, concluded, default_tol, first_that_holds
+from jaxprox.solvers.solution import (
+    RUNNING,
+    Status,
+    blank_if_bad,
+    concluded,
+    default_tol,
+    first_that_holds,
+)
 
-_MOST_FACTORISED = 2048
+SMALL = 512
+"""The most real unknowns for which Newton steps are quicker than ADMM, with a dense factor."""
+_MOST_FACTORISED, _WIDEST_BAND = 8192, 15
 
 
 class _Splitting(Solver):
     """It keeps the last `Iterate`. The stages have the level and the `Metric` in common."""
 
     factorises: ClassVar[bool]
-
-    @classmethod
-    def fitted(cls, problem: Problem, on_host: bool, named: bool) -> Self | None:
-        if problem.transform is None:
-            return None
-        return None if cls.factorises and Coordinates(problem.x0).size > _MOST_FACTORISED else cls()
+    width: int | None = None
 
     def search(self, problem: Problem) -> Outcome:
         problem = problem.on_the_host() if is_eager() else problem
@@ -51,7 +62,7 @@ class _Splitting(Solver):
         unshifted, split, largest = split.objective, split.about(level), None
 
         def units(_: None, stage: Problem) -> tuple[None, Units]:
-            return None, metric.units_of(split.under(stage.penalty), x)
+            return None, metric.units_of(split.under(stage.penalty).tamed(), x)
 
         if split.objective.is_absent:
             quiet = problem._replace(settings=problem.settings._replace(progress=None))
@@ -67,6 +78,7 @@ class _Splitting(Solver):
             if is_eager():
                 b = unshifted.intercept(own.coordinates.tree(found.x))
                 found = found._replace(proof=certificate.certify(own, scales, out), intercept=b)
+                found = found._replace(split=_projected(own.penalised, out))
             carried = last._replace(
                 x=out.x, z=out.z, y=out.y, coupling=out.coupling, steps=0 * out.steps
             )
@@ -89,18 +101,58 @@ class _Splitting(Solver):
             self._split(stage), found.common[1], found.kept._replace(x=found.x)
         )
 
+    def split(self, stage: Problem, found: Outcome) -> PyTree:
+        return _projected(Penalised.of(stage.penalty, stage.penalised), found.kept)
+
     def _split(self, problem: Problem) -> Split:
         loss, penalty, x0, _, transform, _ = problem
         assert transform is not None
-        return Split(loss._objective(x0), penalty, transform, x0, self.factorises)
+        return Split(loss._objective(x0), penalty, transform, x0, self.factorises, self.width)
 
 
 class Admm(_Splitting):
     name, factorises, runs_on_the_host = "admm", False, True
 
+    @classmethod
+    def fitted(cls, problem: Problem, on_host: bool, named: bool) -> Self | None:
+        return None if problem.transform is None else cls()
 
+
+@dataclasses.dataclass(frozen=True)
 class Multipliers(_Splitting):
     name, factorises = "multipliers", True
+    width: int | None = None
+    """That of the Newton matrix's band, if it is known to have one."""
+
+    @classmethod
+    def fitted(cls, problem: Problem, on_host: bool, named: bool) -> Self | None:
+        if problem.transform is None:
+            return None
+        size = Coordinates(problem.x0).size
+        width = _width_of_band(problem) if size > SMALL else None
+        return cls(width) if width or size <= _MOST_FACTORISED else None
+
+
+def _width_of_band(problem: Problem) -> int | None:
+    """For a signal under second or higher differences, whose long pieces ADMM cannot find."""
+    assert problem.transform is not None
+    traits = Traits.of(problem.one_penalty, True)
+
+    def width(layout: Signals) -> int | None:
+        if layout.order < 2 or not (traits.entrywise or (traits.separable and not layout.axis)):
+            return None
+        channels = math.prod(layout.shape[layout.axis + 1 :])
+        found = layout.order * channels + (0 if traits.entrywise else channels - 1)
+        return found if found <= _WIDEST_BAND else None
+
+    layout = signals.find(problem.loss, problem.x0, problem.transform, False, width)
+    return layout and width(layout)
+
+
+def _projected(penalised: Penalised, out: Iterate) -> PyTree:
+    """A Newton step moves z along the prox's tangent, which can leave a constraint."""
+    z = detached(penalised.prox(out.z, _arrays.namespace(out.z).full_like(out.z, PROJECTING_STEP)))
+    return penalised.coordinates.tree(blank_if_bad(out.status, z))
 
 
 def _start(problem: Split, scales: Metric, x: Array, settings: Settings) -> Iterate:
@@ -109,7 +161,7 @@ def _start(problem: Split, scales: Metric, x: Array, settings: Settings) -> Iter
     coupling = xp.ones_like(problem.etas)
     start = Iterate(x, z, 0 * z, coupling, int32(0), int32(RUNNING), np.inf * one)
     if settings.default_start and problem.penalised.traits.jumps:
-        return admm.first_stage(problem, scales, start, settings.max_steps)
+        return admm.first_stage(problem.tamed(), scales, start, settings.max_steps)
     return start
 
 

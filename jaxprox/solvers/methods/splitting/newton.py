@@ -90,7 +90,11 @@ def step(
 
     b, factor = (
         -gradient - problem.adjoint(local.y),
-        _factor_of_products(lambda d: matrix(d)[0], dense, metric),
+        _factor_of_products(lambda d: matrix(d)[0], dense, metric)
+        if problem.width is None
+        else factor_of_band(
+            bands.from_products(lambda d: matrix(d)[0], p.x, problem.width)[0], metric
+        ),
     )
     out = conjugate_gradients(matrix, b, eps**0.5, _MOST_PRODUCTS, None, factor)
     d, length = out.x, norm(norms.root * out.x)
@@ -150,19 +154,35 @@ def _search(problem: Split, line: _Line, descent: Array, longest: Array) -> Arra
     return line_search.search(rise, descent, longest, None)[0]
 
 
-class Factor(NamedTuple):
+class BandFactor(NamedTuple):
     """Calling it solves with the matrix."""
 
+    scale: Array
+    band: Array
+
+    def __call__(self, b: Array) -> Array:
+        return self.scale * bands.solve(self.band, self.scale * b)
+
+
+class _Either(NamedTuple):
     scale: Array
     is_dense: Array
     dense: Array
     band: Array
 
     def __call__(self, b: Array) -> Array:
-        dense = Cholesky(None, self.dense, None).__call__
-        return self.scale * lax.cond(
-            self.is_dense, dense, lambda b: bands.solve(self.band, b), self.scale * b
-        )
+        dense = Cholesky(self.scale, self.dense, None).__call__
+        return lax.cond(self.is_dense, dense, BandFactor(self.scale, self.band).__call__, b)
+
+
+def factor_of_band(band: Array, metric: Metric) -> BandFactor:
+    scale = _scale(band[:, 0], metric)
+
+    def shifted(shift: Array) -> Array:
+        return bands.cholesky(bands.scaled(band, scale).at[:, 0].add(shift))
+
+    first = _first_shift(scale)
+    return BandFactor(scale, cholesky.least_shift(shifted, band, first, _MOST_SHIFT, _GROWTH)[0])
 
 
 def factor_of(matrix: Array, metric: Metric) -> Cholesky:
@@ -173,7 +193,7 @@ def factor_of(matrix: Array, metric: Metric) -> Cholesky:
 
 def _factor_of_products(
     product: Map, matrix: Callable[[], Array], metric: Metric
-) -> Cholesky | Factor:
+) -> Cholesky | _Either:
     """The same, where the `matrix` is built only if it is needed."""
     like = metric.diagonal
     if len(like) <= _QUICK_FACTOR:
@@ -184,18 +204,13 @@ def _factor_of_products(
         cpu=lambda: False, default=lambda: True
     )
 
-    def dense() -> Factor:
+    def dense() -> _Either:
         scale, factor, _ = factor_of(matrix(), metric)
-        return Factor(scale, is_dense, factor, band)
+        return _Either(scale, is_dense, factor, band)
 
-    def banded() -> Factor:
-        scale = _scale(band[:, 0], metric)
-
-        def shifted(shift: Array) -> Array:
-            return bands.cholesky(bands.scaled(band, scale).at[:, 0].add(shift))
-
-        factor, _ = cholesky.least_shift(shifted, band, _first_shift(scale), _MOST_SHIFT, _GROWTH)
-        return Factor(scale, is_dense, jnp.zeros(2 * like.shape, like.dtype), factor)
+    def banded() -> _Either:
+        scale, factor = factor_of_band(band, metric)
+        return _Either(scale, is_dense, jnp.zeros(2 * like.shape, like.dtype), factor)
 
     return lax.cond(is_dense, dense, banded)._replace(is_dense=is_dense)
 

@@ -5,6 +5,7 @@ Both solvers work on the augmented Lagrangian, whose coupling weighs each entry 
 """
 
 import copy
+import dataclasses
 from typing import NamedTuple, Self
 
 import jax
@@ -21,6 +22,7 @@ from jaxprox.linalg.krylov import Map
 from jaxprox.linalg.matrices import Dense
 from jaxprox.losses.interface import Expansion, Objective
 from jaxprox.penalties import trees
+from jaxprox.penalties.shifted import Shifted
 from jaxprox.solvers.penalised import Penalised, unwrapped
 from jaxprox.solvers.transforms import Transform
 
@@ -50,6 +52,7 @@ class Split:
         transform: Transform,
         x: PyTree,
         small: bool = False,
+        width: int | None = None,
     ) -> None:
         self.objective, self.like, self.coordinates = objective, x, Coordinates(x)
         self.operator = transform.operator(x)
@@ -58,9 +61,11 @@ class Split:
         self.etas = _etas(self.penalised)
         """The penalty's weak convexity, for each array of z."""
         self.dtype, self.eps = self.penalised.coordinates.dtype, self.penalised.eps
-        self.dense = isinstance(objective.matrix, Dense)
+        self.has_dense_matrix = isinstance(objective.matrix, Dense)
         self.small = small
         """Whether the method of multipliers solves it, which may factorise. If not, ADMM does."""
+        self.width, self.is_dense = width, small and width is None
+        """That method factorises a band of this width, or else it may factorise a dense matrix."""
         self.level: Array | float = 0.0
         """What has been taken off x."""
 
@@ -76,6 +81,12 @@ class Split:
         other = copy.copy(self)
         other.penalised = Penalised.of(penalty, self.outputs)
         other.etas = _etas(other.penalised)
+        return other
+
+    def tamed(self) -> Self:
+        """For measuring sizes: an outlier's own loss is large, and says nothing about x."""
+        other, penalised = copy.copy(self), self.penalised
+        other.penalised = dataclasses.replace(penalised, penalty=_tamed(penalised.penalty))
         return other
 
     def gradient(self, x: Array) -> Array:
@@ -120,6 +131,13 @@ class Split:
         xp = self.xp
         least = _MARGIN * self.for_each_entry(xp.where(self.etas < np.inf, self.etas, 0))
         return 1 / self.penalised.steps(xp.maximum(couplings, least))
+
+
+def _tamed(penalty: PyTree) -> PyTree:
+    def is_shifted(node: PyTree) -> bool:
+        return isinstance(node, Shifted)
+
+    return jax.tree.map(lambda p: p._tamed() if is_shifted(p) else p, penalty, is_leaf=is_shifted)
 
 
 @phase()
