@@ -4,7 +4,9 @@ A bad concrete value raises. A traced value cannot, so it becomes NaN where it b
 more than rounding.
 """
 
+import contextlib
 import functools
+import inspect
 import numbers
 from collections.abc import Iterator
 from typing import Any, TypeAlias
@@ -15,16 +17,30 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxprox._jax.guards import unguarded
 from jaxprox._ranges import Rule
 
 ArrayLike: TypeAlias = Any
 """A number, a nested list or tuple, or a NumPy, JAX or pandas array."""
 PyTree: TypeAlias = Any
+CALLBACK = (
+    ", or wrap it as lambda x: jax.pure_callback(f, jax.ShapeDtypeStruct(x.shape, x.dtype), x, "
+    'vmap_method="sequential")'
+)
+"""A remedy for `in_jax`, where no derivative of the function is needed."""
 _USUAL = frozenset(map(np.dtype, (np.float32, np.float64)))
 
 
 def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def users_level() -> int:
+    """The `stacklevel` at which the caller's warning names the user's own line."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxprox."):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def show(value: Any) -> str:
@@ -200,6 +216,7 @@ def checked(value: ArrayLike, name: str, rule: Rule) -> Any:
     return array.astype(float) if array.ndim else float(array)
 
 
+@unguarded
 def parameter(value: ArrayLike, name: str, rule: Rule, dtype: DTypeLike) -> Array:
     """A validated parameter as a real array that can be combined with data of `dtype`."""
     value = checked(value, name, rule)
@@ -287,6 +304,18 @@ def as_key(key: Any) -> Array:
     if dtype == np.uint32 and shape is not None and len(shape) == 1:
         return jax.random.wrap_key_data(key)
     raise TypeError(f"key must be one random key, got {show(key)}; use jax.random.key(seed).")
+
+
+@contextlib.contextmanager
+def in_jax(name: str, remedy: str = "") -> Iterator[None]:
+    """Around the tracing of a user's function, which may have been written for NumPy."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{name} calls NumPy, SciPy or a Python conversion on its argument, which JAX cannot "
+            f"trace; write it in jax.numpy{remedy}."
+        ) from error
 
 
 def function(value: Any, name: str, example: str) -> None:

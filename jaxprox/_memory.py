@@ -1,8 +1,11 @@
 """Refuses a request before it can exhaust the memory that it would use."""
 
 import contextlib
+import ctypes
 import functools
 import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +14,6 @@ import jax
 VARIABLE = "JAXPROX_MEMORY_GIB"
 _SHARE_OF_HOST = 0.8
 _UNKNOWN_HOST = 2**34
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
 def limit(device: Any = None) -> float:
@@ -44,10 +46,32 @@ def _gib(n_bytes: float) -> str:
 
 @functools.cache
 def _host_bytes() -> int:
-    sizes = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            sizes.append(int(Path(path).read_text()))
+    sizes = [] if (installed := _installed()) is None else [installed]
+    for path in _limit_files(Path("/")):
+        with contextlib.suppress(ValueError, OSError):  # With no limit, it holds "max".
+            sizes.append(int(path.read_text()))
     return min(sizes, default=_UNKNOWN_HOST)
+
+
+def _installed() -> int | None:
+    if sys.platform == "win32":
+        kibibytes = ctypes.c_ulonglong()
+        known = ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kibibytes))
+        return 1024 * kibibytes.value if known else None
+    with contextlib.suppress(ValueError, OSError):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return None
+
+
+def _limit_files(root: Path) -> Iterator[Path]:
+    """Those of this process's control group and of each above it, as a Slurm job's is."""
+    lines = ["0::/", "0:memory:/"]
+    with contextlib.suppress(OSError):
+        lines += (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if not controllers or "memory" in controllers.split(","):
+            folder, name = (
+                ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            )
+            for level in (own := Path(group.lstrip("/"))), *own.parents:
+                yield root / "sys/fs/cgroup" / folder / level / name

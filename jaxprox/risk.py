@@ -12,11 +12,13 @@ from jaxprox._inputs import ArrayLike
 from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.compiling import jit
+from jaxprox._jax.guards import unguarded
 from jaxprox._jax.linearize import linearize
 from jaxprox._jax.tracing import Traced, trace
 from jaxprox._ranges import NONNEGATIVE
 
 
+@unguarded
 def sure(
     key: Array,
     estimator: Callable[[Array], Array],
@@ -62,7 +64,8 @@ def sure(
         )
 
     def checked(y: Array) -> Array:
-        out = estimator(y)
+        with _inputs.in_jax("estimator"):
+            out = estimator(y)
         if getattr(out, "shape", None) != y.shape:
             raise ValueError(
                 f"estimator must return an array of y's shape {y.shape}, got "

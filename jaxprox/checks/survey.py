@@ -46,7 +46,10 @@ class Survey:
         self.rng = np.random.default_rng(np.asarray(seed))
 
         self.dtype = jnp.zeros(()).dtype
-        out = jax.eval_shape(lambda x: operator(x), jax.ShapeDtypeStruct(self.shape, self.dtype))
+        with _inputs.in_jax("operator"):
+            out = jax.eval_shape(
+                lambda x: operator(x), jax.ShapeDtypeStruct(self.shape, self.dtype)
+            )
         if getattr(out, "shape", None) != self.shape or jnp.iscomplexobj(out):
             raise ValueError(
                 f"operator must map real arrays of shape {self.shape} to the same, got {out}; "

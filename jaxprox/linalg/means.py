@@ -9,6 +9,8 @@ from jaxprox._inputs import real_dtype
 from jaxprox._jax.meshes import may_be_sharded
 from jaxprox._jax.phases import detached
 
+_OUTLYING = 64
+
 
 def or_ones(weights: Array | None, a: Array) -> Array:
     return namespace(a).ones(len(a), real_dtype(a.dtype)) if weights is None else weights
@@ -29,6 +31,16 @@ def median(a: Array, weights: Array) -> Array:
     order = xp.argsort(a)
     below = xp.cumsum(weights[order])
     return xp.where(2 * below >= below[-1], a[order], np.inf).min()
+
+
+def without_outliers(a: Array, ignored: float = np.inf) -> Array:
+    """No entry far above the median size of those between zero and `ignored`."""
+    xp, sizes = namespace(a), abs(a)
+    if not a.size:
+        return a
+    counted = ((sizes > 0) & (sizes < ignored)).astype(sizes.dtype)
+    most = _OUTLYING * median(sizes.ravel(), counted.ravel())
+    return weighted(xp.where(sizes > most, most / xp.where(sizes > 0, sizes, 1), 1), a)
 
 
 def centre(a: Array, shares: Array) -> Array:

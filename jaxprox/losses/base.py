@@ -65,6 +65,10 @@ class Loss(Frozen, abc.ABC):
         """A solution in the dtype of the user's input, which may be less than single precision."""
         return optax.tree.cast_like(x, _inputs.as_tree(x0, "x0"))
 
+    def _for_the_user(self, x0: PyTree, solution: Any) -> Any:
+        """The `Solution` of the bound loss, as one of this loss."""
+        return solution._with(x=self._result_like(x0, solution.x))
+
     def _known_curvature(self, x: PyTree) -> tuple[Array | None, Array | None]:
         """The user's rho and kappa."""
         rho = self._parameter("_strong_convexity", NONNEGATIVE, x)

@@ -21,12 +21,11 @@ from jaxprox._jax.tracing import Traced, trace
 from jaxprox.linalg.padding import aligned
 
 
-def matrix_problem(A: ArrayLike, y: ArrayLike) -> tuple[Array | BCOO, Array]:
-    """A matrix and its measurements, checked against each other."""
-    refuse_foreign_operator(A)
-    problem = matched(as_matrix(A), y)
-    warn_of_pandas_traps(A=A, y=y)
-    return problem
+def as_given(value: ArrayLike, name: str) -> Any:
+    """In the user's own precision."""
+    if scipy.sparse.issparse(value):
+        return value if value.dtype.kind in "fc" else value.astype(float)
+    return value if isinstance(value, BCOO | BCSR) else _inputs.floating(value, name)
 
 
 def as_array(value: ArrayLike, name: str) -> Array:
@@ -77,11 +76,13 @@ def matched(A: Any, y: ArrayLike) -> tuple[Any, Array]:
             f"A must be a matrix with rows and columns, got shape {A.shape}; "
             "for several problems, use jax.vmap."
         )
-    if y.ndim not in (1, 2) or y.shape[0] != A.shape[0] or not y.size:
+    if y.ndim not in (1, 2) or y.shape[0] != A.shape[0]:
         raise ValueError(
             f"y must have one entry for each of A's {A.shape[0]} rows, got shape {y.shape}; "
             "check that A is not transposed."
         )
+    if not y.size:
+        raise ValueError(f"y has no columns, as its shape is {y.shape}; pass one at least.")
     return A, y
 
 
@@ -93,7 +94,7 @@ def warn_of_pandas_traps(**arguments: Any) -> None:
                 message = (
                     f"{where} has missing values, so the result is NaN; use dropna() or fillna()."
                 )
-                warnings.warn(message, stacklevel=4)
+                warnings.warn(message, stacklevel=_inputs.users_level())
                 break
     labelled = [(name, a.index) for name, a in arguments.items() if _inputs.is_pandas(a)]
     for name, index in labelled[1:]:
@@ -102,7 +103,7 @@ def warn_of_pandas_traps(**arguments: Any) -> None:
             warnings.warn(
                 f"The indexes of {first} and {name} differ, and rows are matched by position. To "
                 f"match them by label, pass {name}.loc[{first}.index].",
-                stacklevel=4,
+                stacklevel=_inputs.users_level(),
             )
 
 
@@ -125,10 +126,5 @@ def _computes_in_jax(A: Any) -> bool:
 
 
 def traced(function: Callable[[PyTree], PyTree], name: str, x: PyTree) -> Traced:
-    try:
+    with _inputs.in_jax(name, "" if name == "function" else ", or pass a matrix"):
         return trace(function, x)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            f"{name} calls NumPy, SciPy or a Python conversion on its argument, which JAX cannot "
-            "trace; write it in jax.numpy" + (", or pass a matrix." if name != "function" else ".")
-        ) from error

@@ -41,6 +41,8 @@ class Huber(RowLoss):
         [2.]
     """
 
+    _is_about_a_level = True
+
     def __init__(
         self,
         A: ArrayLike | Callable[[PyTree], Array],

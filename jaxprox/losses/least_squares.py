@@ -42,7 +42,7 @@ class LeastSquares(LinearLoss):
         2.5 1.0 4.0
     """
 
-    _is_quadratic = True
+    _is_quadratic = _is_about_a_level = True
 
     def __init__(
         self,

@@ -16,7 +16,7 @@ from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.phases import fits_the_host
 from jaxprox._ranges import NONNEGATIVE, Rule
-from jaxprox.losses import data
+from jaxprox.losses import data, narrowing
 from jaxprox.losses.base import Loss
 from jaxprox.losses.formulas import Formulas
 from jaxprox.losses.regression import Regression
@@ -37,7 +37,10 @@ class LinearLoss(Loss):
     intercept = False
     weights = None
     ridge = 0.0
-    _is_quadratic = False
+    _kept: tuple[narrowing.Kept | None, narrowing.Kept | None] | None = None
+    """For A and for y. A bound loss has had the offsets taken off, and keeps none."""
+    _is_quadratic = _is_about_a_level = False
+    """The second says whether a constant in y only moves the intercept."""
     _has_smoothness = True
 
     def __init__(
@@ -57,9 +60,11 @@ class LinearLoss(Loss):
         if _inputs.is_pandas(A) and hasattr(A, "columns"):
             self._names = list(A.columns)
         if callable(A):
+            wide = None, np.asarray(y) if _inputs.is_pandas(y) else y
             A, y = A, _inputs.as_tree(y, "y")
         else:
-            A, y = data.matched(data.as_matrix(A), y)
+            wide = data.as_given(A, "A"), _inputs.floating(y, "y")
+            A, y = data.matched(data.as_matrix(wide[0]), wide[1])
         self.A, self.y, self._like = A, self._response(A, y), _inputs.as_tree(like, "like")
         data.warn_of_pandas_traps(**given)
         super().__init__(smoothness, strong_convexity)
@@ -69,6 +74,7 @@ class LinearLoss(Loss):
             raise ValueError("intercept and weights need y to be one array, with a row for each.")
         if intercept:
             self.intercept = True
+        self._keep_digits(*wide)
         if weights is not None:
             self.weights = self._for_each_row(weights, "weights", _WEIGHTS)
         ridge = _inputs.checked(ridge, "ridge", NONNEGATIVE.scalar())
@@ -89,6 +95,23 @@ class LinearLoss(Loss):
         if self._smoothness is not None:
             return jnp.asarray(self._smoothness)
         return _greatest_curvature(*self._bind(None))
+
+    def _keep_digits(self, A: Any, y: Any) -> None:
+        names = getattr(self, "_names", None)
+        of_A, of_y = narrowing.examine(A, self.A, "A", self.intercept, names), None
+        if self._is_about_a_level and isinstance(y, np.ndarray):
+            # An image is not a table, so only an intercept gives its columns a meaning.
+            y = y.reshape(self.y.shape if self.intercept or A is not None else -1)
+            of_y = narrowing.examine(y, self.y, "y", self.intercept)
+        if of_A or of_y:
+            self._kept = of_A, of_y
+
+    def _for_the_user(self, x0: PyTree, solution: Any) -> Any:
+        solution = super()._for_the_user(x0, solution)
+        if self._kept is None:
+            return solution
+        b = narrowing.intercept(solution.intercept, solution.x, solution.status.ndim, *self._kept)
+        return solution._with(intercept=b - b.mean(-1, keepdims=True) if self._outputs else b)
 
     def _response(self, A: Any, y: PyTree) -> PyTree:
         return y
@@ -130,6 +153,10 @@ class LinearLoss(Loss):
         }
 
     def _bind(self, x0: PyTree) -> tuple[Self, PyTree]:
+        if self._kept is not None:
+            A, y = map(narrowing.shifted, (self.A, self.y), self._kept)
+            changes = {"y": y, "_kept": None} | ({} if callable(A) else {"A": A})
+            return self._with(**changes)._bind(x0)
         return self._bind_function(x0) if callable(self.A) else self._bind_matrix(x0)
 
     def _bind_matrix(self, x0: ArrayLike | None) -> tuple[Self, ArrayLike]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jax import Array
 
-from jaxprox import _inputs
+from jaxprox import _inputs, _memory
 from jaxprox._arrays import argmin, namespace, weighted
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.phases import detached
@@ -15,6 +15,8 @@ from jaxprox.losses import intercepts
 from jaxprox.losses.formulas import Fit, Formulas
 from jaxprox.losses.linear import RowLoss
 
+_BYTES = 16
+"""The least that a solve takes for each prediction and each coefficient."""
 _ENCODE = "encode the labels, as np.unique(y, return_inverse=True)[1] does"
 
 
@@ -72,6 +74,9 @@ class Multinomial(RowLoss):
                 f"y has the label {labels.max():.0f}, so more classes than rows; {_ENCODE}."
             )
         self.n_classes = max(int(labels.max()) + 1, 2) if n_classes is None else int(limit)
+        entries = self.n_classes * (len(self.y) + (0 if callable(self.A) else self.A.shape[1]))
+        what = f"Multinomial with n_classes={self.n_classes}"
+        _memory.require(_BYTES * entries, what, f"lower n_classes, or {_ENCODE}")
         counted = self._counted() if self.intercept else None
         if counted is not None and len(absent := np.setdiff1d(np.arange(self.n_classes), counted)):
             raise ValueError(

@@ -9,6 +9,7 @@ from jax import Array
 from jaxprox import _inputs
 from jaxprox._arrays import matmul, unit_of
 from jaxprox._inputs import ArrayLike
+from jaxprox._jax.guards import unguarded
 from jaxprox._ranges import COUNT, DECIBELS, NONNEGATIVE
 
 
@@ -20,6 +21,7 @@ class Problem(NamedTuple):
     x: Array
 
 
+@unguarded
 def sparse_signal(key: Array, n: int, k: ArrayLike, *, background: ArrayLike = 0.0) -> Array:
     """`n` entries: the first `k` standard Gaussian, the others Gaussian of deviation `background`.
 
@@ -40,6 +42,7 @@ def sparse_signal(key: Array, n: int, k: ArrayLike, *, background: ArrayLike = 0
     )
 
 
+@unguarded
 def add_noise(key: Array, signal: ArrayLike, snr_db: ArrayLike) -> Array:
     """Adds Gaussian noise whose variance is `mean(|signal|^2) / 10^(snr_db / 10)`.
 
@@ -55,6 +58,7 @@ def add_noise(key: Array, signal: ArrayLike, snr_db: ArrayLike) -> Array:
     return (wide + deviation.astype(wide.dtype) * noise).astype(signal.dtype)
 
 
+@unguarded
 def gaussian_problem(key: Array, x: ArrayLike, m: int, snr_db: ArrayLike) -> Problem:
     """Measures the vector `x` with `m` standard Gaussian rows, and adds noise as `add_noise` does.
 
@@ -85,6 +89,7 @@ def sparse_problem(
     return gaussian_problem(key, sparse_signal(signal_key, n, k, background=background), m, snr_db)
 
 
+@unguarded
 def system_mismatch(estimate: ArrayLike, truth: ArrayLike) -> Array:
     """`|estimate - truth|^2 / |truth|^2` along the last axis. Leading axes broadcast.
 

@@ -1,6 +1,7 @@
 """Takes a run from where it stands to its end, and keeps its checkpoint up to date."""
 
 import contextlib
+import errno
 import math
 import os
 import tempfile
@@ -107,10 +108,12 @@ class Journal:
     def _warn(self, error: OSError) -> None:
         if not self._has_warned:
             self._has_warned = True
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+            remedy = "free some space" if full else "check its permissions and close its readers"
             warnings.warn(
                 f"checkpoint {self._path} could not be saved ({error}). The run goes on, and the "
-                f"file keeps its last {self._saved[0]:,} trials until a save succeeds; free some "
-                "space, or store the result yourself.",
+                f"file keeps its last {self._saved[0]:,} trials until a save succeeds; {remedy}, "
+                "or store the result yourself.",
                 RuntimeWarning,
                 stacklevel=2,
             )

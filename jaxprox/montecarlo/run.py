@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +74,7 @@ def monte_carlo(
         chunk_size: How many trials run together under `vmap`. It sets the memory. The default fits
             a CPU's cache, or fills an accelerator.
         mesh: The devices to use, along all its axes. The default is the mesh of `jax.set_mesh`, or
-            else every device.
+            else the `jax.default_device`, or else every device.
         checkpoint: A file in which to save the state, every two seconds and however the call
             ends. The run continues from it, unless it is damaged, in use, or of another run.
         progress: Whether to show a progress bar. The default shows one on a terminal.
@@ -103,8 +104,7 @@ def monte_carlo(
     traced = _traced(trial, key)
     kept = _room_for_values(traced, n_trials) if keep else []
     mesh = jax.sharding.get_mesh() if mesh is None else mesh
-    devices = tuple(jax.devices() if mesh.empty else mesh.devices.flat)
-    engine = Engine(traced, key, n_trials, chunk_size, devices)
+    engine = Engine(traced, key, n_trials, chunk_size, _devices(mesh))
     with contextlib.ExitStack() as stack:
         journal, start = None, EMPTY
         if checkpoint is not None:
@@ -127,8 +127,16 @@ def monte_carlo(
     return MonteCarloResult(mean, stderr, nonfinite, n_trials, tally.n_nonfinite, values)
 
 
+def _devices(mesh: Mesh) -> tuple[Any, ...]:
+    if not mesh.empty:
+        return tuple(mesh.devices.flat)
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return tuple(jax.devices(chosen)) if isinstance(chosen, str | None) else (chosen,)
+
+
 def _traced(trial: Callable[[Array], PyTree], key: Array) -> Traced:
-    traced = trace(trial, jax.ShapeDtypeStruct((), key.dtype), differentiable=False)
+    with _inputs.in_jax("trial", _inputs.CALLBACK):
+        traced = trace(trial, jax.ShapeDtypeStruct((), key.dtype), differentiable=False)
     if _inputs.is_traced(traced.values):
         raise TypeError(
             "trial reads a traced value; call monte_carlo outside jit, vmap and grad, which go in "

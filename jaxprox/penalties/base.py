@@ -281,6 +281,10 @@ class Penalty(Frozen, abc.ABC):
         """Whether the prox may jump at every step, and `_first_stage` can stand in for it."""
         return False
 
+    def _tamed(self) -> "Penalty":
+        """A copy with no outliers among its centres and strengths, for measuring sizes."""
+        return self
+
     def _first_stage(self, steps: Array) -> Stage:
         """A continuous stand-in for the prox. `steps` is one over the loss's curvature."""
         raise NotImplementedError

@@ -11,16 +11,22 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox import _inputs
+from jaxprox._arrays import namespace
 from jaxprox._inputs import ArrayLike
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.tracing import trace
 from jaxprox._ranges import VANISHING, Rule
+from jaxprox.linalg.means import without_outliers
 from jaxprox.penalties.base import Penalty, Separable, Stage
 from jaxprox.shrinkage.elementwise import scale_threshold
 from jaxprox.shrinkage.polar import keep_phase, magnitudes
+
+_OVERWHELMING = 2.0**100
+"""No gradient resists this strength, and its product with zero is a number."""
 
 
 def field(rule: Rule) -> Any:
@@ -134,6 +140,16 @@ class Coupled(Builtin):
 class Elementwise(Builtin, Separable):
     """A sum over entries. Its parameters broadcast against them."""
 
+    def __post_init__(self) -> None:
+        """Among strengths for each entry, an infinite one holds its entry at zero."""
+        strength = vars(self).get("strength")
+        if not isinstance(strength, float | None):
+            strength = _inputs.floating(strength, "strength")
+            if strength.ndim and strength.dtype.itemsize > 2 and strength.dtype.kind == "f":
+                where = namespace(strength).where
+                vars(self).update(strength=where(strength == np.inf, _OVERWHELMING, strength))
+        super().__post_init__()
+
     def _closed_forms_hold(self, x: Array) -> bool:
         return not self._is_rewritten
 
@@ -155,6 +171,11 @@ class Elementwise(Builtin, Separable):
     @property
     def _takes_any_steps(self) -> bool:
         return not self._is_rewritten
+
+    def _tamed(self) -> Penalty:
+        if not self._is_built_in or not np.ndim(strength := vars(self).get("strength", 0)):
+            return self
+        return self._with(strength=without_outliers(strength, _OVERWHELMING))
 
     def _entry_by_entry(self, x: Array, steps: Array) -> Array:
         if self._is_rewritten:

@@ -13,7 +13,8 @@ from jaxprox.shrinkage.elementwise import soft_magnitudes
 class L1(Elementwise):
     """`strength * sum(|x|)`, the lasso's penalty. Its prox is soft shrinkage.
 
-    Build it as `L1(strength)`.
+    Build it as `L1(strength)`. The strength may have a number for each entry. As for the other
+    entrywise penalties, inf among those holds its entry at zero.
 
     Examples:
         >>> print(jp.L1(0.5).prox([0.5, -3.0], step=2.0))

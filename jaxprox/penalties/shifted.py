@@ -1,7 +1,5 @@
 """A penalty about another centre than zero."""
 
-from typing import Self
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,18 +7,15 @@ import optax
 from jax import Array, lax
 
 from jaxprox import _arrays, _inputs
-from jaxprox._arrays import weighted
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.closures import traces
-from jaxprox.linalg.means import median
+from jaxprox.linalg.means import without_outliers
 from jaxprox.penalties.ball import Ball
-from jaxprox.penalties.base import PROJECTING_STEP, Kernel
+from jaxprox.penalties.base import PROJECTING_STEP, Kernel, Penalty
 from jaxprox.penalties.wrapper import Combinator
 
 _FAR, _ROUNDINGS = 4, 8
-_OUTLYING = 64
-"""Relative to the median size of the centre's entries that are not zero."""
 
 
 class Shifted(Combinator):
@@ -95,11 +90,10 @@ class Shifted(Combinator):
     def _may_ignore_outliers(self) -> bool:
         return not isinstance(self._layers[-1], Ball)
 
-    def _tamed(self) -> Self:
-        """A copy whose centre has no outliers."""
+    def _tamed(self) -> Penalty:
         if not self._may_ignore_outliers:
             return self
-        return self._with(center=jax.tree.map(_tamed, self.center))
+        return super()._tamed()._with(center=jax.tree.map(without_outliers, self.center))
 
     def _value(self, x: PyTree) -> Array:
         view = self._view(x)
@@ -121,12 +115,6 @@ class Shifted(Combinator):
 
     def _shared_steps(self, steps: PyTree) -> PyTree:
         return self.penalty._shared_steps(steps)
-
-
-def _tamed(center: Array) -> Array:
-    xp, sizes = _arrays.namespace(center), abs(center).ravel()
-    most = _OUTLYING * median(sizes, (sizes > 0).astype(sizes.dtype)) if sizes.size else 0
-    return weighted(xp.where(abs(center) > most, most / abs(center), 1), center)
 
 
 def _check_center(center: ArrayLike, x: Array) -> None:

@@ -103,6 +103,12 @@ def value(penalties: PyTree, x: PyTree) -> Array:
     )
 
 
+def tamed(penalties: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda p: p._tamed() if isinstance(p, Penalty) else p, penalties, is_leaf=_is_entry
+    )
+
+
 def weak_convexity(penalties: PyTree, dtype: jnp.dtype) -> Array:
     etas = [jnp.asarray(p.weak_convexity).astype(dtype) for p in listed(penalties)]
     return jnp.stack([jnp.zeros((), dtype), *etas]).max()

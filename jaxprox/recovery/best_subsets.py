@@ -17,6 +17,7 @@ from jaxprox._arrays import (
     top,
 )
 from jaxprox._inputs import ArrayLike
+from jaxprox._jax.guards import unguarded
 from jaxprox._jax.phases import at_own_pace, each, select, when, while_loop
 from jaxprox.linalg.padding import padded
 from jaxprox.losses.base import Loss
@@ -32,6 +33,7 @@ from jaxprox.recovery.supports import EMPTY
 from jaxprox.solvers.solution import Solution, Status, blank_if_bad, first_that_holds
 
 
+@unguarded
 def best_subsets(loss: Loss, max_k: int, *, include: ArrayLike | None = None) -> Solution:
     """For each k from 0 to `max_k`, the x with at most k nonzeros that makes the loss least.
 
@@ -51,6 +53,8 @@ def best_subsets(loss: Loss, max_k: int, *, include: ArrayLike | None = None) ->
         A `Solution` whose fields have a new first axis, with one entry for each size. `residual`
         is the square root of the loss over that at size 0. `scores` holds the evidence for each
         size. The status is `NO_MINIMISER` where a subset separates the classes and has no ridge.
+        The evidence for least squares takes weights that are not whole numbers for precisions. If
+        they are survey weights it then favours too many columns, and `SparseRegressor` does not.
 
     Examples:
         >>> A = [[1.0, 0.0, 1.0], [0.0, 1.0, 1.0], [0.0, 0.0, 1.0]]

@@ -59,6 +59,8 @@ class Squares:
     y: Array
     """A matrix of unit length."""
     y_rounding: Array
+    least_noise: Array
+    """The length of the noise that the user has allowed for."""
     evidence: Evidence
     n_slots: int
     nonnegative: bool
@@ -95,7 +97,7 @@ class Squares:
 
     @property
     def least_floor(self) -> Array:
-        return self.y_rounding**2
+        return self.y_rounding**2 + self.least_noise**2
 
     def goal(self, k: Array, chooses: Array | bool = False) -> Goal:
         return Goal(k, chooses, self.evidence)
@@ -268,7 +270,9 @@ class Likelihood(Squares):
         columns = self.columns.reweighted(curvature**0.5)
         target = (self.weights * curvature) ** 0.5 * (predictions - slope / curvature)
         y = columns.centred(target[:, None])
-        newtons = Squares(columns, y, self.y_rounding, self.evidence, self.n_slots, False)
+        newtons = Squares(
+            columns, y, self.y_rounding, self.least_noise, self.evidence, self.n_slots, False
+        )
         return newtons.tableau(fit._replace(basis=basis.factorised(columns, fit.support)))
 
     def _features(self, fit: Fit) -> Array:

@@ -104,7 +104,7 @@ def run(
         solution = jax.device_put(found)
     else:
         solution = _compiled(search, bound, x0, int32(size), include, options)
-    return dataclasses.replace(solution, x=loss._result_like(None, solution.x))._from("search")
+    return loss._for_the_user(None, solution)._from("search")
 
 
 def _solve(
@@ -167,7 +167,9 @@ def _prepared(loss: LinearLoss, x0: Array, include: Array | None, options: Optio
     columns, units = standardised(A, weights, loss.weights is None, loss.intercept, ridge)
     fixed = data._replace(A=A, y=y, weights=weights, formulas=phases.detached(loss)._formulas)
     inflation = xp.asarray(vars(loss).get("_inflation", 1), weights.dtype)
-    model = _model(fixed, columns, phases.detached(null), inflation, options)
+    noise = phases.detached(vars(loss).get("_min_noise", 0) / y_power).astype(weights.dtype)
+    model = _model(fixed, columns, phases.detached(null), inflation, noise, options)
+    finite &= ~xp.isnan(noise)
     if include is not None:
         evidence = model.evidence._replace(n_included=included.count(include))
         # An empty column takes a place too, but was never among those to choose from.
@@ -182,7 +184,9 @@ def _counted(y: Array, weights: Array) -> Array:
     return namespace(y).where((weights > 0).reshape(-1, *[1] * (y.ndim - 1)), y, 0)
 
 
-def _model(data: Data, columns: Columns, null: Fit, inflation: Array, options: Options) -> Squares:
+def _model(
+    data: Data, columns: Columns, null: Fit, inflation: Array, min_noise: Array, options: Options
+) -> Squares:
     xp, weights, y = namespace(data.y), data.weights, data.y.reshape(len(data.y), -1)
     formulas, taken = data.formulas(data.y, weights, False), int(data.intercept)
     if not formulas.quadratic:
@@ -193,6 +197,7 @@ def _model(data: Data, columns: Columns, null: Fit, inflation: Array, options: O
     length = xp.where(length > 0, length, 1)
     target = weighted(1 / length, target)
     y_rounding = rounding_error(weights, squared(raw).sum() ** 0.5 / length)
+    least_noise = xp.fmin(min_noise * y.size**0.5 / length, 1)
 
     n_columns = (columns.squares > 0).sum().astype(weights.dtype)
     repeats = weights.dtype.type(y.shape[1] * (1 + np.iscomplexobj(y)))
@@ -203,7 +208,16 @@ def _model(data: Data, columns: Columns, null: Fit, inflation: Array, options: O
         cost, level = 2 * formulas.fit(0 * weights + b).value, weights.sum() ** 0.5 * b
         evidence = Evidence(n_rows - taken, n_columns, repeats, cost, noise, inflation)
         return Likelihood(
-            columns, target, y_rounding, evidence, options.n_slots, False, formulas, weights, level
+            columns,
+            target,
+            y_rounding,
+            least_noise,
+            evidence,
+            options.n_slots,
+            False,
+            formulas,
+            weights,
+            level,
         )
 
     n_rows = rows.observations(data.A, y, weights, n_columns + taken)
@@ -211,7 +225,9 @@ def _model(data: Data, columns: Columns, null: Fit, inflation: Array, options: O
     if not options.nonnegative and target.shape[1] > len(target):  # The same costs, in few columns.
         target = adjoint(qr.compressed(adjoint(target)))
     columns, target = _with_few_rows(columns, target)
-    return Squares(columns, target, y_rounding, evidence, options.n_slots, options.nonnegative)
+    return Squares(
+        columns, target, y_rounding, least_noise, evidence, options.n_slots, options.nonnegative
+    )
 
 
 def _with_few_rows(columns: Columns, y: Array) -> tuple[Columns, Array]:

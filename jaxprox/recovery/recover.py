@@ -4,13 +4,16 @@ import jax.numpy as jnp
 
 from jaxprox import _inputs
 from jaxprox._inputs import ArrayLike
-from jaxprox.losses.data import matrix_problem
+from jaxprox._jax.guards import unguarded
+from jaxprox._ranges import NONNEGATIVE
+from jaxprox.losses.data import refuse_foreign_operator
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.recovery import included, selection
 from jaxprox.recovery.problem import Options
 from jaxprox.solvers.solution import Solution
 
 
+@unguarded
 def recover(
     A: ArrayLike,
     y: ArrayLike,
@@ -23,6 +26,7 @@ def recover(
     n_starts: int = 16,
     n_steps: int = 200,
     polish: bool = True,
+    min_noise: ArrayLike = 0.0,
 ) -> Solution:
     """A vector with few nonzeros that makes `|Ax - y|` small.
 
@@ -49,11 +53,16 @@ def recover(
             result is that of orthogonal matching pursuit, which is far quicker under `vmap`.
         n_steps: The number of relaxed steps from each of them.
         polish: If False, the best of those starts is the result, with no other search. It needs k.
+        min_noise: The least deviation to assume for the noise in y. A fit that comes this near
+            counts as exact, so no column is added to explain less. It is for clean data with a
+            small systematic error, as finite differences have.
 
     Returns:
         A `Solution`. `converged` means that no single swap of columns helps (with `polish=False`
-        or `n_starts=0`, only that the input was finite). `residual` is `|Ax - y| / |y|`, with both
-        centred if there is an intercept. If k was chosen, `scores` has the evidence for each size.
+        or `n_starts=0`, only that the input was finite). The status is `STALLED` if the columns so
+        nearly depend on each other that rounding may have moved x by a tenth. `residual` is
+        `|Ax - y| / |y|`, with both centred if there is an intercept. If k was chosen, `scores` has
+        the evidence for each size.
 
     Examples:
         >>> A, y, x = jp.sparse_problem(jax.random.key(0), 40, 100, k=5, snr_db=40)
@@ -61,14 +70,20 @@ def recover(
         >>> print(jnp.flatnonzero(solution.x), solution.scores.argmax())
         [0 1 2 3 4] 5
     """
-    if callable(A) and not hasattr(A, "matvec"):
+    refuse_foreign_operator(A)
+    if callable(A):
         raise TypeError(
             "A must be a matrix; for a function, use minimize with relax(TopK(k), delta)."
         )
-    names, (A, y) = getattr(A, "columns", None), matrix_problem(A, y)
-    include = included.marks(include, A.shape[1], names)
-    loss, n = LeastSquares(A, y, intercept=intercept), A.shape[1]
-    if _inputs.flag(nonnegative, "nonnegative") and any(map(jnp.iscomplexobj, (A, y))):
+    loss = LeastSquares(A, y, intercept=intercept)
+    n = loss.A.shape[1]
+    include = included.marks(include, n, getattr(loss, "_names", None))
+    min_noise = _inputs.checked(min_noise, "min_noise", NONNEGATIVE.scalar())
+    if _inputs.is_traced(min_noise):
+        loss = loss._with(_min_noise=_inputs.parameter(min_noise, "min_noise", NONNEGATIVE, float))
+    elif min_noise:
+        loss = loss._with(_min_noise=min_noise)
+    if _inputs.flag(nonnegative, "nonnegative") and any(map(jnp.iscomplexobj, (loss.A, loss.y))):
         raise TypeError(
             "nonnegative needs a real A and y; stack the real part of each on its imaginary part."
         )

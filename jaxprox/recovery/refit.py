@@ -7,9 +7,11 @@ from jax import Array, lax
 
 from jaxprox._arrays import (
     FALSE,
+    adjoint,
     argmax,
     matmul,
     namespace,
+    peak,
     placed,
     power_of_two,
     squared,
@@ -27,6 +29,7 @@ _NEWTON_STEPS, _NEWTON_STEPS_WITHOUT_DERIVATIVES = 4, 2
 _STILL_MOVING = 0.02
 """Where classes are separated, each Newton step adds about 1 to some row's margin."""
 _GRID = 2.0**8
+_MOST_DOUBT = 0.1
 
 
 class Coefficients(NamedTuple):
@@ -39,6 +42,8 @@ class Coefficients(NamedTuple):
     level: Array
     """The intercept for centred columns, if it was a feature."""
     separated: Array
+    doubt: Array
+    """How far rounding may have moved each row of x."""
 
 
 def refitted(problem: Problem, fit: Fit) -> Coefficients:
@@ -73,7 +78,19 @@ def refitted(problem: Problem, fit: Fit) -> Coefficients:
     z = z.reshape(len(z), -1)
     x = matmul(to_x, z[:-1])
     x = xp.maximum(x, 0) if problem.model.nonnegative else x
-    return Coefficients(support, block, x, z[-1] * constant, separated)
+    doubt = _doubt(problem, fit) if formulas.quadratic else xp.zeros(len(x), data.weights.dtype)
+    return Coefficients(support, block, x, z[-1] * constant, separated, doubt)
+
+
+def _doubt(problem: Problem, fit: Fit) -> Array:
+    """The data's rounding acts through the gradient, and hides a column that explains less."""
+    model, inverse, xp = problem.model, fit.basis.inverse, problem.model.xp
+    rounding, rows = taken(model.columns.rounding, fit.support), model.evidence.n_rows
+    of_residual = model.y_rounding**2 + squared(weighted(rounding, fit.x)).sum()
+    of_gradient = squared(matmul(inverse, adjoint(weighted(rounding, inverse)))).sum(1) * fit.cost
+    variances = fit.basis.variances * of_residual + of_gradient / xp.maximum(rows, 1)
+    doubt = (variances * problem.null_cost) ** 0.5 / taken(problem.units.lengths, fit.support, 1)
+    return detached(doubt)
 
 
 def relative_cost(problem: Problem, fitted: Coefficients) -> tuple[Array, Array]:
@@ -101,12 +118,20 @@ def solution(problem: Problem, fitted: Coefficients, status: Array, steps: Array
     status = first_that_holds(
         (~problem.finite | ~xp.isfinite(raw).all() | underflows, Status.NONFINITE_INPUT),
         (fitted.separated, Status.NO_MINIMISER),
+        (_has_lost_its_digits(problem, fitted), Status.STALLED),
         otherwise=status,
     )
     x = placed(raw, support, len(units.powers)).reshape(-1, *shape)
     x, intercept, residual = blank_if_bad(status, (x, intercept, detached(cost) ** 0.5))
     b = intercept.reshape(shape) if problem.data.intercept else None
     return Solution(x, status, steps, residual, intercept=b)
+
+
+def _has_lost_its_digits(problem: Problem, fitted: Coefficients) -> Array:
+    """In the user's units, where the columns of the least size have the largest coefficients."""
+    powers = taken(problem.units.powers, fitted.support, np.inf)
+    scales = problem.model.xp.where(powers < np.inf, powers.min() / powers, 0)
+    return peak(scales * fitted.doubt) > _MOST_DOUBT * peak(weighted(scales, fitted.x))
 
 
 def _formulas(problem: Problem) -> Formulas:

@@ -136,11 +136,13 @@ def _refitted(problem: Problem, fit: Fit) -> refit.Coefficients:
     if not model.nonnegative or model.y.shape[1] == 1:
         return refit.refitted(problem, fit)
 
-    def one(ys: tuple[Array, Array]) -> tuple[Array, Array]:
+    def one(ys: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         part = multistart.within(dataclasses.replace(model, y=ys[0][:, None]), fit.support)
         fitted = refit.refitted(problem._replace(data=problem.data._replace(y=ys[1])), part)
         places = fit.support[:, None] == part.support[None]
-        return model.xp.where(places, fitted.x.T, 0).sum(1), fitted.level[0]
+        x, doubt = (model.xp.where(places, a, 0).sum(1) for a in (fitted.x.T, fitted.doubt[None]))
+        return x, fitted.level[0], doubt
 
-    x, level = each(one, (model.y.T, problem.data.y.T))
-    return refit.Coefficients(fit.support, refit.block_of(problem, fit.support), x.T, level, FALSE)
+    x, level, doubts = each(one, (model.y.T, problem.data.y.T))
+    block = refit.block_of(problem, fit.support)
+    return refit.Coefficients(fit.support, block, x.T, level, FALSE, doubts.max(0))

@@ -13,6 +13,7 @@ from jaxprox import _inputs
 from jaxprox._inputs import ArrayLike
 from jaxprox._jax.closures import hoist, without_derivative
 from jaxprox._jax.compiling import jit
+from jaxprox._jax.guards import unguarded
 from jaxprox._jax.opaque import with_rule
 from jaxprox._jax.surrogates import up_to_order
 from jaxprox._jax.tracing import trace
@@ -49,11 +50,13 @@ def convert(shrink: Callable[[Array], Array], delta: ArrayLike) -> Callable[[Arr
     _inputs.function(shrink, "shrink", "lambda x: jp.hard(x, 1.0)")
     _inputs.checked(delta, "delta", VANISHING)
 
+    @unguarded
     def relaxed(x: ArrayLike) -> Array:
         x = _inputs.as_array(x, "x")
         cast = _inputs.parameter(delta, "delta", VANISHING, x.dtype)
         real = _inputs.real_dtype(_inputs.working_dtype(x.dtype))
-        shape, entry_shape = _output_shapes(shrink, x.shape, real)
+        with _inputs.in_jax("shrink"):
+            shape, entry_shape = _output_shapes(shrink, x.shape, real)
         wide, cast, _ = _inputs.broadcast(x=_inputs.widen(x), delta=cast, output=jnp.empty(shape))
         operator = trace(lambda u: shrink(u).astype(real), jnp.real(wide))
         out, couples, falls = _converted(operator, wide, cast, entry_shape)

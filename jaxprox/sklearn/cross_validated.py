@@ -1,5 +1,6 @@
 """The regressor and the classifier that choose a penalty's strength for themselves."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from sklearn.utils.validation import validate_data
 from jaxprox import _inputs
 from jaxprox._inputs import ArrayLike
 from jaxprox._ranges import NONNEGATIVE
+from jaxprox.linalg.means import median
 from jaxprox.losses.huber import Huber
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import LinearLoss
@@ -21,11 +23,12 @@ from jaxprox.losses.poisson import Poisson
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.l1 import L1
 from jaxprox.sklearn import weights as sample_weights
-from jaxprox.sklearn.folds import CrossValidated, Rows
+from jaxprox.sklearn.folds import CrossValidated, Fold, Rows
 from jaxprox.sklearn.linear import PRIOR_DEVIATION, TABLE, LinearClassifier, never
 from jaxprox.sklearn.small import Lassos
 
 _LOSSES = "squared", "huber", "poisson"
+_BORROWED = 1e-6
 
 
 class SparseRegressorCV(RegressorMixin, CrossValidated):
@@ -37,7 +40,8 @@ class SparseRegressorCV(RegressorMixin, CrossValidated):
     Args:
         penalty: Builds the penalty from a strength, as `jp.L1` does, or
             `functools.partial(jp.MCP, gamma=3.0)`. A lambda serves too, but cannot be pickled.
-        strengths: Those to try. By default they are the ones that `path` chooses.
+        strengths: Those to try. By default they are the ones that `path` chooses, and
+            weaker ones for as long as the held-out error falls.
         cv: A number of folds, any splitter of scikit-learn, or a list of its splits.
         standardize: Whether each fold scales its columns by its own training rows. Without an
             intercept it is their mean square that becomes 1. `coef_` is always in the units of X.
@@ -49,8 +53,10 @@ class SparseRegressorCV(RegressorMixin, CrossValidated):
         ridge: It adds `ridge * |x|^2 / 2` to the mean loss, at every strength.
         n_strengths: The number of default strengths.
         one_standard_error: Whether to take the strongest penalty whose error is within one standard
-            error of the least, which gives a sparser model.
-        progress: Whether to show a bar. By default one appears after five seconds.
+            error of the least, which gives a sparser model. With Huber's loss it is the standard
+            error of their difference, to which outliers add nothing.
+        progress: Whether to show a bar. By default a terminal gets one after five seconds.
+        scoring: A scorer of scikit-learn, or its name. The held-out error is then minus its score.
 
     Attributes:
         coef_: Of shape (n_features,), fitted to all rows at `strength_`.
@@ -87,11 +93,13 @@ class SparseRegressorCV(RegressorMixin, CrossValidated):
         n_strengths: int = 100,
         one_standard_error: bool = False,
         progress: bool | None = None,
+        scoring: str | Callable[..., float] | None = None,
     ) -> None:
         self.penalty, self.strengths, self.cv = penalty, strengths, cv
         self.standardize, self.loss, self.threshold = standardize, loss, threshold
         self.fit_intercept, self.ridge, self.n_strengths = fit_intercept, ridge, n_strengths
         self.one_standard_error, self.progress = one_standard_error, progress
+        self.scoring = scoring
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -147,18 +155,31 @@ class SparseRegressorCV(RegressorMixin, CrossValidated):
             return 2 * (scipy.special.xlogy(y, y) - y * scores - y + np.exp(scores))
         return (y - scores) ** 2
 
-    def _check_fold(self, y: np.ndarray, number: int) -> None:
-        if self.loss == "poisson" and self.fit_intercept and not y.any():
+    @property
+    def _is_robust(self) -> bool:  # type: ignore[override]
+        return self.loss == "huber"
+
+    def _nearer(self, y: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        if not self._is_robust:
+            return y
+        low, high = scores.min(1, keepdims=True), scores.max(1, keepdims=True)
+        return y.clip(low - self.threshold_, high + self.threshold_)
+
+    def _fold(self, rows: Rows, train: np.ndarray, test: np.ndarray, number: int) -> Fold:
+        if self.loss == "poisson" and self.fit_intercept and not rows.y[train].any():
             raise ValueError(
                 f"Fold {number} of cv has no count above zero to train on; pass a splitter that "
                 "shuffles, such as KFold(shuffle=True), or check y."
             )
+        return Fold(train, test, rows.weights)
 
 
 def _threshold(y: np.ndarray, weights: np.ndarray) -> float:
-    """If half of y is one value, its mean distance from that serves as its range."""
+    """If half of y is one value, the median distance of the rest from it serves as its range."""
     low, high = np.quantile(y, [0.25, 0.75], weights=weights.astype(float), method="inverted_cdf")
-    return float(high - low or np.average(abs(y - low), weights=weights) or 1) / 10
+    if high > low or not (others := weights * (y != low)).any():
+        return float(high - low or 1) / 10
+    return float(median(abs(y - low), others)) / 10
 
 
 class SparseClassifierCV(LinearClassifier, CrossValidated):
@@ -166,7 +187,9 @@ class SparseClassifierCV(LinearClassifier, CrossValidated):
 
     With more than two classes it is multinomial. The penalty then sees a row for each feature, so
     `lambda s: jp.Grouped(jp.L1(s))` makes the classes share their features. The held-out error is
-    the log loss. The other arguments and attributes are those of `SparseRegressorCV`.
+    the log loss. A fold that has no row of some class to train on is not tested on that class
+    either, and there is a warning. The other arguments and attributes are those of
+    `SparseRegressorCV`.
 
     Args:
         cv: A number of stratified folds, any splitter of scikit-learn, or a list of its splits.
@@ -183,10 +206,12 @@ class SparseClassifierCV(LinearClassifier, CrossValidated):
     Examples:
         >>> from sklearn.datasets import load_wine
         >>> X, y = load_wine(return_X_y=True)
-        >>> model = SparseClassifierCV(strengths=[0.1, 0.03, 0.01]).fit(X, y)
+        >>> model = SparseClassifierCV(n_strengths=8).fit(X, y)
         >>> print(model.coef_path_.shape, model.score(X, y) > 0.98)
-        (3, 3, 13) True
+        (8, 3, 13) True
     """
+
+    _negligible = 1e-3
 
     def __init__(
         self,
@@ -201,11 +226,13 @@ class SparseClassifierCV(LinearClassifier, CrossValidated):
         n_strengths: int = 100,
         one_standard_error: bool = False,
         progress: bool | None = None,
+        scoring: str | Callable[..., float] | None = None,
     ) -> None:
         self.penalty, self.strengths, self.cv = penalty, strengths, cv
         self.standardize, self.class_weight = standardize, class_weight
         self.fit_intercept, self.ridge, self.n_strengths = fit_intercept, ridge, n_strengths
         self.one_standard_error, self.progress = one_standard_error, progress
+        self.scoring = scoring
 
     def fit(
         self,
@@ -220,7 +247,9 @@ class SparseClassifierCV(LinearClassifier, CrossValidated):
         if len(self._present) < 2:
             raise ValueError("y has only one class with weight above zero; check the weights.")
         self._n_observations = own.sum(dtype=float) / sample_weights.of_one_row(own)
-        self._select(Rows(X, self._present.searchsorted(codes), weights), codes, groups)
+        self._select(
+            Rows(X, self._present.searchsorted(codes), weights), self.classes_[codes], groups
+        )
         self.coef_, self.intercept_ = self._by_class(self.coef_, self.intercept_)
         self.coef_path_, self.intercept_path_ = self._by_class(
             self.coef_path_, self.intercept_path_
@@ -254,9 +283,21 @@ class SparseClassifierCV(LinearClassifier, CrossValidated):
         scores = np.stack([0 * scores, scores], 2) if scores.ndim == 2 else scores
         return -scipy.special.log_softmax(scores, 2)[np.arange(len(y)), :, y[:, 0]]
 
-    def _check_fold(self, y: np.ndarray, number: int) -> None:
-        if len(lacking := np.delete(self._present, np.unique(y))):
-            raise ValueError(
-                f"Fold {number} of cv lacks the class {self.classes_[lacking].tolist()[0]!r} to "
-                "train on; pass a stratified splitter, or merge or drop a class that has one row."
-            )
+    def _model(self, coef: np.ndarray, intercept: np.ndarray) -> Self:
+        return super()._model(*self._by_class(coef, intercept))
+
+    def _fold(self, rows: Rows, train: np.ndarray, test: np.ndarray, number: int) -> Fold:
+        """For a class that it lacks, it borrows one row of next to no weight."""
+        lacking = np.setdiff1d(np.arange(len(self._present)), rows.y[train])
+        if not len(lacking):
+            return Fold(train, test, rows.weights)
+        label = self.classes_[self._present[lacking]].tolist()[0]
+        warnings.warn(
+            f"Fold {number} of cv lacks the class {label!r} to train on, so it is not tested on "
+            "it; pass a stratified splitter, or merge a class that has one row.",
+            stacklevel=_inputs.users_level(),
+        )
+        borrowed = [np.argmax((rows.y == label) & (rows.weights > 0)) for label in lacking]
+        weights = rows.weights.copy()
+        weights[borrowed] = _BORROWED * weights[train].sum()
+        return Fold(np.r_[train, borrowed], test[~np.isin(rows.y[test], lacking)], weights)

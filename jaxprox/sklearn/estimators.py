@@ -79,7 +79,7 @@ class _SparseModel(LinearModel):
         """In the precision of X."""
         intercept = _inputs.flag(self.fit_intercept, "fit_intercept")
         with in_precision_of(X):
-            y = y.astype(X.dtype)
+            y = y.astype(np.result_type(X.dtype, y.dtype))  # The loss takes an offset off first.
             loss = kind(X, y, intercept=intercept, weights=weights, ridge=ridge)  # type: ignore[call-arg]
             if self.penalty is None:
                 solution = self._best_subset(loss._with(_inflation=inflation), Options(nonnegative))

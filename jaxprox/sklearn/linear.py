@@ -13,7 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxprox import _memory
+from jaxprox import _inputs, _memory
 from jaxprox._inputs import ArrayLike
 from jaxprox.sklearn import weights as sample_weights
 from jaxprox.solvers import advice
@@ -47,11 +47,11 @@ class LinearModel(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _warn_unless_converged(self, status: ArrayLike, where: str = "", depth: int = 3) -> None:
+    def _warn_unless_converged(self, status: ArrayLike, where: str = "") -> None:
         if status != Status.CONVERGED:
             words = advice.in_words(Status(int(status)).name, "estimator")
             message = f"{type(self).__name__}{where} {words}."
-            warnings.warn(message, ConvergenceWarning, stacklevel=depth)
+            warnings.warn(message, ConvergenceWarning, stacklevel=_inputs.users_level())
 
     def _scores_of(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self)

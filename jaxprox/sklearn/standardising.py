@@ -15,7 +15,9 @@ class Scaling(NamedTuple):
     def undone(self, x: np.ndarray, intercept: Any) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and the intercept. x has the features last."""
         coef = x * self.factors
-        return coef.astype(x.dtype), np.asarray(intercept - coef @ self.shifts, x.dtype)
+        return coef.astype(x.dtype), np.asarray(
+            intercept - coef @ self.shifts, np.result_type(x, intercept)
+        )
 
 
 def rows_of(

@@ -16,7 +16,20 @@ _STATUSES = {
 }
 _SHORTER_STEP = "lower the step, to 1 / loss.smoothness at most"
 _FOR_A_CALLER = {
-    "transform": {"STEP_LIMIT": f"raise max_steps, and {_FEASIBLE}", "DIVERGED": _FEASIBLE},
+    "transform": {
+        "STEP_LIMIT": f"raise max_steps, and {_FEASIBLE}",
+        "DIVERGED": _FEASIBLE,
+        "STALLED": f"use float64 or raise tol, and {_FEASIBLE}",
+    },
+    "admm": {
+        "STEP_LIMIT": 'raise max_steps tenfold or pass method="multipliers", and ' + _FEASIBLE,
+        "DIVERGED": _FEASIBLE,
+    },
+    "jump": dict.fromkeys(
+        ["STEP_LIMIT", "STALLED"],
+        "a prox that jumps often keeps the iterates cycling, so relax the penalty",
+    )
+    | {"DIVERGED": _FEASIBLE},
     "possible trend": dict.fromkeys(
         ["STEP_LIMIT", "STALLED"],
         'if the traced A and transform make a trend, pass method="interior_point"; otherwise '
@@ -33,6 +46,7 @@ _FOR_A_CALLER = {
     },
     "search": {
         "STEP_LIMIT": "use float64, or allow fewer columns",
+        "STALLED": "the columns nearly depend on each other, so use float64 or fewer columns",
         "NONFINITE_INPUT": "check the data and their scale",
         "NO_MINIMISER": _SEPARATION,
     },

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxprox import _arrays, _inputs
 from jaxprox._inputs import ArrayLike, PyTree
+from jaxprox._jax.guards import unguarded
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.solvers import progress, solve, transforms
 from jaxprox.solvers.methods.forward_backward import ForwardBackward, Shrinking
@@ -13,6 +14,7 @@ from jaxprox.solvers.methods.primal_dual import PrimalDual
 from jaxprox.solvers.solution import Solution
 
 
+@unguarded
 def forward_backward(
     loss: Loss,
     shrink: Callable[[PyTree], PyTree],

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxprox import _arrays, _inputs
 from jaxprox._inputs import ArrayLike, PyTree
+from jaxprox._jax.guards import unguarded
 from jaxprox._jax.placing import on_the_device
 from jaxprox._ranges import NONNEGATIVE, POSITIVE
 from jaxprox.losses.absent import Absent
@@ -21,6 +22,7 @@ from jaxprox.solvers.problem import Problem, Settings
 from jaxprox.solvers.solution import Solution, default_tol
 
 
+@unguarded
 def minimize(
     loss: Loss | None,
     penalty: PyTree,
@@ -133,10 +135,12 @@ def check(problem: Problem, penalties: list[PyTree]) -> None:
 def refuse_a_column(problem: Problem, penalty: PyTree) -> None:
     """x would be a column too, so whatever acts on its last axis would see one entry at a time."""
     shape = np.shape(problem.loss.y) if problem.loss._has_matrix else ()
-    if shape[1:] == (1,) and (problem.transform or not Traits.of(penalty, True).entrywise):
+    if shape[1:] != (1,) or Traits.of(penalty, True).entrywise:
+        return
+    if any(a.shape[-1:] == (1,) for a in jax.tree.leaves(problem.penalised)):
         raise ValueError(
-            f"y is a column of shape {shape}, so a penalty or a transform would act on rows "
-            "of one entry; pass np.ravel(y)."
+            f"y is a column of shape {shape}, so the penalty would act on rows of one entry; pass "
+            "np.ravel(y)."
         )
 
 
@@ -146,13 +150,13 @@ def placed(solution: Solution) -> Solution:
 
 def for_the_user(loss: Loss | None, x0: PyTree, problem: Problem, solution: Solution) -> Solution:
     """Rounding x to half precision moves it, so the bound grows by as much."""
-    x, bound = (loss or problem.loss)._result_like(x0, solution.x), solution.error_bound
+    found, bound = (loss or problem.loss)._for_the_user(x0, solution), solution.error_bound
     assert bound is not None
-    for narrow, wide in zip(jax.tree.leaves(x), jax.tree.leaves(solution.x), strict=True):
+    for narrow, wide in zip(jax.tree.leaves(found.x), jax.tree.leaves(solution.x), strict=True):
         if narrow.dtype != wide.dtype:
             info = jnp.finfo(narrow.dtype)
             size = jnp.abs(lax.stop_gradient(narrow)).astype(bound.dtype)
             # XLA may skip a rounding that it would undo, so the move cannot be measured.
             moves = float(info.eps) / 2 * size + float(info.tiny)
             bound += jnp.linalg.norm(moves.reshape(*bound.shape, -1), axis=-1)
-    return solution._with(x=x, error_bound=bound)
+    return found._with(error_bound=bound)

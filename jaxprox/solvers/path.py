@@ -10,11 +10,12 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxprox import _arrays, _inputs
+from jaxprox import _arrays, _inputs, _memory
 from jaxprox._arrays import Carry, namespace, scalar
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax import phases
 from jaxprox._jax.closures import without_derivative
+from jaxprox._jax.guards import unguarded
 from jaxprox._jax.phases import select, while_loop
 from jaxprox._ranges import FRACTION
 from jaxprox.linalg.padding import rounded_up
@@ -36,10 +37,13 @@ _OF_ONE_NUMBER = L0, L1
 """These check all the values of a path in one call."""
 _RATIO, _RATIO_IF_WIDE = 1e-4, 1e-2
 _HALVINGS = 28
+_BYTES_OF_A_STAGE = 512
+"""Those of its penalty and its status, beside its x."""
 _MARGIN = 2.0**-16
 """It is above the bisection's error, and the rounding of a gradient in float32."""
 
 
+@unguarded
 def path(
     loss: Loss | None,
     penalty: Callable[[Array], PyTree],
@@ -156,6 +160,8 @@ def default_values(
     require_loss(loss)
     bound, x = loss._bind(x0)
     count, dtype = _inputs.integer(count, "n_values", 1), _arrays.tree_dtype(x)
+    size = optax.tree.size(x) * dtype.itemsize + _BYTES_OF_A_STAGE
+    _memory.require(count * size, f"A path of {count} values", "ask for fewer")
     if ratio is None:
         m, n = vars(bound)["A"].shape if loss._has_matrix else (0, 1)
         ratio = _RATIO_IF_WIDE if m < n else _RATIO

@@ -25,7 +25,7 @@ from jaxprox.solvers.methods.interior_point.method import InteriorPoint
 from jaxprox.solvers.methods.newton.method import Newton
 from jaxprox.solvers.methods.shared_admm import admm
 from jaxprox.solvers.methods.shared_admm.method import SharedAdmm
-from jaxprox.solvers.methods.splitting.method import SMALL, Admm, Multipliers
+from jaxprox.solvers.methods.splitting.method import MOST_FACTORISED, SMALL, Admm, Multipliers
 from jaxprox.solvers.penalised import Traits
 from jaxprox.solvers.problem import Problem
 
@@ -180,7 +180,12 @@ def _advice(problem: Problem, solver: Solver) -> str:
         return "minimize" if problem.step is None else "step"
     traced = _inputs.is_traced(getattr(problem.loss, "A", None), problem.transform)
     doubt = traced and not isinstance(solver, InteriorPoint)
-    return "possible trend" if doubt and InteriorPoint.fitted(problem, False, True) else "transform"
+    if doubt and InteriorPoint.fitted(problem, False, True):
+        return "possible trend"
+    if Traits.of(problem.one_penalty, True).jumps:
+        return "jump"
+    may_factorise = Coordinates(problem.x0).size <= MOST_FACTORISED
+    return "admm" if isinstance(solver, Admm) and may_factorise else "transform"
 
 
 def _named(name: str) -> Row:

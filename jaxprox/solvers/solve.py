@@ -12,12 +12,14 @@ from jax import Array
 from jaxprox import _arrays, _inputs, _memory
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.compiling import is_eager, jit
+from jaxprox._jax.guards import unguarded
 from jaxprox._ranges import NONNEGATIVE
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.solvers.methods.base import Method, traced
 from jaxprox.solvers.solution import Solution, default_tol
 
 
+@unguarded
 def solve(
     method: Method,
     loss: Loss,
@@ -87,10 +89,11 @@ def run(
         solution = _to_tolerance(
             ready, *bound, *limits, not is_eager(), max_steps if record else None
         )
-    solution = dataclasses.replace(solution, x=loss._result_like(x0, solution.x))
+    solution = loss._for_the_user(x0, solution)
     return solution._from(caller, type(method).__name__)
 
 
+@unguarded
 def unroll(
     method_at: Callable[[PyTree], Method],
     parameters: PyTree,
@@ -134,7 +137,7 @@ def unroll(
     _require_a_method(method := method_at(first), "method_at must return")
     ready = traced(_Scheduled(method, method_at), loss, start, first)
     solution = _fixed_count(ready, bound, start, (parameters,), count, record)
-    solution = dataclasses.replace(solution, x=loss._result_like(x0, solution.x))
+    solution = loss._for_the_user(x0, solution)
     return solution._from("unroll", type(method).__name__)
 
 

@@ -77,7 +77,10 @@ def bind(transform: Any, x: PyTree) -> tuple[Transform, PyTree]:
 
     bound = Transform(data.traced(cast, "transform", x), transform is differences)
     if _arrays.is_empty(like := bound.zeros()):
-        raise ValueError("transform must return at least one number; return an array or a pytree.")
+        remedy = "return an array or a pytree"
+        if getattr(x, "shape", ())[1:] == (1,):
+            remedy = "x is a column, as y is, so act on axis 0 or pass np.ravel(y)"
+        raise ValueError(f"transform must return at least one number; {remedy}.")
     return bound, like
 
 

@@ -107,13 +107,15 @@ def traced(method: Any, loss: Loss, x0: PyTree, *given: PyTree) -> Method:
         return leaves if dtypes is None else list(map(_cast, leaves, dtypes))
 
     def init(x0: PyTree) -> list[Array]:
-        state = method.init(loss, x0)
+        with _inputs.in_jax(f"{name}.init", _inputs.CALLBACK):
+            state = method.init(loss, x0)
         forms.append(jax.tree.structure(state))
         return arrays(state)
 
     def update(leaves: list[Array], *given: PyTree) -> list[Array]:
         state = forms[0].unflatten(leaves)
-        new = method.update(loss, state, *given)
+        with _inputs.in_jax(f"{name}.update", _inputs.CALLBACK):
+            new = method.update(loss, state, *given)
         _require_alike(
             new, state, f"{name}.update must return a state like the one that it is given"
         )

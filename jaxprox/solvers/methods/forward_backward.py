@@ -58,7 +58,8 @@ class Shrinking(Method):
         return state.half
 
     def _shrunk(self, half: PyTree) -> PyTree:
-        out = self.shrink(half)
+        with _inputs.in_jax("shrink", _inputs.CALLBACK):
+            out = self.shrink(half)
         got, wanted = (jax.tree.map(jnp.shape, tree) for tree in (out, half))
         if got != wanted:
             raise ValueError(

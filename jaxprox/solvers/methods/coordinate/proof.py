@@ -109,21 +109,28 @@ def prove(
 
 
 def _subgradients(problem: Fits, on: Set, root: Array, points: Points) -> _Subgradients:
-    """The penalty's slope is that of its parameters before they were rounded, too."""
+    """The penalty's slope is that of its parameters before they were rounded, too.
+
+    So may the data have been, from float64.
+    """
     xp, (terms, x, gradient, slope, fitted, report, _) = problem.xp, points
     lengths = 2 * root  # A sparse column keeps up to this much more than its spread.
     if not problem.quadratic:
         usual = taken(problem.column_sizes()[0], on.entries // problem.width)
         lengths = 2 * (usual / problem.formulas.usual_curvature) ** 0.5
     residual = (problem.unweighted(fitted.slopes) ** 2).sum((1, 2)) ** 0.5
-    entry_error = (1 + problem.A.shape[0] ** 0.5 / 8) * EPS * residual[:, None] * lengths[None]
+    m = problem.A.shape[0]
+    relative = (1 + m**0.5 / 8) * EPS + problem.precision / m**0.5
+    entry_error = relative * residual[:, None] * lengths[None]
     entry_error += xp.where(x == 0, EPS, problem.precision) * abs(slope)
     if not terms.form.convex:  # Where a penalty bends, its slope has the rounding of x.
         entry_error += 4 * EPS * abs(x) * (root * root)[None]
     terms_summed = matmul(abs(x), root) + report.size + fitted.residual
     if fitted.rows is not None:
         terms_summed += problem.formulas.grain(fitted.rows)
-    return _Subgradients(x, gradient + slope, entry_error, 2 * NOISE * terms_summed)
+    return _Subgradients(
+        x, gradient + slope, entry_error, (2 * NOISE + problem.precision / 2) * terms_summed
+    )
 
 
 def _offset(problem: Fits, points: Points) -> Array:

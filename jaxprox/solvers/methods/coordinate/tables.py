@@ -54,6 +54,12 @@ def products(table: Array, weights: Array | None, intercept: bool) -> tuple[Arra
     return table @ table.T, means
 
 
+def _residuals(products: Array, x: Array) -> Array:
+    return (
+        abs(((x @ products[:-1, :-1] - 2 * products[-1, :-1]) * x).sum(1) + products[-1, -1]) ** 0.5
+    )
+
+
 def of_products(
     products: Array,
     means: Array | None,
@@ -93,9 +99,12 @@ def of_products(
     if settings.proves:
         inverse, root = proof.whitening(own, eta, m, TRUE), diagonal**0.5
         squares, v = (inverse * inverse).sum(0), (x @ own - products[n, :n] + slope) @ inverse.T
-        scale = (NOISE + m**0.5 * EPS) * (abs(x) @ root + length)
+        terms_summed, residual = abs(x) @ root + length, _residuals(products, x)
+        scale = (NOISE + m**0.5 * EPS) * terms_summed + 2 * precision / m**0.5 * residual
         errors = scale[:, None] * root[None] + precision * abs(slope) * (x != 0)
-        bound = squares.sum() ** 0.5 * ((v * v).sum(1) ** 0.5 + (errors**2 @ squares) ** 0.5)
+        norm, of_data = squares.sum() ** 0.5, precision / 2 * terms_summed
+        of_data *= (1 + eta * norm * norm) ** 0.5
+        bound = norm * ((v * v).sum(1) ** 0.5 + (errors**2 @ squares) ** 0.5 + of_data)
         if not bound.max() <= proof.LOOSE * max(tol, default_tol(dtype)) * sizes.max():
             return None
         bound += (precision / 2 + NOISE) * sizes

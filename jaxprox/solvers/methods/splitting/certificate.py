@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxprox._arrays import FALSE, matmul, norm, plus_diagonal
+from jaxprox._arrays import FALSE, matmul, norm, peak, plus_diagonal
 from jaxprox._jax.phases import when
 from jaxprox.linalg import cholesky, diagonals, spectra
 from jaxprox.solvers.bounds import Certificate
@@ -19,7 +19,7 @@ from jaxprox.solvers.methods.splitting.metric import Metric
 from jaxprox.solvers.methods.splitting.split import Iterate, Split
 from jaxprox.solvers.solution import RUNNING, Status, tolerable
 
-_ROUNDINGS = 8
+_ROUNDINGS, _AMPLE = 8, 64
 
 
 class _Gap(NamedTuple):
@@ -47,9 +47,12 @@ def _is_closed(problem: Split, metric: Metric, p: Iterate, tol: Array) -> Array:
     norms, tol = metric.norms(p.x, gradient), tolerable(tol)
     # Where the penalty holds x at its baseline, only that point is free of rounding.
     x = xp.where(norms.of_move(p.x) <= tol, 0, p.x)
-    gap = _gap(problem.tamed(), x, *_subgradient(problem, metric, p), gradient)
+    z, y = _subgradient(problem, metric, p)
+    gap = _gap(problem.tamed(), x, z, y, gradient)
     counted = xp.isfinite(gap.of_penalty) & (problem.etas < np.inf)
     of_penalty, value = (xp.where(counted, xp.abs(a), 0).sum() for a in gap[:2])
+    # A strength far above the multiplier's has the same solution as one a little above it.
+    of_penalty = xp.minimum(of_penalty, _AMPLE * peak(y) * abs(problem.transform(x) - z).sum())
     root = xp.hypot(of_penalty**0.5, norm(gap.v / norms.root))
     objective = xp.hypot(value**0.5, at.residual)
     exact = (of_penalty == 0) | (objective <= _ROUNDINGS**2 * problem.eps * norms.size)

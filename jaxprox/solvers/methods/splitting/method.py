@@ -45,7 +45,7 @@ from jaxprox.solvers.solution import (
 
 SMALL = 512
 """The most real unknowns for which Newton steps are quicker than ADMM, with a dense factor."""
-_MOST_FACTORISED, _WIDEST_BAND = 8192, 15
+MOST_FACTORISED, _WIDEST_BAND = 8192, 15
 
 
 class _Splitting(Solver):
@@ -130,7 +130,7 @@ class Multipliers(_Splitting):
             return None
         size = Coordinates(problem.x0).size
         width = _width_of_band(problem) if size > SMALL else None
-        return cls(width) if width or size <= _MOST_FACTORISED else None
+        return cls(width) if width or size <= MOST_FACTORISED else None
 
 
 def _width_of_band(problem: Problem) -> int | None:

@@ -22,7 +22,6 @@ from jaxprox.linalg.krylov import Map
 from jaxprox.linalg.matrices import Dense
 from jaxprox.losses.interface import Expansion, Objective
 from jaxprox.penalties import trees
-from jaxprox.penalties.shifted import Shifted
 from jaxprox.solvers.penalised import Penalised, unwrapped
 from jaxprox.solvers.transforms import Transform
 
@@ -86,7 +85,7 @@ class Split:
     def tamed(self) -> Self:
         """For measuring sizes: an outlier's own loss is large, and says nothing about x."""
         other, penalised = copy.copy(self), self.penalised
-        other.penalised = dataclasses.replace(penalised, penalty=_tamed(penalised.penalty))
+        other.penalised = dataclasses.replace(penalised, penalty=trees.tamed(penalised.penalty))
         return other
 
     def gradient(self, x: Array) -> Array:
@@ -131,13 +130,6 @@ class Split:
         xp = self.xp
         least = _MARGIN * self.for_each_entry(xp.where(self.etas < np.inf, self.etas, 0))
         return 1 / self.penalised.steps(xp.maximum(couplings, least))
-
-
-def _tamed(penalty: PyTree) -> PyTree:
-    def is_shifted(node: PyTree) -> bool:
-        return isinstance(node, Shifted)
-
-    return jax.tree.map(lambda p: p._tamed() if is_shifted(p) else p, penalty, is_leaf=is_shifted)
 
 
 @phase()
