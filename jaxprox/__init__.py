@@ -18,6 +18,7 @@ from jaxprox.montecarlo.problems import (
     sparse_signal,
     system_mismatch,
 )
+from jaxprox.montecarlo.random_problems import RandomProblem, random_problem
 from jaxprox.montecarlo.run import MonteCarloResult, monte_carlo
 from jaxprox.penalties.ball import Ball
 from jaxprox.penalties.base import Penalty, Separable
@@ -79,6 +80,7 @@ __all__ = [
     "Penalty",
     "Poisson",
     "Problem",
+    "RandomProblem",
     "Separable",
     "Shifted",
     "Smooth",
@@ -106,6 +108,7 @@ __all__ = [
     "optax",
     "path",
     "prox_interval",
+    "random_problem",
     "recover",
     "relax",
     "rowl",

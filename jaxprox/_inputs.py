@@ -230,6 +230,7 @@ def parameter(value: ArrayLike, name: str, rule: Rule, dtype: DTypeLike) -> Arra
     return nan_unless(rule.holds(array), array)
 
 
+@unguarded
 def nan_unless(condition: Array, x: Array) -> Array:
     """`x` where the condition holds, NaN elsewhere."""
     with jax.disable_jit(False):  # Or jax_debug_nans would stop at a NaN that is not chosen.

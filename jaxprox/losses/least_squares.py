@@ -94,5 +94,7 @@ class _Squares(Formulas):
         if self.shares is not None:
             excess = mean(residual, self.shares)
             residual, intercept = residual - excess[None], self.level - excess
+            # Its rounding is common to all rows, so a column that is not quite centred sums it.
+            residual = residual - mean(residual, self.shares)[None]
         slope = residual if self.weights is None else weighted(self.weights, residual)
         return Fit(_arrays.inner(residual, slope) / 2, slope, None, intercept)

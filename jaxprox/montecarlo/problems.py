@@ -25,7 +25,7 @@ class Problem(NamedTuple):
 def sparse_signal(key: Array, n: int, k: ArrayLike, *, background: ArrayLike = 0.0) -> Array:
     """`n` entries: the first `k` standard Gaussian, the others Gaussian of deviation `background`.
 
-    The paper's section 5.1 has `background=0.01`.
+    The paper's section 5.1 has `background=0.01`. For a random support, see `random_problem`.
 
     Examples:
         >>> print(jp.sparse_signal(jax.random.key(0), 4, 1) != 0)
@@ -79,6 +79,9 @@ def sparse_problem(
     key: Array, m: int, n: int, k: ArrayLike, snr_db: ArrayLike, *, background: ArrayLike = 0.0
 ) -> Problem:
     """An `m` by `n` `gaussian_problem` for a `sparse_signal` with `k` large entries.
+
+    They are the first `k`, as in the paper. Top-k breaks ties in favour of the first entries too,
+    so even an estimate of zeros picks the right columns. To compare methods, use `random_problem`.
 
     Examples:
         >>> A, y, x = jp.sparse_problem(jax.random.key(0), 100, 50, k=5, snr_db=20)

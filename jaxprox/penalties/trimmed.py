@@ -101,7 +101,7 @@ class TopK(_TwoLevel):
         if not self._closed_forms_hold(steps):
             return super()._scaled_prox(x, steps)
         kept = self.prox(weighted(steps**-0.5, x))
-        return jnp.where(jnp.abs(kept) > 0, x, kept)
+        return jnp.where(jnp.abs(kept) > 0, x, 0 * kept)  # A kept zero must not get its slope.
 
     def _first_stage(self, steps: Array) -> Stage:
         root = steps**0.5

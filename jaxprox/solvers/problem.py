@@ -9,15 +9,18 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxprox._arrays import namespace
 from jaxprox._inputs import PyTree
 from jaxprox._jax import phases
 from jaxprox._jax.compiling import is_eager
 from jaxprox._jax.meshes import may_be_sharded
+from jaxprox.linalg import sparse
 from jaxprox.penalties import trees
 from jaxprox.solvers.transforms import Transform
 
 MOST_STEPS = 10_000
 """The default of `max_steps`."""
+_WIDE_RANGE = 2.0**20
 
 
 @functools.partial(
@@ -97,6 +100,23 @@ class Problem(NamedTuple):
             return next(self.stages())
         each = self.penalty, self.settings.max_steps
         return self.stage(*jax.tree.map(lambda a: a[0], each)) if self.settings.of_a_path else self
+
+    def without_fill_values(self) -> "Problem":
+        """One in a row that A masks out would make every move pass for its rounding."""
+        loss = self.loss
+        if not (loss._has_matrix and loss._is_quadratic) or loss.intercept:
+            return self
+        y = phases.to_host(loss.y) if is_eager() else phases.detached(loss.y)
+        xp, sizes = namespace(y), abs(y)
+
+        def cleared() -> Array:
+            A = sparse.stored(phases.to_host(loss.A) if is_eager() else loss.A)
+            reach = A.mapped(abs).times(xp.ones((A.shape[1], *y.shape[1:]), sizes.dtype))
+            return xp.where((reach == 0) & (sizes < np.inf), 0, y)
+
+        wide = sizes.max() > _WIDE_RANGE * xp.where(sizes > 0, sizes, np.inf).min()
+        found = phases.when(wide, cleared, y)
+        return self if found is y else self._replace(loss=loss._with(y=found))
 
     def on_the_host(self) -> "Problem":
         loss, x0 = phases.to_host((self.loss, self.x0))

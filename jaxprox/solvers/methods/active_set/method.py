@@ -40,6 +40,7 @@ class ActiveSet(Together):
     """With larger faces, steps that the signals take together by matrix products are quicker."""
 
     name, proves_as_it_goes = "active_set", True
+    judges_by_y = True
     differentiable = Newton.differentiable
 
     @classmethod

@@ -58,6 +58,7 @@ class Layout(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Coordinate(Solver):
     name, runs_on_the_host, proves_as_it_goes = "coordinate", True, True
+    judges_by_y = True
     differentiable = Newton.differentiable
     known: tuple[PyTree, Layout] | None = None
     """On the host: a penalty and its layout, which would take a tenth of a small solve to find."""
