@@ -210,7 +210,7 @@ def positions(marks: Array, size: int) -> Array:
     return out.at[places].set(jnp.arange(len(marks), dtype=jnp.int32), mode="drop")
 
 
-def taken(a: Array, index: Array, fill: int = 0) -> Array:
+def taken(a: Array, index: Array, fill: float = 0) -> Array:
     """`a[index]`, with `fill` where the index is out of range."""
     if isinstance(a, np.ndarray):
         out = a.take(index, 0, mode="clip")

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxprox._jax.guards import unguarded
+from jaxprox._guards import unguarded
 from jaxprox._ranges import Rule
 
 ArrayLike: TypeAlias = Any

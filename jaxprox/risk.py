@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jaxprox import _inputs
 from jaxprox._arrays import inner, squared, weighted
+from jaxprox._guards import unguarded
 from jaxprox._inputs import ArrayLike
 from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.closures import without_derivative
 from jaxprox._jax.compiling import jit
-from jaxprox._jax.guards import unguarded
 from jaxprox._jax.linearize import linearize
 from jaxprox._jax.tracing import Traced, trace
 from jaxprox._ranges import NONNEGATIVE

@@ -13,6 +13,7 @@ import jaxprox as jp
 from jaxprox._jax import phases
 from jaxprox._jax.compiling import jit
 from jaxprox.linalg.matrices import Dense
+from jaxprox.montecarlo import run as montecarlo
 from tests.catalogue import OwnL0
 from tests.reference import close
 
@@ -161,6 +162,9 @@ def trials(mesh):
     with jax.set_mesh(mesh):
         close(run(jax.device_put(AS[0], ROWS)), expected, 1e-5)
     close(run(jax.device_put(AS[0], NamedSharding(mesh, WHOLE)), mesh=mesh), expected, 1e-5)
+    with jax.default_device(jax.devices()[2]):
+        assert montecarlo._devices(jax.sharding.get_mesh()) == (jax.devices()[2],)
+        close(run(AS[0]), expected, 1e-5)
 
 
 if __name__ == "__main__":

@@ -5,18 +5,19 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse
+import sklearn
 from sklearn.datasets import load_diabetes, load_iris, load_wine
 from sklearn.exceptions import SkipTestWarning
 from sklearn.linear_model import Lasso, LassoCV, LogisticRegression, PoissonRegressor
 from sklearn.metrics import log_loss, mean_poisson_deviance
-from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, StratifiedKFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, StratifiedKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import jaxprox as jp
 from jaxprox._jax import phases
-from jaxprox.sklearn import SparseClassifier, SparseClassifierCV, SparseRegressorCV
+from jaxprox.sklearn import SparseClassifier, SparseClassifierCV, SparseRegressorCV, folds
 from tests.reference import close
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -146,6 +147,65 @@ def test_progress_is_shown_on_request_or_after_a_while(capsys):
     assert "/12" in capsys.readouterr().err
 
 
+def test_no_bar_goes_to_a_pipe(capsys, monkeypatch):
+    monkeypatch.setattr(folds, "_QUIET_SECONDS", 0)
+    SparseRegressorCV(strengths=[1.0, 2.0]).fit(X, Y)
+    assert not capsys.readouterr().err
+
+
+def test_the_strengths_go_on_while_the_error_falls_or_there_is_a_warning():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(100, 300))
+    y = 100 * A[:, 0] + 0.7 * A[:, 1:5].sum(1) + 0.1 * rng.normal(size=100)
+    model = SparseRegressorCV(n_strengths=21).fit(A, y)
+    assert model.cv_mean_.min() < 0.03
+    assert model.strength_ > model.strengths_[-1]
+    close(np.diff(np.log10(model.strengths_)), -0.1, 1e-3)
+    with pytest.warns(UserWarning, match="still falling at the weakest strength, 1;"):
+        SparseRegressorCV(strengths=[10.0, 1.0]).fit(A, y)
+
+
+@pytest.mark.parametrize("scoring", ["neg_mean_absolute_error", "roc_auc", "f1_macro"])
+def test_a_scorer_gives_the_errors_of_a_grid_search(scoring):
+    kind, (A, y) = SparseClassifierCV, load_wine(return_X_y=True, as_frame=True)
+    y = np.array(["a", "b", "c"])[y % (2 if scoring == "roc_auc" else 3)]
+    if scoring.startswith("neg"):
+        kind, A, y = SparseRegressorCV, X, Y
+    strengths = [0.2, 0.05, 1e-2, 1e-3] if kind is SparseClassifierCV else [9.0, 3.0, 0.3, 1e-3]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The held-out error is still falling")
+        ours = kind(strengths=strengths, scoring=scoring, cv=3).fit(A, y)
+    grid = {"strengths": [[s] for s in strengths]}
+    peer = GridSearchCV(kind(cv=2), grid, scoring=scoring, cv=3).fit(A, y).cv_results_
+    close(ours.cv_errors_.T, [-peer[f"split{i}_test_score"] for i in range(3)], 1e-3)
+    assert ours.strength_ == strengths[ours.cv_mean_.argmin()]
+
+
+def test_a_fold_that_lacks_a_class_is_fitted_and_tested_on_the_others():
+    labels = np.r_[3, CULTIVARS[1:]]
+    train, test = np.arange(1, 178, 2), np.arange(0, 178, 2)
+    model = SparseClassifierCV(strengths=[0.02], cv=[(train, test)], ridge=0.01)
+    with pytest.warns(UserWarning, match="Fold 0 of cv lacks the class 3.*stratified"):
+        model.fit(WINE, labels)
+    others = SparseClassifierCV(strengths=[0.02], cv=[(train - 1, test[1:] - 1)], ridge=0.01)
+    close(model.cv_errors_, others.fit(WINE[1:], labels[1:]).cv_errors_, 1e-3)
+    assert model.coef_.shape == (4, 13)
+
+
+@pytest.mark.parametrize("inner", [3, GroupKFold(2)], ids=["a number", "groups"])
+def test_groups_are_routed_as_for_lasso_cv(inner):
+    options = {"cv": GroupKFold(2), "params": {"groups": np.arange(len(Y)) % 8}}
+    ours = SparseRegressorCV(strengths=[20.0, 3.0, 0.3, 0.29], cv=inner, standardize=False)
+    peer = LassoCV(alphas=ours.strengths, cv=inner, tol=1e-12, max_iter=10**6)
+    with sklearn.config_context(enable_metadata_routing=True):
+        expected = cross_val_score(peer, X, Y, **options)
+        close(cross_val_score(ours, X, Y, **options), expected, 1e-6)
+        if inner != 3:
+            close(
+                cross_val_score(ours.set_fit_request(groups=True), X, Y, **options), expected, 1e-6
+            )
+
+
 @pytest.mark.long
 def test_an_accelerator_would_reach_the_same_fit(monkeypatch):
     expected = SparseRegressorCV(n_strengths=4, cv=2).fit(X, Y)
@@ -158,7 +218,8 @@ def test_an_accelerator_would_reach_the_same_fit(monkeypatch):
 @pytest.mark.parametrize(
     ("model", "y", "words"),
     [
-        (SparseClassifierCV(cv=KFold(3)), CULTIVARS, "Fold 0 of cv lacks the class 0.*stratified"),
+        (SparseClassifierCV(scoring=["accuracy"]), CULTIVARS, "scoring must be one scorer"),
+        (SparseClassifierCV(scoring="best"), CULTIVARS, "'scoring' parameter"),
         (SparseClassifierCV(class_weight={7: 1}), CULTIVARS, "class_weight has the labels"),
         (SparseClassifierCV(class_weight={0: -1}), CULTIVARS, "class_weight must be finite"),
         (SparseClassifier(class_weight="even"), CULTIVARS, "class_weight must be None"),

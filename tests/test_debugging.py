@@ -6,7 +6,7 @@ import pytest
 
 import jaxprox as jp
 from tests.catalogue import ROWS, build
-from tests.reference import close
+from tests.reference import close, gaussian
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 X, EYE = np.float32([0.0, -2.0, 3.5]), np.eye(3, dtype=np.float32)
@@ -37,6 +37,25 @@ def test_valid_input_gives_the_usual_answer(name):
         with jax.disable_jit(disabled), jax.debug_nans(True):
             for got, expected in zip(jax.tree.leaves(CALLS[name]()), usual, strict=True):
                 close(got, expected, 1e-6)
+
+
+TABLE, RESPONSE = map(jax.numpy.asarray, gaussian(0, 12, 6, dtype=np.float32)[:2])
+ON_THE_DEVICE = {
+    "operators": lambda A, y: [jp.soft(y, 0.1), jp.relax(jp.TopK(2), 1.0).prox(y)],
+    "minimize": lambda A, y: jp.minimize(jp.LeastSquares(A, y, intercept=True), jp.L1(1.0)).x,
+    "path": lambda A, y: jp.path(jp.LeastSquares(A, y), jp.L1, n_values=3).x,
+    "recover": lambda A, y: jp.recover(A, y).x,
+    "subsets": lambda A, y: jp.best_subsets(jp.LeastSquares(A, y), 2).x,
+    "a step": lambda A, y: jp.solve(jp.methods.ForwardBackward(abs, 0.01), jp.LeastSquares(A, y)).x,
+}
+
+
+@pytest.mark.parametrize("name", ON_THE_DEVICE)
+def test_guards_against_transfers_and_infinities_let_a_call_through(name):
+    usual = ON_THE_DEVICE[name](TABLE, RESPONSE)
+    with jax.transfer_guard("disallow"), jax.debug_infs(True):
+        guarded = ON_THE_DEVICE[name](TABLE, RESPONSE)
+    close(guarded, usual, 0)
 
 
 def test_a_real_nan_still_stops():

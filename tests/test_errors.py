@@ -139,6 +139,13 @@ BAD = {
     r"transform must be a function, or a matrix": lambda: iterate(transform=A.T),
     r"step cannot go with transform": lambda: jp.minimize(loss(), None, transform=A, step=1),
     r"estimator must return .*fitted values": lambda: jp.sure(KEY, jnp.sum, X, 1),
+    r"y has no columns": lambda: jp.recover(A, np.ones((3, 0))),
+    r"min_noise must be finite and zero or more": lambda: jp.recover(A, Y, min_noise=-1),
+    r"shrink calls NumPy.*jax\.pure_callback": lambda: iterate(np.sort),
+    r"estimator calls NumPy": lambda: jp.sure(KEY, np.sort, X, 1),
+    r"trial calls NumPy": lambda: jp.monte_carlo(KEY, lambda k: float(jax.random.normal(k)), 2),
+    r"matrix must be one of": lambda: jp.random_problem(KEY, 2, 3, 1, 9, matrix="dct"),
+    r"m must not exceed n": lambda: jp.random_problem(KEY, 4, 3, 1, 9, matrix="fourier"),
     r"params is needed": lambda: jp.optax.proximal(jp.L1(1), 1).update(X, None),
 }
 
@@ -147,6 +154,18 @@ BAD = {
 def test_error(message):
     with pytest.raises((ValueError, TypeError), match=message):
         BAD[message]()
+
+
+def test_the_remedy_for_a_denoiser_in_numpy_works():
+    def denoise(v):
+        return np.where(np.abs(v) > 0.5, v, 0 * v)
+
+    def wrapped(x):
+        like = jax.ShapeDtypeStruct(x.shape, x.dtype)
+        return jax.pure_callback(denoise, like, x, vmap_method="sequential")
+
+    fit = jp.forward_backward(jp.LeastSquares(np.eye(2), [2.0, 0.25]), wrapped, X, 1.0)
+    assert (fit.x.tolist(), fit.converged) == ([2, 0], True)
 
 
 def test_traced_values_that_break_a_rule_give_nan():

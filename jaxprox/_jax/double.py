@@ -53,7 +53,7 @@ def in_float64(tree: T) -> T:
 def widened(fn: Callable[..., Any], like: Any) -> Callable[[Any], Any]:
     """Inside `in_double`: a function for arrays `like` these, with its arithmetic in float64."""
     program, out = jax.make_jaxpr(fn, return_shape=True)(like)
-    return lambda x: jax.tree.structure(out).unflatten(_run(program, *jax.tree.leaves(x)))
+    return lambda x: jax.tree.unflatten(jax.tree.structure(out), _run(program, *jax.tree.leaves(x)))
 
 
 def _wide_program(program: Program) -> Program:

@@ -11,12 +11,12 @@ import optax
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from jaxprox import _arrays, _inputs
+from jaxprox import _arrays, _inputs, _narrowing
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.compiling import jit
 from jaxprox._jax.phases import fits_the_host
 from jaxprox._ranges import NONNEGATIVE, Rule
-from jaxprox.losses import data, narrowing
+from jaxprox.losses import data, offsets
 from jaxprox.losses.base import Loss
 from jaxprox.losses.formulas import Formulas
 from jaxprox.losses.regression import Regression
@@ -37,7 +37,7 @@ class LinearLoss(Loss):
     intercept = False
     weights = None
     ridge = 0.0
-    _kept: tuple[narrowing.Kept | None, narrowing.Kept | None] | None = None
+    _kept: tuple[offsets.Kept | None, offsets.Kept | None] | None = None
     """For A and for y. A bound loss has had the offsets taken off, and keeps none."""
     _is_quadratic = _is_about_a_level = False
     """The second says whether a constant in y only moves the intercept."""
@@ -98,19 +98,19 @@ class LinearLoss(Loss):
 
     def _keep_digits(self, A: Any, y: Any) -> None:
         names = getattr(self, "_names", None)
-        of_A, of_y = narrowing.examine(A, self.A, "A", self.intercept, names), None
+        of_A, of_y = _narrowing.examine(A, self.A, "A", self.intercept, names), None
         if self._is_about_a_level and isinstance(y, np.ndarray):
             # An image is not a table, so only an intercept gives its columns a meaning.
             y = y.reshape(self.y.shape if self.intercept or A is not None else -1)
-            of_y = narrowing.examine(y, self.y, "y", self.intercept)
+            of_y = _narrowing.examine(y, self.y, "y", self.intercept)
         if of_A or of_y:
-            self._kept = of_A, of_y
+            self._kept = jax.tree.map(lambda a: data.cast(a, a.dtype), (of_A, of_y))
 
     def _for_the_user(self, x0: PyTree, solution: Any) -> Any:
         solution = super()._for_the_user(x0, solution)
         if self._kept is None:
             return solution
-        b = narrowing.intercept(solution.intercept, solution.x, solution.status.ndim, *self._kept)
+        b = offsets.intercept(solution.intercept, solution.x, solution.status.ndim, *self._kept)
         return solution._with(intercept=b - b.mean(-1, keepdims=True) if self._outputs else b)
 
     def _response(self, A: Any, y: PyTree) -> PyTree:
@@ -154,7 +154,7 @@ class LinearLoss(Loss):
 
     def _bind(self, x0: PyTree) -> tuple[Self, PyTree]:
         if self._kept is not None:
-            A, y = map(narrowing.shifted, (self.A, self.y), self._kept)
+            A, y = map(offsets.shifted, (self.A, self.y), self._kept)
             changes = {"y": y, "_kept": None} | ({} if callable(A) else {"A": A})
             return self._with(**changes)._bind(x0)
         return self._bind_function(x0) if callable(self.A) else self._bind_matrix(x0)

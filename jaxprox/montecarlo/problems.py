@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxprox import _inputs
 from jaxprox._arrays import matmul, unit_of
+from jaxprox._guards import unguarded
 from jaxprox._inputs import ArrayLike
-from jaxprox._jax.guards import unguarded
 from jaxprox._ranges import COUNT, DECIBELS, NONNEGATIVE
 
 

@@ -10,8 +10,8 @@ from jax.typing import DTypeLike
 
 from jaxprox import _inputs
 from jaxprox._arrays import matmul, squared
+from jaxprox._guards import unguarded
 from jaxprox._inputs import ArrayLike
-from jaxprox._jax.guards import unguarded
 from jaxprox._ranges import COUNT, DECIBELS, Rule
 
 _MATRICES, _NONZEROS = ("gaussian", "sign", "fourier"), ("gaussian", "equal", "decaying")
@@ -99,7 +99,8 @@ def random_problem(
     clean, snr_db = matmul(A, x), _inputs.parameter(snr_db, "snr_db", DECIBELS, wide)
     noise = jnp.sqrt(squared(clean).mean()) * 10 ** (-snr_db / 20)
     y = clean + noise.astype(wide) * jax.random.normal(keys[3], (m,), wide)
-    return RandomProblem(*(a.astype(dtype) for a in (A, y, x)), count.astype(jnp.int32), noise)
+    A, y, x = (a.astype(dtype) for a in (A, y, x))
+    return RandomProblem(A, y, x, count.astype(jnp.int32), noise)
 
 
 def _matrix(key: Array, kind: str, m: int, n: int, dtype: np.dtype) -> Array:

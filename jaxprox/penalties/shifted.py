@@ -6,7 +6,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxprox import _arrays, _inputs
+from jaxprox import _arrays, _inputs, _narrowing
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.autodiff import with_derivative_of
 from jaxprox._jax.closures import traces
@@ -43,7 +43,10 @@ class Shifted(Combinator):
         leaves = () if _inputs.is_traced(center) else jax.tree.leaves(center)
         if not all(np.isfinite(np.asarray(leaf, complex)).all() for leaf in leaves):
             raise ValueError(f"center must be finite, got {_inputs.show(center)}; fill its gaps.")
-        vars(self).update(center=center.copy() if isinstance(center, np.ndarray) else center)
+        if isinstance(center, np.ndarray):
+            cast = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(center.dtype))
+            _narrowing.examine((center := center.copy()).ravel(), cast, "center", False)
+        vars(self).update(center=center)
 
     def _inner_like(self, x: PyTree) -> PyTree:
         jax.tree.map(_check_center, jax.tree.broadcast(self.center, x), x)

@@ -16,8 +16,8 @@ from jaxprox._arrays import (
     squared,
     top,
 )
+from jaxprox._guards import unguarded
 from jaxprox._inputs import ArrayLike
-from jaxprox._jax.guards import unguarded
 from jaxprox._jax.phases import at_own_pace, each, select, when, while_loop
 from jaxprox.linalg.padding import padded
 from jaxprox.losses.base import Loss

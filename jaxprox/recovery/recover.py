@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 
 from jaxprox import _inputs
+from jaxprox._guards import unguarded
 from jaxprox._inputs import ArrayLike
-from jaxprox._jax.guards import unguarded
 from jaxprox._ranges import NONNEGATIVE
 from jaxprox.losses.data import refuse_foreign_operator
 from jaxprox.losses.least_squares import LeastSquares

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxprox import _inputs
+from jaxprox._guards import unguarded
 from jaxprox._inputs import ArrayLike
 from jaxprox._jax.closures import hoist, without_derivative
 from jaxprox._jax.compiling import jit
-from jaxprox._jax.guards import unguarded
 from jaxprox._jax.opaque import with_rule
 from jaxprox._jax.surrogates import up_to_order
 from jaxprox._jax.tracing import trace

@@ -10,7 +10,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from jaxprox import _inputs
+from jaxprox import _inputs, _narrowing
 from jaxprox._inputs import ArrayLike
 from jaxprox._ranges import NONNEGATIVE
 from jaxprox.linalg.means import median
@@ -144,6 +144,8 @@ class SparseRegressorCV(RegressorMixin, CrossValidated):
     def _lassos(self, rows: Rows) -> Lassos | None:
         plain = self.loss == "squared" and self.penalty is L1
         if not (plain and Lassos.serve(rows.X, len(self.strengths_))):
+            return None
+        if _narrowing.examine(rows.y, rows.X, "y", True):  # The intercept needs more digits.
             return None
         ridge = float(_inputs.checked(self.ridge, "ridge", NONNEGATIVE.scalar()))
         return Lassos(rows.X, rows.y, self.strengths_, ridge)

@@ -1,6 +1,7 @@
 """Chooses a penalty's strength by cross-validation along its path, as glmnet does."""
 
 import abc
+import contextlib
 import copy
 import functools
 import gc
@@ -18,8 +19,8 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from tqdm import tqdm
 
 from jaxprox import _inputs
+from jaxprox._guards import unguarded
 from jaxprox._inputs import ArrayLike
-from jaxprox._jax.guards import unguarded
 from jaxprox._ranges import NONNEGATIVE
 from jaxprox.losses.linear import LinearLoss
 from jaxprox.penalties.base import Penalty
@@ -107,7 +108,8 @@ class CrossValidated(LinearModel, abc.ABC):
     def _model(self, coef: np.ndarray, intercept: np.ndarray) -> Self:
         """A fitted copy for a scorer, which takes plain arrays."""
         model = copy.copy(self)
-        vars(model).pop("feature_names_in_", None)
+        if hasattr(model, "feature_names_in_"):
+            del model.feature_names_in_
         model.coef_, model.intercept_ = coef, intercept
         return model
 
@@ -127,8 +129,9 @@ class CrossValidated(LinearModel, abc.ABC):
         if scipy.sparse.issparse(rows.X):
             rows = rows._replace(X=scipy.sparse.csr_array(rows.X))
         everything = Fold(rows.counted(slice(None)), np.zeros(0, int), rows.weights)
-        with in_precision_of(rows.X), _bar(self.progress) as bar:
+        with in_precision_of(rows.X), contextlib.ExitStack() as stack:
             self.strengths_, start = self._strengths(rows, everything)
+            bar = stack.enter_context(_bar(len(self.strengths_) * (len(folds) + 1), self.progress))
             while True:
                 bar.total = bar.n + len(self.strengths_) * (len(folds) + 1)
                 follow = functools.partial(self._path, rows, self._lassos(rows), start, bar)
@@ -190,7 +193,7 @@ class CrossValidated(LinearModel, abc.ABC):
         splits = splitter.split(rows.X, labels, *([] if groups is None else [groups]))
         splits = [tuple(map(rows.counted, split)) for split in splits]
         if all(len(train) for train, _ in splits):
-            folds = [self._fold(rows, *split, number) for number, split in enumerate(splits)]
+            folds = [self._fold(rows, train, test, i) for i, (train, test) in enumerate(splits)]
             if any(len(fold.test) for fold in folds):
                 return folds
         raise ValueError(
@@ -283,9 +286,13 @@ def _in_units(
     )
 
 
-def _bar(progress: bool | None) -> "tqdm[Any]":
+def _bar(total: int, progress: bool | None) -> "tqdm[Any]":
     """With None, tqdm shows it only on a terminal."""
     hidden = None if progress is None else not _inputs.flag(progress, "progress")
     return tqdm(
-        total=0, unit="fit", disable=hidden, delay=0 if progress else _QUIET_SECONDS, leave=False
+        total=total,
+        unit="fit",
+        disable=hidden,
+        delay=0 if progress else _QUIET_SECONDS,
+        leave=False,
     )

@@ -75,8 +75,6 @@ class Solver(abc.ABC):
     runs_on_the_host: ClassVar[bool] = False
     proves_as_it_goes: ClassVar[bool] = False
     """Whether `search` gives the proof under a trace too."""
-    judges_by_y: ClassVar[bool] = False
-    """Whether it takes a move for rounding if that is small enough beside y."""
     in_step: ClassVar[bool] = False
     """Whether the lanes of a `vmap` do best side by side, even on a CPU."""
 
@@ -196,7 +194,6 @@ def iterate(
 
 
 def _on_the_host(solvers: tuple[Solver, ...], problem: Problem) -> Solution:
-    problem = problem.without_fill_values() if solvers[0].judges_by_y else problem
     for solver in solvers:
         try:
             found = solver.search(problem)
@@ -253,8 +250,6 @@ def _traced(plan: Plan, differentiable: bool, problem: Problem) -> Solution:
 def _searched(choice: Choice, problem: Problem) -> Outcome:
     """Under `vmap`, the lanes go together, in turn or in blocks."""
     solver, together, fewest, _ = choice
-    if solver.judges_by_y or (together and together.judges_by_y):
-        problem = problem.without_fill_values()
     if solver.in_step:
         found = without_derivative(lambda: solver.search(problem))
         return found._replace(proof=without_derivative(lambda: solver.prove(problem, found)))

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxprox import _arrays, _inputs
+from jaxprox._guards import unguarded
 from jaxprox._inputs import ArrayLike, PyTree
-from jaxprox._jax.guards import unguarded
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.solvers import progress, solve, transforms
 from jaxprox.solvers.methods.forward_backward import ForwardBackward, Shrinking

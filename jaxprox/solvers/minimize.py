@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox import _arrays, _inputs
+from jaxprox._guards import unguarded
 from jaxprox._inputs import ArrayLike, PyTree
-from jaxprox._jax.guards import unguarded
 from jaxprox._jax.placing import on_the_device
 from jaxprox._ranges import NONNEGATIVE, POSITIVE
 from jaxprox.losses.absent import Absent

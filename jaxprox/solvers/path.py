@@ -12,10 +12,10 @@ from jax import Array, lax
 
 from jaxprox import _arrays, _inputs, _memory
 from jaxprox._arrays import Carry, namespace, scalar
+from jaxprox._guards import unguarded
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax import phases
 from jaxprox._jax.closures import without_derivative
-from jaxprox._jax.guards import unguarded
 from jaxprox._jax.phases import select, while_loop
 from jaxprox._ranges import FRACTION
 from jaxprox.linalg.padding import rounded_up
@@ -161,7 +161,7 @@ def default_values(
     bound, x = loss._bind(x0)
     count, dtype = _inputs.integer(count, "n_values", 1), _arrays.tree_dtype(x)
     size = optax.tree.size(x) * dtype.itemsize + _BYTES_OF_A_STAGE
-    _memory.require(count * size, f"A path of {count} values", "ask for fewer")
+    _memory.require(count * size, f"A path with n_values={count}", "lower it")
     if ratio is None:
         m, n = vars(bound)["A"].shape if loss._has_matrix else (0, 1)
         ratio = _RATIO_IF_WIDE if m < n else _RATIO

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxprox import _arrays, _inputs, _memory
+from jaxprox._guards import unguarded
 from jaxprox._inputs import ArrayLike, PyTree
 from jaxprox._jax.compiling import is_eager, jit
-from jaxprox._jax.guards import unguarded
 from jaxprox._ranges import NONNEGATIVE
 from jaxprox.losses.base import Loss, require_loss
 from jaxprox.solvers.methods.base import Method, traced

@@ -96,3 +96,16 @@ def test_too_low_a_max_k_is_reported_or_raised(monkeypatch):
     solution = jp.recover(A, y)
     assert solution.converged
     assert support(solution) == np.flatnonzero(x).tolist()
+
+
+def test_a_least_noise_keeps_out_the_terms_that_explain_a_systematic_error():
+    times = np.linspace(-6, 6, 121)
+    u = 1 / (1 + np.exp(-times))
+    powers, slope = u[1:-1, None] ** np.arange(6), (u[2:] - u[:-2]) / 0.2
+    assert np.count_nonzero(jp.recover(powers, slope).x) > 2
+    for fit in (
+        jp.recover(powers, slope, min_noise=1e-3),
+        jax.jit(lambda least: jp.recover(powers, slope, min_noise=least))(1e-3),
+    ):
+        assert np.flatnonzero(fit.x).tolist() == [1, 2]
+        assert np.allclose(fit.x[1:3], [1, -1], atol=2e-3)

@@ -135,7 +135,7 @@ def test_one_bad_entry_is_reported(form, poison, monkeypatch):
 
 @pytest.mark.parametrize(
     ("kind", "operations"),
-    [("a raw table", 2420), ("k chosen", 3150), ("every size", 3700), ("classes", 3490)],
+    [("a raw table", 2610), ("k chosen", 3320), ("every size", 3700), ("classes", 3490)],
 )
 def test_a_traced_program_does_not_grow_unnoticed(kind, operations):
     equations = list(programs.equations(programs.pruned(jax.make_jaxpr(KINDS[kind])()).jaxpr))

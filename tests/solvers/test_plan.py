@@ -100,7 +100,7 @@ def test_traced_values_make_a_trend_if_any_values_would():
         ("admm", (TABLE, jp.L1(1.0)), PLAIN),
         ("accelerated", (jp.Poisson(X, TARGET), jp.L1(1.0)), ["coordinate", "newton"]),
         ("newton", (None, jp.L1(1.0), np.zeros(3)), ["multipliers", "admm"]),
-        ("multipliers", (None, jp.L1(1.0), np.zeros(3000)), ["admm"]),
+        ("multipliers", (None, jp.L1(1.0), np.zeros(9000)), ["admm"]),
     ],
 )
 def test_a_method_that_does_not_suit_is_refused_with_those_that_do(name, problem, others):
@@ -209,7 +209,7 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize(("form", "in_a_program"), [("synthesis", 26), ("analysis", 24)])
+@pytest.mark.parametrize(("form", "in_a_program"), [("synthesis", 26), ("analysis", 25)])
 def test_how_often_a_users_function_appears(form, in_a_program, tmp_path):
     """Each copy of it or of its adjoint has one reversal, which the library's code has not."""
     equations = programs.equations(programs.pruned(jax.make_jaxpr(FORMS[form])()).jaxpr)

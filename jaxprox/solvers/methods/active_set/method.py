@@ -40,7 +40,6 @@ class ActiveSet(Together):
     """With larger faces, steps that the signals take together by matrix products are quicker."""
 
     name, proves_as_it_goes = "active_set", True
-    judges_by_y = True
     differentiable = Newton.differentiable
 
     @classmethod
@@ -80,7 +79,9 @@ def _solved(lanes: Lanes) -> Outcome:
 
     def targets(lane: Problem) -> Array:
         y = gathered.centred(lane.loss.y[None], shares).rows[0]
-        return _padded(y * weights**0.5)
+        return _padded(y * weights**0.5) * columns.any(0).astype(
+            float
+        )  # Masked rows may hold fills.
 
     def slopes(lane: Problem) -> Array:
         """By stage, sign and column. That of a spare column is inf."""

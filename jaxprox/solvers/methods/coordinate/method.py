@@ -58,7 +58,6 @@ class Layout(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Coordinate(Solver):
     name, runs_on_the_host, proves_as_it_goes = "coordinate", True, True
-    judges_by_y = True
     differentiable = Newton.differentiable
     known: tuple[PyTree, Layout] | None = None
     """On the host: a penalty and its layout, which would take a tenth of a small solve to find."""
@@ -78,6 +77,7 @@ class Coordinate(Solver):
         is_known = self.known is not None and self.known[0] is problem.penalty
         layout = self.known[1] if self.known and is_known else laid_out(problem, is_eager())
         assert layout is not None
+        problem = problem.without_fill_values()
         found = (_on_the_host if is_eager() else _traced)(problem, layout)
         found = found if problem.settings.of_a_path else jax.tree.map(lambda a: a[0], found)
         if is_eager() and (outgrown := found.status == OUTGROWN).any():

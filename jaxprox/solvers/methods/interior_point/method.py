@@ -113,12 +113,12 @@ class InteriorPoint(Solver):
 
     def split(self, stage: Problem, found: Outcome) -> PyTree:
         assert stage.transform is not None
-        z, layout = jax.tree.flatten(stage.transform.function(found.x.reshape(stage.x0.shape)))
+        z, structure = jax.tree.flatten(stage.transform.function(found.x.reshape(stage.x0.shape)))
         rows = zip(*kinks.listed(stage.penalty, stage.penalised), found.kept.at_kink, strict=True)
         for i, kink, at_kink in rows:
             z[i] = jnp.where(self.layout.unflat(at_kink, z[i]), kink.centre, z[i])
         step = jnp.full((), PROJECTING_STEP, found.x.dtype)
-        return lax.stop_gradient(trees.prox(stage.penalty, layout.unflatten(z), step))
+        return lax.stop_gradient(trees.prox(stage.penalty, jax.tree.unflatten(structure, z), step))
 
     def _parts(self, stage: Problem) -> tuple[Map, _Rows, kinks.Kink, Array]:
         """The loss's gradient, L, the penalty's slopes and the Hessian's diagonal."""

@@ -27,6 +27,7 @@ class _Gap(NamedTuple):
     """G, for each array of z."""
     values: Array
     v: Array
+    residual: Array
 
 
 def confirmed(status: Array, problem: Split, metric: Metric, p: Iterate, tol: Array) -> Array:
@@ -52,7 +53,7 @@ def _is_closed(problem: Split, metric: Metric, p: Iterate, tol: Array) -> Array:
     counted = xp.isfinite(gap.of_penalty) & (problem.etas < np.inf)
     of_penalty, value = (xp.where(counted, xp.abs(a), 0).sum() for a in gap[:2])
     # A strength far above the multiplier's has the same solution as one a little above it.
-    of_penalty = xp.minimum(of_penalty, _AMPLE * peak(y) * abs(problem.transform(x) - z).sum())
+    of_penalty = xp.minimum(of_penalty, _AMPLE * peak(y) * abs(gap.residual).sum())
     root = xp.hypot(of_penalty**0.5, norm(gap.v / norms.root))
     objective = xp.hypot(value**0.5, at.residual)
     exact = (of_penalty == 0) | (objective <= _ROUNDINGS**2 * problem.eps * norms.size)
@@ -143,7 +144,7 @@ def _gap(problem: Split, x: Array, z: Array, y: Array, gradient: Array) -> _Gap:
     residual, etas = image - z, xp.where(problem.etas < np.inf, problem.etas, 0)
     borrowed = problem.for_each_entry(etas) * residual
     linear = xp.stack([part.sum() for part in problem.parts((y - borrowed / 2) * residual)])
-    return _Gap(at_image - at_z - linear, at_z, gradient + problem.adjoint(y - borrowed))
+    return _Gap(at_image - at_z - linear, at_z, gradient + problem.adjoint(y - borrowed), residual)
 
 
 def _feasible(problem: Split, x: Array, z: Array) -> Array:

@@ -146,7 +146,7 @@ def _width_of_band(problem: Problem) -> int | None:
         return found if found <= _WIDEST_BAND else None
 
     layout = signals.find(problem.loss, problem.x0, problem.transform, False, width)
-    return layout and width(layout)
+    return None if layout is None else width(layout)
 
 
 def _projected(penalised: Penalised, out: Iterate) -> PyTree:
