@@ -143,6 +143,7 @@ def test_the_sparse_codes_of_scikit_learn():
     close(SparseRegressor(3).fit(X, Y).coef_, theirs.coef_, 1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:spgl1")
 @pytest.mark.parametrize("kind", ["bp", "bpdn", "mmv"])
 def test_spgl1(kind, monkeypatch):
     # It calls a method on this result, which is a plain bool for an operator.

@@ -74,7 +74,8 @@ def jit(
             if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
                 with jax.disable_jit(False):
                     return call(*args)
-            return jitted(bool(large and _OLDER_GENERATOR) and is_eager())(*args)
+            with jax.transfer_guard_host_to_device("allow"):  # A penalty holds plain floats.
+                return jitted(bool(large and _OLDER_GENERATOR) and is_eager())(*args)
 
         return call
 

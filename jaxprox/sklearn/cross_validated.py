@@ -158,8 +158,12 @@ class SparseRegressorCV(RegressorMixin, CrossValidated):
         return (y - scores) ** 2
 
     @property
-    def _is_robust(self) -> bool:  # type: ignore[override]
+    def _is_robust(self) -> bool:
         return self.loss == "huber"
+
+    @property
+    def _negligible(self) -> float:
+        return 1e-6 if self.loss == "poisson" else 1e-10  # A deviance falls only linearly to zero.
 
     def _nearer(self, y: np.ndarray, scores: np.ndarray) -> np.ndarray:
         if not self._is_robust:
@@ -212,8 +216,6 @@ class SparseClassifierCV(LinearClassifier, CrossValidated):
         >>> print(model.coef_path_.shape, model.score(X, y) > 0.98)
         (8, 3, 13) True
     """
-
-    _negligible = 1e-3
 
     def __init__(
         self,
@@ -284,6 +286,10 @@ class SparseClassifierCV(LinearClassifier, CrossValidated):
     def _errors(self, y: np.ndarray, scores: np.ndarray) -> np.ndarray:
         scores = np.stack([0 * scores, scores], 2) if scores.ndim == 2 else scores
         return -scipy.special.log_softmax(scores, 2)[np.arange(len(y)), :, y[:, 0]]
+
+    @property
+    def _negligible(self) -> float:
+        return 1e-3
 
     def _model(self, coef: np.ndarray, intercept: np.ndarray) -> Self:
         return super()._model(*self._by_class(coef, intercept))

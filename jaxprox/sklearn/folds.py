@@ -85,10 +85,16 @@ class CrossValidated(LinearModel, abc.ABC):
     scoring: Any = None  # Estimators that were stored without it have none.
 
     __metadata_request__fit: ClassVar = {"groups": False}
-    _is_robust = False
-    """Whether outliers add to the held-out errors, and must not sway the choice."""
-    _negligible = 1e-10
-    """An error that is this share of the first has no need to fall further."""
+
+    @property
+    def _is_robust(self) -> bool:
+        """Whether outliers add to the held-out errors, and must not sway the choice."""
+        return False
+
+    @property
+    @abc.abstractmethod
+    def _negligible(self) -> float:
+        """An error that is this share of the first has no need to fall further."""
 
     @abc.abstractmethod
     def _loss(self, X: Any, y: np.ndarray, **options: Any) -> LinearLoss: ...

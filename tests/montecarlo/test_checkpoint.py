@@ -1,3 +1,4 @@
+import errno
 import functools
 import json
 import os
@@ -93,12 +94,16 @@ def test_format_1_from_other_software_resumes(tmp_path):
     close(result.mean, values.mean(0) + 0.3)
 
 
-def test_a_full_disk_costs_the_file_and_not_the_result(tmp_path, monkeypatch):
-    def full(_):
-        raise OSError("no space left")
+@pytest.mark.parametrize(
+    ("call", "code", "remedy"),
+    [("fsync", errno.ENOSPC, "free some space"), ("replace", errno.EACCES, "its permissions")],
+)
+def test_a_failed_save_costs_the_file_and_not_the_result(call, code, remedy, tmp_path, monkeypatch):
+    def fail(*_):
+        raise OSError(code, "the cause")
 
-    monkeypatch.setattr(os, "fsync", full)
-    with pytest.warns(RuntimeWarning, match="could not be saved .no space left") as caught:
+    monkeypatch.setattr(os, call, fail)
+    with pytest.warns(RuntimeWarning, match=f"could not be saved .*the cause.*{remedy}") as caught:
         result = jp.monte_carlo(KEY, TRIAL, 1000, keep=True, checkpoint=tmp_path / "run.npz")
     assert (len(caught), result.values.shape, list(tmp_path.iterdir())) == (1, (1000, 2), [])
 
