@@ -83,6 +83,9 @@ class Solver(abc.ABC):
     def fitted(cls, problem: Problem, on_host: bool, named: bool) -> Self | None:
         """None if it cannot solve the problem."""
 
+    def off_the_cpu(self, problem: Problem) -> Self:
+        return self
+
     @abc.abstractmethod
     def search(self, problem: Problem) -> Outcome:
         """It is never differentiated. On the host it may raise `GivenUpError`."""

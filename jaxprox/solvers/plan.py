@@ -25,7 +25,8 @@ from jaxprox.solvers.methods.interior_point.method import InteriorPoint
 from jaxprox.solvers.methods.newton.method import Newton
 from jaxprox.solvers.methods.shared_admm import admm
 from jaxprox.solvers.methods.shared_admm.method import SharedAdmm
-from jaxprox.solvers.methods.splitting.method import MOST_FACTORISED, SMALL, Admm, Multipliers
+from jaxprox.solvers.methods.splitting.method import MOST_FACTORISED, Admm, Multipliers
+from jaxprox.solvers.methods.splitting.split import SMALL
 from jaxprox.solvers.penalised import Traits
 from jaxprox.solvers.problem import Problem
 
@@ -157,6 +158,7 @@ def _choice(rows: Sequence[Row], case: Case, platform: str, fewest: int) -> Choi
             f"method {rows[0].solver.name!r} does not suit this problem, since it needs "
             f"{rows[0].needs}; leave method out, or pass one of {others}."
         )
+    solver = solver if platform == "cpu" else solver.off_the_cpu(case.problem)
     offers = (s for s in ([solver] if case.named else solvers) if isinstance(s, Together))
     # Two that take each other's place must give their proofs at the same time.
     offers = (s for s in offers if solver.proves_as_it_goes or not s.proves_as_it_goes)

@@ -29,9 +29,16 @@ from jaxprox.solvers.bounds import Certificate, recedes
 from jaxprox.solvers.driver import Outcome, Solver
 from jaxprox.solvers.methods.interior_point import signals
 from jaxprox.solvers.methods.interior_point.signals import Signals
-from jaxprox.solvers.methods.splitting import admm, certificate, derivative, metric, multipliers
+from jaxprox.solvers.methods.splitting import (
+    admm,
+    certificate,
+    derivative,
+    metric,
+    multipliers,
+    newton,
+)
 from jaxprox.solvers.methods.splitting.metric import Metric, Units
-from jaxprox.solvers.methods.splitting.split import Iterate, Split, baseline
+from jaxprox.solvers.methods.splitting.split import SMALL, Iterate, Split, baseline
 from jaxprox.solvers.penalised import Penalised, Traits
 from jaxprox.solvers.problem import Problem, Settings
 from jaxprox.solvers.solution import (
@@ -43,8 +50,6 @@ from jaxprox.solvers.solution import (
     first_that_holds,
 )
 
-SMALL = 512
-"""The most real unknowns for which Newton steps are quicker than ADMM, with a dense factor."""
 MOST_FACTORISED, _WIDEST_BAND = 8192, 15
 
 
@@ -129,17 +134,25 @@ class Multipliers(_Splitting):
         if problem.transform is None:
             return None
         size = Coordinates(problem.x0).size
-        width = _width_of_band(problem) if size > SMALL else None
+        # Below that size a matrix is not probed, since the program can look for a band itself.
+        worthwhile = size > (SMALL if problem.loss._has_matrix else newton.QUICK_FACTOR)
+        width = _width_of_band(problem, size > SMALL and not named) if worthwhile else None
         return cls(width) if width or size <= MOST_FACTORISED else None
 
+    def off_the_cpu(self, problem: Problem) -> Self:
+        """An accelerator would be slow to go along the band, entry by entry."""
+        return type(self)() if Coordinates(problem.x0).size <= SMALL else self
 
-def _width_of_band(problem: Problem) -> int | None:
-    """For a signal under second or higher differences, whose long pieces ADMM cannot find."""
+
+def _width_of_band(problem: Problem, only_if_better: bool) -> int | None:
+    """For a signal under differences. ADMM does better on first ones, or if the prox jumps."""
     assert problem.transform is not None
     traits = Traits.of(problem.one_penalty, True)
 
     def width(layout: Signals) -> int | None:
-        if layout.order < 2 or not (traits.entrywise or (traits.separable and not layout.axis)):
+        if only_if_better and (layout.order < 2 or traits.jumps):
+            return None
+        if not (traits.entrywise or (traits.separable and not layout.axis)):
             return None
         channels = math.prod(layout.shape[layout.axis + 1 :])
         found = layout.order * channels + (0 if traits.entrywise else channels - 1)

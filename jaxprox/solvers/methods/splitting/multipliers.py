@@ -50,7 +50,7 @@ class _State(NamedTuple):
 def solve(problem: Split, metric: Metric, start: Iterate, settings: Settings) -> Iterate:
     one, none, tol = jnp.ones((), problem.dtype), jnp.int32(0), settings.tol
     floor, hessian = system.damping(problem.dtype) * one, None
-    if problem.objective.quadratic and problem.is_dense:
+    if problem.objective.quadratic and problem.width is None:
         hessian = cholesky.from_products(problem.hessian(start.x), start.x)
 
     def advance(s: _State, _: Array) -> _State:

@@ -27,7 +27,7 @@ _LONGEST_STEP = 256.0
 """Relative to x."""
 _FIRST_SHIFT, _MOST_SHIFT, _GROWTH = 4, 1e3, 16
 """The first is in roundings."""
-_QUICK_FACTOR = 64
+QUICK_FACTOR = 64
 
 
 class Linearisation(NamedTuple):
@@ -80,22 +80,23 @@ def step(
         return problem.adjoint(local.y_move(problem.times(d))) + shift * d
 
     def matrix(d: Array) -> tuple[Array, Array]:
-        product = hessian(d)
-        return product + rest(d), product
+        curved = hessian(d)
+        return curved + rest(d), curved
+
+    def product(d: Array) -> Array:
+        return matrix(d)[0]
 
     def dense() -> Array:
         if dense_hessian is None:
-            return cholesky.from_products(lambda d: matrix(d)[0], p.x)
+            return cholesky.from_products(product, p.x)
         return dense_hessian + cholesky.from_products(rest, p.x)
 
-    b, factor = (
-        -gradient - problem.adjoint(local.y),
-        _factor_of_products(lambda d: matrix(d)[0], dense, metric)
-        if problem.width is None
-        else factor_of_band(
-            bands.from_products(lambda d: matrix(d)[0], p.x, problem.width)[0], metric
-        ),
-    )
+    b = -gradient - problem.adjoint(local.y)
+    factor: Map
+    if problem.width is None:
+        factor = _factor_of_products(product, dense, metric)
+    else:
+        factor = factor_of_band(bands.from_products(product, p.x, problem.width)[0], metric)
     out = conjugate_gradients(matrix, b, eps**0.5, _MOST_PRODUCTS, None, factor)
     d, length = out.x, norm(norms.root * out.x)
 
@@ -196,7 +197,7 @@ def _factor_of_products(
 ) -> Cholesky | _Either:
     """The same, where the `matrix` is built only if it is needed."""
     like = metric.diagonal
-    if len(like) <= _QUICK_FACTOR:
+    if len(like) <= QUICK_FACTOR:
         return factor_of(matrix(), metric)
     band, is_banded = bands.from_products(product, like)
     # An accelerator would be slow to go along the band, entry by entry.

@@ -25,6 +25,8 @@ from jaxprox.penalties import trees
 from jaxprox.solvers.penalised import Penalised, unwrapped
 from jaxprox.solvers.transforms import Transform
 
+SMALL = 512
+"""The most real unknowns for which Newton steps are quicker than ADMM, with a dense factor."""
 _MARGIN = 8.0
 """The coupling stays this far above the penalty's weak convexity."""
 _ROUNDINGS = 16
@@ -63,8 +65,11 @@ class Split:
         self.has_dense_matrix = isinstance(objective.matrix, Dense)
         self.small = small
         """Whether the method of multipliers solves it, which may factorise. If not, ADMM does."""
-        self.width, self.is_dense = width, small and width is None
-        """That method factorises a band of this width, or else it may factorise a dense matrix."""
+        self.width, self.is_dense = (
+            width,
+            small and (width is None or self.coordinates.size <= SMALL),
+        )
+        """The width of that method's band if it is known, and whether a dense factor is cheap."""
         self.level: Array | float = 0.0
         """What has been taken off x."""
 
