@@ -44,12 +44,15 @@ def examine(
         if not len(index := np.flatnonzero(level | ((peaks < _LEAST) & (peaks > 0)))):
             return None
         block = table[:, index].toarray() if is_sparse else table[:, index]
-        remainders = np.where(np.isfinite(block), block - block.astype(stored.dtype), 0)
-        tiny = abs(block).max(0) < _LEAST
-        shifted = may_shift & level[index] & remainders.any(0) & ~tiny
+        cast, gaps = block.astype(stored.dtype), abs(block - sample[4, index])
+        tiny, spread = abs(block).max(0) < _LEAST, block.std(0)
+        # A constant is level too, and so is a scaled indicator, but neither has digits to lose.
+        differ = gaps > _JITTER * peaks[index]
+        near = differ & (_LARGE * gaps < abs(sample[4, index]))
+        at_risk = (2 * near.sum(0) > differ.sum(0)) & np.isfinite(cast).all(0)
+        shifted = may_shift & at_risk & (cast != block).any(0) & ~tiny
         shifted &= not is_sparse or block.all(0)
-        spread = block.std(0)
-        blurred = (remainders.std(0) > _NOTICEABLE * spread) & (spread > _JITTER * peaks[index])
+        blurred = at_risk & ((block - cast).std(0) > _NOTICEABLE * spread)
     if (lost := tiny | (blurred & ~shifted)).any():
         column = index[lost.argmax()]
         label = column.item() if labels is None else labels[column]
@@ -67,8 +70,7 @@ def examine(
     else:
         whole = np.zeros(given.shape, stored.dtype)
         whole.reshape(table.shape)[:, index] = block
-    with np.errstate(over="ignore"):
-        return offsets.reshape(2, *given.shape[1:]), whole.astype(stored.dtype, copy=False)
+    return offsets.reshape(2, *given.shape[1:]), whole.astype(stored.dtype, copy=False)
 
 
 def _warn(where: str, is_tiny: bool) -> None:

@@ -219,6 +219,13 @@ def test_a_timestamp_has_its_slope_under_jit_and_after_pickling():
         close(fit.intercept, expected[8] - 1.7e9 * expected[2], 1e-5)
 
 
+def test_a_column_with_no_digits_to_lose_leaves_the_loss_as_it_is():
+    A, y = regression(np.random.default_rng(0))
+    level = np.c_[A[:, 2:], np.full(200, 0.1), np.where(A[:, 0] > 2, 6.1, -0.3)]
+    losses = [jp.LeastSquares(table, y, intercept=True) for table in (A, level)]
+    assert len(set(map(jax.tree.structure, losses))) == 1
+
+
 @pytest.mark.parametrize("model", [SparseRegressor(), SparseRegressorCV(n_strengths=9)], ids=repr)
 def test_an_estimator_keeps_the_digits_of_y_beside_a_float32_table(model):
     A, y = timed(np.random.default_rng(0))
