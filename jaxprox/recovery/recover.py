@@ -65,10 +65,10 @@ def recover(
         the evidence for each size.
 
     Examples:
-        >>> A, y, x = jp.sparse_problem(jax.random.key(0), 40, 100, k=5, snr_db=40)
+        >>> A, y, x, *_ = jp.random_problem(jax.random.key(0), 40, 100, k=5, snr_db=40)
         >>> solution = jp.recover(A, y)
-        >>> print(jnp.flatnonzero(solution.x), solution.scores.argmax())
-        [0 1 2 3 4] 5
+        >>> print(((solution.x != 0) == (x != 0)).all(), solution.scores.argmax())
+        True 5
     """
     refuse_foreign_operator(A)
     if callable(A):

@@ -19,11 +19,17 @@ _FOR_A_CALLER = {
     "transform": {
         "STEP_LIMIT": f"raise max_steps, and {_FEASIBLE}",
         "DIVERGED": _FEASIBLE,
-        "STALLED": f"use float64 or raise tol, and {_FEASIBLE}",
+        "STALLED": f"start from zeros, raise tol or use float64, and {_FEASIBLE}",
     },
     "admm": {
         "STEP_LIMIT": 'raise max_steps tenfold or pass method="multipliers", and ' + _FEASIBLE,
         "DIVERGED": _FEASIBLE,
+    },
+    "signal": {
+        "STEP_LIMIT": f"raise max_steps, and {_FEASIBLE}",
+        "DIVERGED": _FEASIBLE,
+        "STALLED": "pieces of thousands of points are too long, so average neighbouring samples, "
+        "weaken the penalty, or use LeastSquares with L1, which has a method of its own",
     },
     "jump": dict.fromkeys(
         ["STEP_LIMIT", "STALLED"],

@@ -54,9 +54,9 @@ def minimize(
             penalty that jumps first goes through a convex or a relaxed stage.
         transform: L, a linear function into an array or a pytree, or a matrix. The penalty is
             then laid out as L(x) is, so a pytree of penalties gives a sum. Zeros and constraints
-            hold within `tol`, which leaves out any constant that L does not see. With over 512
-            real unknowns, or 2,048 if A is a dense matrix, its default is 1e-4 in float32 and
-            1e-6 in float64. Trend filtering has a method of its own, with the usual default.
+            hold within `tol`, which leaves out any constant that L does not see, and exactly in
+            `Solution.split`. For "admm", which takes large problems, the default `tol` is 1e-4 in
+            float32 and 1e-6 in float64.
         step: If given, only forward-backward steps of this length are taken. The default scales
             them entry by entry, and adds working sets and Newton steps.
         max_steps: The most steps to take. A sweep or a product with the Hessian counts as one.

@@ -186,8 +186,10 @@ def _advice(problem: Problem, solver: Solver) -> str:
         return "possible trend"
     if Traits.of(problem.one_penalty, True).jumps:
         return "jump"
-    may_factorise = Coordinates(problem.x0).size <= MOST_FACTORISED
-    return "admm" if isinstance(solver, Admm) and may_factorise else "transform"
+    size = Coordinates(problem.x0).size
+    if isinstance(solver, Multipliers) and solver.width and size > SMALL:
+        return "signal"
+    return "admm" if isinstance(solver, Admm) and size <= MOST_FACTORISED else "transform"
 
 
 def _named(name: str) -> Row:

@@ -60,6 +60,16 @@ def test_a_long_trend_under_mcp_is_the_weighted_lasso_of_its_own_slopes():
     close(fit.x, expected, 0, atol=1e-4)
 
 
+@pytest.mark.long
+def test_the_remedy_for_pieces_that_are_too_long_works():
+    def solve(y, strength):
+        return jp.minimize(jp.Huber(lambda x: x, y, 0.4, like=y), jp.L1(strength), transform=second)
+
+    y = tent(np.random.default_rng(0), 10_000)
+    assert "average neighbouring samples" in solve(y, 1e3).message
+    assert solve(y.reshape(-1, 10).mean(1), 10.0).converged
+
+
 def pursuit(A, y, bound, **options):
     penalty, start = (jp.L1(1.0), jp.Shifted(jp.Ball(bound), y)), jnp.zeros(A.shape[1])
     return jp.minimize(None, penalty, start, transform=lambda x: (x, jnp.asarray(A) @ x), **options)
