@@ -5,6 +5,7 @@ import pickle
 import warnings
 
 import cvxpy as cp
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,7 +44,7 @@ def test_absolute_errors_have_the_conic_fit_wherever_the_outliers_are(wide):
     x, near = cp.Variable(8), np.r_[[100] * 4, y[4:]]
     cp.Problem(cp.Minimize(10 * cp.norm1(x) + cp.norm1(A @ x - near))).solve("CLARABEL")
     with jax.enable_x64(wide):
-        for size in 1e2, 1e4, 1e6, 1e8, 1e12, 1e20:
+        for size in 1e2, 1e4, 1e6, 1e8, 1e12, 1e20, 9.97e36:
             fit = absolute_errors(A, np.r_[[size] * 4, y[4:]])
             assert fit.converged
             close(fit.x, x.value, 0, atol=3e-5)
@@ -89,6 +90,20 @@ def test_moving_an_outlier_further_out_changes_no_robust_fit(name, rng):
     close(far.x, near.x, 0, atol=(1e-3 if name == "an image" else 1e-4) * np.abs(near.x).max())
 
 
+@pytest.mark.parametrize("n", [pytest.param(200, marks=pytest.mark.broad), 1000])
+def test_a_signal_on_a_dark_background_is_not_taken_for_outliers(n):
+    rng, x = np.random.default_rng(0), cp.Variable(n)
+    box = np.abs(np.linspace(-1, 1, n)) < 0.1
+    for background, outlier in (1e-6, 0), (1e-12, 0), (1e-12, 1e20):
+        y = box + background * rng.normal(size=n)
+        cp.Problem(cp.Minimize(cp.norm1(x - y) + 2 * cp.norm1(cp.diff(x)))).solve("CLARABEL")
+        y[9] = outlier
+        penalty = jp.Shifted(jp.L1(1.0), y), jp.L1(2.0)
+        fit = jp.minimize(None, penalty, np.zeros(n), transform=lambda x: (x, jnp.diff(x)))
+        assert fit.converged
+        close(fit.x, x.value, 0, atol=1e-4)
+
+
 @pytest.mark.parametrize("one_standard_error", [False, True])
 @settings(max_examples=4)
 @given(SEEDS)
@@ -112,6 +127,10 @@ def test_the_prox_about_a_far_centre_keeps_the_digits_of_x(penalty, move):
     prox = jp.Shifted(penalty, centre).prox
     close(prox(x, 0.5), x + move * np.sign(centre), 1e-6)
     close(jax.jacobian(prox)(x, 0.5)[0, :, 0], np.eye(2), 1e-6)
+
+
+def test_a_bound_that_is_far_from_its_centre_still_holds():
+    assert jp.Shifted(jp.Box(-1.0, 1.0), 1.0).prox(np.float32([-5e-7, 5e-7])).min() == 0
 
 
 @pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
@@ -217,6 +236,13 @@ def test_a_timestamp_has_its_slope_under_jit_and_after_pickling():
         fit = solve(loss, jp.L1(0.0))
         assert np.linalg.norm(fit.x - expected[:8]) <= fit.error_bound < 1e-3
         close(fit.intercept, expected[8] - 1.7e9 * expected[2], 1e-5)
+
+
+def test_a_response_that_is_put_into_a_loss_later_is_the_one_that_is_fitted():
+    A, y = timed(np.random.default_rng(0))
+    loss, other = jp.LeastSquares(A, y + 1e6, intercept=True), jnp.float32(1e6 - 1e3 * y)
+    fit = jp.minimize(eqx.tree_at(lambda loss: loss.y, loss, other), jp.L1(0.0))
+    close(fit.x, np.linalg.lstsq(np.c_[A, np.ones(100)], -1e3 * y)[0][:8], 0, atol=0.1)
 
 
 def test_a_column_with_no_digits_to_lose_leaves_the_loss_as_it_is():

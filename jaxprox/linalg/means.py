@@ -33,13 +33,17 @@ def median(a: Array, weights: Array) -> Array:
     return xp.where(2 * below >= below[-1], a[order], np.inf).min()
 
 
-def without_outliers(a: Array, ignored: float = np.inf) -> Array:
-    """No entry far above the median size of those between zero and `ignored`."""
+def without_outliers(a: Array, ignored: float = np.inf, reach: Array | float = 0.0) -> Array:
+    """No entry far above the median size of those between zero and `ignored`.
+
+    One that is within the share `reach` of the largest stays as it is.
+    """
     xp, sizes = namespace(a), abs(a)
     if not a.size:
         return a
     counted = ((sizes > 0) & (sizes < ignored)).astype(sizes.dtype)
     most = _OUTLYING * median(sizes.ravel(), counted.ravel())
+    most = xp.maximum(most, sizes.max() * xp.asarray(reach, sizes.dtype))
     return weighted(xp.where(sizes > most, most / xp.where(sizes > 0, sizes, 1), 1), a)
 
 

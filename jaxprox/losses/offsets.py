@@ -31,13 +31,16 @@ def shifted(stored: Any, kept: Kept | None) -> Any:
         np.asarray if on_host else jnp.asarray, (stored, kept)
     )
 
-    def merged(has_offset: Array, entries: Array) -> Array:
-        out = (np if on_host else jnp).where(has_offset, centred, entries)
+    def merged(entries: Array, high: Array, low: Array) -> Array:
+        """An entry that the user has since replaced has only its own digits."""
+        plain = entries - high - low
+        kept = (high != 0) & (abs(plain - centred) <= float(np.finfo(high.dtype).eps) * abs(high))
+        out = (np if on_host else jnp).where(kept, centred, plain)
         return data.cast(out, out.dtype) if on_host else with_derivative_of(out, entries)
 
     if not isinstance(stored, BCOO):
-        return merged(offsets[:1] != 0, stored)
-    entries = merged(offsets[0, stored.indices[:, 1]] != 0, stored.data)
+        return merged(stored, offsets[:1], offsets[1:])
+    entries = merged(stored.data, *offsets[:, stored.indices[:, 1]])
     return BCOO((entries, data.cast(stored.indices, stored.indices.dtype)), shape=stored.shape)
 
 

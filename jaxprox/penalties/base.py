@@ -281,8 +281,11 @@ class Penalty(Frozen, abc.ABC):
         """Whether the prox may jump at every step, and `_first_stage` can stand in for it."""
         return False
 
-    def _tamed(self) -> "Penalty":
-        """A copy with no outliers among its centres and strengths, for measuring sizes."""
+    def _tamed(self, reach: Array) -> "Penalty":
+        """A copy with no outliers among its centres and strengths, for measuring sizes.
+
+        An entry of a centre is none if it is within the share `reach` of the largest.
+        """
         return self
 
     def _first_stage(self, steps: Array) -> Stage:

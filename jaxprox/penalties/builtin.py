@@ -172,7 +172,7 @@ class Elementwise(Builtin, Separable):
     def _takes_any_steps(self) -> bool:
         return not self._is_rewritten
 
-    def _tamed(self) -> Penalty:
+    def _tamed(self, reach: Array) -> Penalty:
         if not self._is_built_in or not np.ndim(strength := vars(self).get("strength", 0)):
             return self
         return self._with(strength=without_outliers(strength, _OVERWHELMING))

@@ -79,6 +79,7 @@ class Shifted(Combinator):
             moved = a - step.astype(a.dtype) * slope.conj()
             rounding = _ROUNDINGS * float(jnp.finfo(a.dtype).eps) * abs(v)
             better = (_FAR * abs(moved) < abs(p)) & (abs(moved - plain) <= rounding)
+            better &= (slope != 0) | (p == v)  # Or a bound has moved it.
             return with_derivative_of(jnp.where(better, moved, plain), plain)
 
         return jax.tree.map(one, x, view, shrunk, plain, slopes, jax.tree.broadcast(steps, x))
@@ -93,10 +94,11 @@ class Shifted(Combinator):
     def _may_ignore_outliers(self) -> bool:
         return not isinstance(self._layers[-1], Ball)
 
-    def _tamed(self) -> Penalty:
+    def _tamed(self, reach: Array) -> Penalty:
         if not self._may_ignore_outliers:
             return self
-        return super()._tamed()._with(center=jax.tree.map(without_outliers, self.center))
+        center = jax.tree.map(lambda a: without_outliers(a, reach=reach), self.center)
+        return super()._tamed(reach)._with(center=center)
 
     def _value(self, x: PyTree) -> Array:
         view = self._view(x)

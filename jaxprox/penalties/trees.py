@@ -103,9 +103,9 @@ def value(penalties: PyTree, x: PyTree) -> Array:
     )
 
 
-def tamed(penalties: PyTree) -> PyTree:
+def tamed(penalties: PyTree, reach: Array) -> PyTree:
     return jax.tree.map(
-        lambda p: p._tamed() if isinstance(p, Penalty) else p, penalties, is_leaf=_is_entry
+        lambda p: p._tamed(reach) if isinstance(p, Penalty) else p, penalties, is_leaf=_is_entry
     )
 
 

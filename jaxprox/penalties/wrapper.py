@@ -77,8 +77,8 @@ class Wrapper(Penalty):
     def _samples(self, x: PyTree) -> list[Traced]:
         return super()._samples(x) + self.penalty._samples(self._inner_like(x))
 
-    def _tamed(self) -> Penalty:
-        return self._with(penalty=self.penalty._tamed())
+    def _tamed(self, reach: Array) -> Penalty:
+        return self._with(penalty=self.penalty._tamed(reach))
 
     def _inner_like(self, x: PyTree) -> PyTree:
         """Something shaped as what `penalty` is given."""

@@ -49,7 +49,7 @@ def _is_closed(problem: Split, metric: Metric, p: Iterate, tol: Array) -> Array:
     # Where the penalty holds x at its baseline, only that point is free of rounding.
     x = xp.where(norms.of_move(p.x) <= tol, 0, p.x)
     z, y = _subgradient(problem, metric, p)
-    gap = _gap(problem.tamed(), x, z, y, gradient)
+    gap = _gap(problem.tamed(metric.reach), x, z, y, gradient)
     counted = xp.isfinite(gap.of_penalty) & (problem.etas < np.inf)
     of_penalty, value = (xp.where(counted, xp.abs(a), 0).sum() for a in gap[:2])
     # A strength far above the multiplier's has the same solution as one a little above it.

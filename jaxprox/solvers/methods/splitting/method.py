@@ -37,8 +37,9 @@ from jaxprox.solvers.methods.splitting import (
     multipliers,
     newton,
 )
-from jaxprox.solvers.methods.splitting.metric import Metric, Units
+from jaxprox.solvers.methods.splitting.metric import Metric
 from jaxprox.solvers.methods.splitting.split import SMALL, Iterate, Split, baseline
+from jaxprox.solvers.methods.splitting.units import Units, units_of
 from jaxprox.solvers.penalised import Penalised, Traits
 from jaxprox.solvers.problem import Problem, Settings
 from jaxprox.solvers.solution import (
@@ -67,7 +68,7 @@ class _Splitting(Solver):
         unshifted, split, largest = split.objective, split.about(level), None
 
         def units(_: None, stage: Problem) -> tuple[None, Units]:
-            return None, metric.units_of(split.under(stage.penalty).tamed(), x)
+            return None, units_of(split.under(stage.penalty), x)
 
         if split.objective.is_absent:
             quiet = problem._replace(settings=problem.settings._replace(progress=None))
@@ -174,7 +175,8 @@ def _start(problem: Split, scales: Metric, x: Array, settings: Settings) -> Iter
     coupling = xp.ones_like(problem.etas)
     start = Iterate(x, z, 0 * z, coupling, int32(0), int32(RUNNING), np.inf * one)
     if settings.default_start and problem.penalised.traits.jumps:
-        return admm.first_stage(problem.tamed(), scales, start, settings.max_steps)
+        problem = problem.tamed(scales.reach) if problem.objective.is_absent else problem
+        return admm.first_stage(problem, scales, start, settings.max_steps)
     return start
 
 

@@ -24,57 +24,13 @@ from jaxprox._jax.phases import each, repeat, when
 from jaxprox.linalg.krylov import Map
 from jaxprox.solvers.methods.splitting.fourier import Circulant, Fourier
 from jaxprox.solvers.methods.splitting.split import Split
+from jaxprox.solvers.methods.splitting.units import Units
 from jaxprox.solvers.penalised import positive
 from jaxprox.solvers.solution import default_tol
 
 _PROBES = 4
 _SHARE, _SHARE_ON_A_BASELINE = 1 / 64, 1 / 4
 """A flat result is ordinary on a baseline, and is judged by the variation that it removed."""
-_COLUMN_PROBES = 8
-_ENDLESS_STEP = 1e18
-"""A prox with this step goes to the nearest minimiser of the penalty."""
-
-
-class Units(NamedTuple):
-    """The scales of a problem with no loss, which only its penalties can give."""
-
-    size: Array
-    """A guess at that of each entry of x."""
-    curvature: Array
-    """That of a parabola which rises over such an x by as much as the penalties do."""
-
-
-def units_of(problem: Split, x: Array) -> Units:
-    """It takes one step of least squares towards the point that each penalty would have."""
-    xp = problem.xp
-    image, probe = problem.transform(x), problem.times(noise(x, 0))
-    lengths = xp.stack([norm(part) / max(part.size, 1) ** 0.5 for part in problem.parts(probe)])
-    lengths = problem.for_each_entry(xp.where(lengths > 0, lengths, 1))
-    wanted = problem.penalised.prox(image, xp.full_like(image, _ENDLESS_STEP))
-    misfit = (wanted - image) / lengths
-    root = _column_scales(problem, x, lengths)
-    direction = problem.adjoint(misfit / lengths) / root
-    share = xp.where(norm(direction) > 0, (norm(misfit) / norm(direction)) ** 2, 0)
-    size = xp.maximum(norm(root * x), share * norm(direction))
-    size = xp.where(size > 0, size, 1)
-
-    points = image, problem.transform(x + share * direction / root), wanted
-    values = each(problem.values, xp.stack(points))
-    rises = xp.abs(values[:2] - values[2:])
-    rise = xp.where(xp.isfinite(rises), rises, 0).sum(1).max()
-    curvature = xp.where(rise > 0, rise / size, 1) / size
-    return Units(size / len(x) ** 0.5 / root, curvature * root**2)
-
-
-def _column_scales(problem: Split, x: Array, lengths: Array) -> Array:
-    """Those of the tall arrays of L, such as a table's. A wide one leaves x to the penalties."""
-    xp = problem.xp
-    tall = [size > len(x) for size in problem.penalised.coordinates.sizes]
-    if not (problem.small and any(tall)):
-        return xp.ones_like(x)
-    rows = problem.for_each_entry(xp.array(tall, x.dtype)) / lengths
-    probes = each(lambda i: problem.adjoint(rows * noise(rows, i)), xp.arange(_COLUMN_PROBES))
-    return positive((probes**2).mean(0)) ** 0.5
 
 
 class Metric(NamedTuple):
@@ -95,6 +51,8 @@ class Metric(NamedTuple):
     """How coarsely the loss reads x: a loss that is not quadratic adds the baseline back first."""
     least_share: Array
     """Where the penalty holds x at zero, this share of the loss's own step gives the size."""
+    reach: Array
+    """As in `Units`."""
 
     def couplings(self, problem: Split, factors: Array) -> Array:
         """One for each entry of z."""
@@ -184,8 +142,9 @@ def measure(problem: Split, x: Array, units: Units | None) -> Metric:
         grain = 2 * default_tol(x.dtype) * _SHARE * units.size
         spectrum, convolution = xp.full_like(spectrum, _SHARE**2), FALSE
     share = xp.where(baseline > 0, _SHARE_ON_A_BASELINE, _SHARE).astype(x.dtype)
+    reach = xp.asarray(0 if units is None else units.reach, x.dtype)
     return Metric(
-        curvature, diagonal, weights, lengths, spectrum, spectra, convolution, grain, share
+        curvature, diagonal, weights, lengths, spectrum, spectra, convolution, grain, share, reach
     )
 
 

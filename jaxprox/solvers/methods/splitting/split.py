@@ -87,10 +87,12 @@ class Split:
         other.etas = _etas(other.penalised)
         return other
 
-    def tamed(self) -> Self:
+    def tamed(self, reach: Array) -> Self:
         """For measuring sizes: an outlier's own loss is large, and says nothing about x."""
         other, penalised = copy.copy(self), self.penalised
-        other.penalised = dataclasses.replace(penalised, penalty=trees.tamed(penalised.penalty))
+        other.penalised = dataclasses.replace(
+            penalised, penalty=trees.tamed(penalised.penalty, reach)
+        )
         return other
 
     def gradient(self, x: Array) -> Array:
