@@ -92,7 +92,7 @@ def step(
         return dense_hessian + cholesky.from_products(rest, p.x)
 
     b = -gradient - problem.adjoint(local.y)
-    factor: Map
+    factor: Cholesky | _Either | BandFactor
     if problem.width is None:
         factor = _factor_of_products(product, dense, metric)
     else:
