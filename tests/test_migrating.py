@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import warnings
 
-import abess
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,6 @@ import pytest
 import pywt
 import skglm
 import sklearn
-import spgl1
 from pyproximal.optimization.primaldual import PrimalDual
 from sklearn import linear_model
 from sklearn.datasets import load_diabetes, load_wine
@@ -26,8 +24,10 @@ import jaxprox as jp
 from jaxprox.sklearn import SparseClassifier, SparseClassifierCV, SparseRegressor, SparseRegressorCV
 from tests.reference import close, gaussian
 
-with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+with warnings.catch_warnings(action="ignore"):  # They warn as they are compiled or imported.
+    import abess
     import jaxopt
+    import spgl1
 
 pytestmark = [pytest.mark.usefixtures("x64", "unoptimised"), pytest.mark.broad]
 RAW, Y = load_diabetes(return_X_y=True, scaled=False)
