@@ -1,5 +1,6 @@
 """Each row of `docs/migrating.md`, against the library that it names."""
 
+import importlib
 import json
 import shutil
 import subprocess
@@ -15,6 +16,7 @@ import pywt
 import skglm
 import sklearn
 from pyproximal.optimization.primaldual import PrimalDual
+from scipy.sparse.linalg import LinearOperator
 from sklearn import linear_model
 from sklearn.datasets import load_diabetes, load_wine
 from sklearn.decomposition import sparse_encode
@@ -148,6 +150,14 @@ def test_the_sparse_codes_of_scikit_learn():
 def test_spgl1(kind, monkeypatch):
     # It calls a method on this result, which is a plain bool for an operator.
     monkeypatch.setattr(np, "isreal", lambda a, isreal=np.isreal: np.asarray(isreal(a)))
+    # And its operator for several columns never initialises its base, which SciPy now needs.
+    blocks = importlib.import_module("spgl1.spgl1")._blockdiag
+
+    def initialise(self, A, m, n, count, own=blocks.__init__):
+        LinearOperator.__init__(self, A.dtype, (m * count, n * count))
+        own(self, A, m, n, count)
+
+    monkeypatch.setattr(blocks, "__init__", initialise)
     A, y, x = gaussian(0, 20, 40, noise=0.0 if kind == "bp" else 0.1)
     options = {"opt_tol": 1e-9, "bp_tol": 1e-9, "ls_tol": 1e-9, "iter_lim": 10**4}
     if kind == "mmv":
