@@ -96,6 +96,9 @@ def _by_multipliers(
     n, eps = len(f), float(jnp.finfo(f.dtype).eps)
     tol = max(eps**0.45, 1e-6 * isinstance(preconditioner, Circulant))
 
+    # With a factor, rounds are cheap. Two more serve a derivative whose terms nearly cancel.
+    enough = 2 if isinstance(preconditioner, Circulant) else 4
+
     def of_x(x: Array) -> list[Array]:
         return jnp.split(matrix(jnp.concatenate([x, 0 * g])), [n])
 
@@ -116,15 +119,15 @@ def _by_multipliers(
         size = jnp.maximum(norm(x / preconditioner.scale), norm(f * preconditioner.scale) / 64)
         move = norm(out.x / preconditioner.scale) / jnp.where(size > 0, size, 1)
         ratio = jnp.where(move < last, jnp.minimum(move / last, 0.97), 0.97)
-        short = move <= tol * (1 - ratio)
+        short = (move <= tol * (1 - ratio)) | (streak >= 2)
         count = jnp.where(out.solved | short, count + 1, count + _MOST_ROUNDS // 4)
         return x, w, w + of_w(w)[1] - g, move, jnp.where(short, streak + 1, 0), count
 
     def unsettled(state: Carry) -> Array:
-        return (state[4] < 2) & (state[5] < _MOST_ROUNDS) & ~jnp.isnan(state[3])
+        return (state[4] < enough) & (state[5] < _MOST_ROUNDS) & ~jnp.isnan(state[3])
 
     none = jnp.int32(0)
     start = 0 * f, 0 * g, 0 * g, jnp.full((), jnp.inf, f.dtype), none, none
     x, w, v, _, streak, _ = lax.while_loop(unsettled, advance, start)
-    one_or_nan = jnp.where(streak == 2, 1, jnp.nan).astype(f.dtype)
+    one_or_nan = jnp.where(streak >= 2, 1, jnp.nan).astype(f.dtype)
     return one_or_nan * x, one_or_nan * w, one_or_nan * v
