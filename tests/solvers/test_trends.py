@@ -170,7 +170,12 @@ def test_derivatives_whether_a_traced_matrix_is_a_band_or_not():
         projected = splines @ (splines.T @ w)
         close(in_y, projected, 0, atol=1e-3)
         close(in_strength, -np.sign(bends[knots]) @ D[knots] @ projected, 1e-3, atol=0)
-    assert 'method="interior_point"' in run(strength, y, D, None)[0][1].message
+    general = jax.jit(
+        lambda D: jp.minimize(denoising(y), jp.L1(strength), transform=D, max_steps=9)
+    )
+    assert 'method="interior_point"' in general(D).message
+    assert (fit := run(strength, y, D, None)[0][1]).converged
+    close(fit.x, expected, 0, atol=1e-5)
     assert run(strength, y, D[::-1], method)[0][1].status == jp.Status.NONFINITE_INPUT
 
 
