@@ -174,7 +174,8 @@ def test_derivatives_whether_a_traced_matrix_is_a_band_or_not():
         lambda D: jp.minimize(denoising(y), jp.L1(strength), transform=D, max_steps=9)
     )
     assert 'method="interior_point"' in general(D).message
-    assert (fit := run(strength, y, D, None)[0][1]).converged
+    fit = run(strength, y, D, None)[0][1]
+    assert fit.converged
     close(fit.x, expected, 0, atol=1e-5)
     assert run(strength, y, D[::-1], method)[0][1].status == jp.Status.NONFINITE_INPUT
 
