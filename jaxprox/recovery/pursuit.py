@@ -35,12 +35,8 @@ def pursuit(model: Squares, goal: Goal, first: Array) -> tuple[Array, Array]:
 
     `first` comes next after any included columns, unless it is `EMPTY`. The ridge plays no part.
     """
-    xp, columns, dtype, floor = (
-        model.xp,
-        model.columns,
-        model.y.dtype,
-        model.y_rounding**2 + model.least_noise**2,
-    )
+    xp, columns, dtype = model.xp, model.columns, model.y.dtype
+    floor = model.y_rounding**2 + model.least_noise**2
     cost, least = squared(model.y).sum(), model.n_included
     goal = goal._replace(evidence=goal.evidence._replace(noise=None, null_cost=cost))
 

@@ -278,8 +278,8 @@ class CrossValidated(LinearModel, abc.ABC):
             return HeldOut(errors, constant, errors, path.statuses)
         scorer, weights = check_scoring(self, self.scoring), rows.weights[test]
         options = {"sample_weight": weights} if np.ptp(rows.weights) else {}
-        models = map(self._model, path.coefs, path.intercepts)
-        found = [scorer(model, rows.X[test], labels[test], **options) for model in models]
+        models, held = map(self._model, path.coefs, path.intercepts), (rows.X[test], labels[test])
+        found = [scorer(model, *held, **options) for model in models]
         return HeldOut(-np.array(found, float), 0.0, errors, path.statuses)
 
 

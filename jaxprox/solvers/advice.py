@@ -15,27 +15,23 @@ _STATUSES = {
     "SIZE_LIMIT": ("may need more columns than it was allowed", "raise max_k"),
 }
 _SHORTER_STEP = "lower the step, to 1 / loss.smoothness at most"
+_WITH_A_TRANSFORM = {"STEP_LIMIT": f"raise max_steps, and {_FEASIBLE}", "DIVERGED": _FEASIBLE}
+_RELAX = "a prox that jumps often keeps the iterates cycling, so relax the penalty"
 _FOR_A_CALLER = {
     "transform": {
-        "STEP_LIMIT": f"raise max_steps, and {_FEASIBLE}",
-        "DIVERGED": _FEASIBLE,
+        **_WITH_A_TRANSFORM,
         "STALLED": f"start from zeros, raise tol or use float64, and {_FEASIBLE}",
     },
     "admm": {
-        "STEP_LIMIT": 'raise max_steps tenfold or pass method="multipliers", and ' + _FEASIBLE,
-        "DIVERGED": _FEASIBLE,
+        **_WITH_A_TRANSFORM,
+        "STEP_LIMIT": f'raise max_steps tenfold or pass method="multipliers", and {_FEASIBLE}',
     },
     "signal": {
-        "STEP_LIMIT": f"raise max_steps, and {_FEASIBLE}",
-        "DIVERGED": _FEASIBLE,
+        **_WITH_A_TRANSFORM,
         "STALLED": "pieces of thousands of points are too long, so average neighbouring samples, "
         "weaken the penalty, or use LeastSquares with L1, which has a method of its own",
     },
-    "jump": dict.fromkeys(
-        ["STEP_LIMIT", "STALLED"],
-        "a prox that jumps often keeps the iterates cycling, so relax the penalty",
-    )
-    | {"DIVERGED": _FEASIBLE},
+    "jump": {**_WITH_A_TRANSFORM, "STEP_LIMIT": _RELAX, "STALLED": _RELAX},
     "possible trend": dict.fromkeys(
         ["STEP_LIMIT", "STALLED"],
         'if the traced A and transform make a trend, pass method="interior_point"; otherwise '

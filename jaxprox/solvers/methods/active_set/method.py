@@ -79,9 +79,8 @@ def _solved(lanes: Lanes) -> Outcome:
 
     def targets(lane: Problem) -> Array:
         y = gathered.centred(lane.loss.y[None], shares).rows[0]
-        return _padded(y * weights**0.5) * columns.any(0).astype(
-            float
-        )  # Masked rows may hold fills.
+        reached = columns.any(0)  # A row that A masks out may hold a fill value.
+        return _padded(y * weights**0.5) * reached.astype(float)
 
     def slopes(lane: Problem) -> Array:
         """By stage, sign and column. That of a spare column is inf."""

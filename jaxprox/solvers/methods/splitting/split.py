@@ -65,11 +65,10 @@ class Split:
         self.has_dense_matrix = isinstance(objective.matrix, Dense)
         self.small = small
         """Whether the method of multipliers solves it, which may factorise. If not, ADMM does."""
-        self.width, self.is_dense = (
-            width,
-            small and (width is None or self.coordinates.size <= SMALL),
-        )
-        """The width of that method's band if it is known, and whether a dense factor is cheap."""
+        self.width = width
+        """That of the band which that method factorises, if it is known to have one."""
+        self.is_dense = small and (width is None or self.coordinates.size <= SMALL)
+        """Whether a dense factor is cheap."""
         self.level: Array | float = 0.0
         """What has been taken off x."""
 
